@@ -1,0 +1,27 @@
+"""Type aliases and errors that every layer shares."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Expression = Any  # a CVXPY expression; CVXPY's own annotations do not cover its operators
+
+
+class InfeasibleError(ValueError):
+    """No point satisfies the constraints."""
+
+
+class UnboundedError(ValueError):
+    """The objective has no finite minimiser, as when classes are separated."""
+
+
+class NotConvexError(ValueError):
+    """A loss or a constraint breaks CVXPY's rules of convexity."""
+
+
+class SolverError(RuntimeError):
+    """No solver reached an accurate answer to a convex subproblem."""
