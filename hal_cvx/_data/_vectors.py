@@ -1,0 +1,190 @@
+"""Read what comes with `X` (target, labels, weights, offset) or replaces it (a covariance)."""
+
+import warnings
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.exceptions import DataConversionWarning
+
+from hal_cvx._common import Floats, Ints
+from hal_cvx._data._cells import first
+from hal_cvx._data._frames import Source
+from hal_cvx._data._table import Table, check_matrix, open_matrix
+
+
+def read_target(y: Any, table: Table, *, ndim: int = 1) -> Floats:
+    """Read a numeric `y`.
+
+    `ndim=1` gives a vector, `ndim=2` a matrix, and `ndim=0` a vector unless `y` has several
+    columns.
+    """
+    source = _open_target(y, table)
+    if ndim == 1 or (ndim == 0 and source.shape[1:] in [(), (1,)]):
+        _require_one_target(source)
+        return _numbers(source, allow_tiny=False)[:, 0]
+    return _numbers(source, allow_tiny=False)
+
+
+def read_labels(y: Any, table: Table) -> tuple[np.ndarray, Ints]:
+    """Read class labels: the sorted classes, and each row's position among them."""
+    source = _open_target(y, table)
+    _require_one_target(source)
+    column = source.column(0)
+    if column.values.dtype.kind == "f" and (fractional := column.values % 1 != 0).any():
+        row = first(fractional)
+        raise ValueError(
+            f"Unknown label type: continuous. y has {column.values[row]} in "
+            f"{column.place.row(row)}, but a classifier needs discrete classes."
+        )
+    classes, codes = column.factorize()
+    # scikit-learn's metrics assume sorted classes, whatever order the categories declare.
+    try:
+        classes, ranks = np.unique(classes, return_inverse=True)
+    except TypeError as error:
+        raise ValueError(f"y mixes labels of different types: {classes.tolist()}.") from error
+    return classes, ranks[codes]
+
+
+def read_weights(sample_weight: Any, table: Table) -> Floats:
+    """Read non-negative sample weights, which default to one."""
+    if sample_weight is None:
+        return np.ones(table.matrix.shape[0])
+    source = Source(sample_weight, "sample_weight")
+    weights = _number_per_row(source, table, allow_tiny=False)
+    if weights.min() < 0:
+        row = first(weights < 0)
+        what = f"a negative value ({weights[row]:g})"
+        raise source.place(0).error(what, row, "Weights must be zero or more.")
+    if not weights.any():
+        raise ValueError("sample_weight is zero in every row. At least one must be positive.")
+    return weights
+
+
+def read_offset(offset: Any, table: Table) -> Floats | None:
+    """Read a known term of the linear predictor."""
+    if offset is None:
+        return None
+    return _number_per_row(Source(offset, "offset"), table, allow_tiny=True)
+
+
+def read_covariance(S: Any, n_samples: Any) -> Table:
+    """Read a covariance matrix. The table holds an exactly symmetric copy."""
+    is_number = isinstance(n_samples, Real) and not isinstance(n_samples, bool)
+    if not is_number or not 0 < float(n_samples) < np.inf:
+        raise ValueError(f"n_samples must be a positive number, not {n_samples!r}.")
+    source = open_matrix(S.toarray() if sp.issparse(S) else S, "S")
+    size = source.shape[1]
+    if source.shape[0] != size:
+        raise ValueError(f"A covariance must be square, but S has shape {source.shape}.")
+    names = source.names()
+    if source.index is not None and source.labels is not None:
+        rows = source.index.tolist()
+        # Rows that are merely numbered say nothing against named columns.
+        if rows != source.labels and not (names and rows == list(range(size))):
+            j = first(np.array([a != b for a, b in zip(rows, source.labels, strict=True)]))
+            raise ValueError(
+                f"The row labels of S must match its columns, but row {j} is {rows[j]!r} and "
+                f"column {j} is {source.labels[j]!r}."
+            )
+    matrix = _symmetric_semidefinite(_numbers(source, allow_tiny=True), source)
+    return Table(matrix, names, size, {}, np.arange(size, dtype=np.intp), None)
+
+
+def _symmetric_semidefinite(S: Floats, source: Source) -> Floats:
+    """Symmetrise `S`, judging it on the correlation scale so that units do not matter."""
+    with np.errstate(over="ignore"):
+        single_precision = np.array_equal(S, S.astype(np.float32))
+    rounding = 1e-6 if single_precision else 1e-10
+    deviations = np.sqrt(np.abs(np.diag(S)))
+    scale = np.outer(deviations, deviations)
+
+    asymmetric = np.abs(S - S.T) > 10 * rounding * np.maximum(scale, np.abs(S))
+    if asymmetric.any():
+        i, j = np.argwhere(asymmetric)[0].tolist()
+        place = source.place(j)
+        raise ValueError(
+            f"A covariance must be symmetric. {place.name} has {S[i, j]:.10g} in {place.row(i)}, "
+            f"but the entry across the diagonal is {S[j, i]:.10g}."
+        )
+    S = (S + S.T) / 2
+
+    # This comes first because it also covers a covariance beside a variance of zero.
+    if (np.abs(S) <= 2 * scale).all():
+        spectrum = np.linalg.eigvalsh(S / np.where(scale > 0, scale, 1))
+        if spectrum[0] >= -rounding * spectrum[-1]:
+            return S
+    # With the largest variances first, LAPACK resolves eigenvalues far below the largest.
+    order = np.argsort(-deviations)
+    smallest = np.linalg.eigvalsh(S[np.ix_(order, order)])[0]
+    raise ValueError(
+        f"S is not a covariance: it has the negative eigenvalue {smallest:.6g}, so it is not "
+        "positive semidefinite. Rounded entries or pairwise deletion of missing values can do this."
+    )
+
+
+def _open_target(y: Any, table: Table) -> Source:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+    source = Source(y, "y")
+    if len(source.shape) not in (1, 2) or source.shape[1:] == (0,):
+        raise ValueError(f"y must have a value or a row per sample, but has shape {source.shape}.")
+    _check_rows(source, table)
+    return source
+
+
+def _require_one_target(source: Source) -> None:
+    if source.shape[1:] == (1,):
+        warnings.warn(
+            "A column-vector y was passed when a 1d array was expected. It is read as a vector; "
+            "pass y with shape (n_samples,) to avoid this warning.",
+            DataConversionWarning,
+            stacklevel=4,
+        )
+    elif len(source.shape) != 1:
+        raise ValueError(f"y should be a 1d array, but has shape {source.shape}.")
+
+
+def _check_rows(source: Source, table: Table) -> None:
+    """Raise unless the input is dense and its rows are those of the table."""
+    name, n_rows = source.name, table.matrix.shape[0]
+    if sp.issparse(source.data):
+        raise ValueError(f"A sparse {name} is not supported. Pass {name}.toarray().")
+    if source.shape[0] != n_rows:
+        raise ValueError(
+            f"X and {name} have inconsistent numbers of samples: {n_rows} and {source.shape[0]}."
+        )
+    if source.index is None or table.index is None or source.index.equals(table.index):
+        return
+    # Label by label, because equal labels may be stored in different dtypes.
+    for row, (given, expected) in enumerate(
+        zip(source.index.tolist(), table.index.tolist(), strict=True)
+    ):
+        if given is not expected and (given == expected) is not True:  # pd.NA equals nothing
+            raise ValueError(
+                f"The index of {name} does not match that of X: row {row} is {given!r} in "
+                f"{name} and {expected!r} in X. Use {name}.loc[X.index] to pair rows by "
+                f"label, or {name}.to_numpy() to pair them by position."
+            )
+
+
+def _number_per_row(source: Source, table: Table, *, allow_tiny: bool) -> Floats:
+    if not source.shape:
+        return np.full(table.matrix.shape[0], _numbers(source, allow_tiny=allow_tiny)[0, 0])
+    if source.shape[1:] not in [(), (1,)]:
+        raise ValueError(f"{source.name} must be a number or 1D, but has shape {source.shape}.")
+    _check_rows(source, table)
+    return _numbers(source, allow_tiny=allow_tiny)[:, 0]
+
+
+def _numbers(source: Source, *, allow_tiny: bool) -> Floats:
+    """The input as a checked matrix, with one column if it has fewer than two dimensions."""
+    width = source.shape[1] if len(source.shape) == 2 else 1
+    block = source.block()
+    if block is None:
+        reason = f"{source.name} must be numeric."
+        block = np.column_stack([source.column(j).numbers(reason) for j in range(width)])
+    matrix = block.reshape(-1, width)
+    check_matrix(matrix, source, range(width), allow_tiny=allow_tiny)
+    return matrix
