@@ -107,6 +107,13 @@ def read_table_like(
             f"X has {source.shape[1]} features, but {estimator} is expecting {n_features} "
             "features as input."
         )
+    if source.labels is not None and _is_shuffled_range(source.labels):
+        warnings.warn(
+            "The columns of X are numbered out of order, but are matched to those in fit by "
+            "position. Give them string names to have their order checked.",
+            UserWarning,
+            stacklevel=3,
+        )
     if levels and sp.issparse(X):
         raise ValueError(f"X is sparse, but {estimator} was fitted with categorical columns.")
     matrix = None if levels else _numeric_matrix(source, sparse=True)
@@ -220,6 +227,11 @@ def _codes(column: Column, levels: np.ndarray) -> Ints:
         shown = ", ".join(map(repr, levels[:10].tolist())) + ", ..." * (len(levels) > 10)
         raise column.place.error(what, row, f"Its levels in fit were {shown}.")
     return positions
+
+
+def _is_shuffled_range(labels: list[Any]) -> bool:
+    positions = list(range(len(labels)))
+    return set(labels) == set(positions) and labels != positions
 
 
 def _compare_names(given: list[str] | None, fitted: list[str] | None, estimator: str) -> None:
