@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]  # of float64; NumPy's annotations lose the width in arithmetic
 Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 Expression = Any  # a CVXPY expression; CVXPY's own annotations do not cover its operators
+
+INTEGER = (int, np.integer)
+NUMBER = (*INTEGER, float, np.floating)
 
 
 class InfeasibleError(ValueError):

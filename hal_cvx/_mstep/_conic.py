@@ -1,0 +1,167 @@
+"""The reference M-step: the whole subproblem in CVXPY, compiled once, with zeros from duals."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from hal_cvx._common import Floats, InfeasibleError, Ints, Mask, SolverError
+from hal_cvx._mstep._cells import Cells
+from hal_cvx._mstep._constraints import Constraints
+from hal_cvx._mstep._loss import ConicForm, Loss, Tally
+from hal_cvx._mstep._solvers import CVXPY_LOCK, Program, solver_order
+
+_HUGE_WEIGHT = 1e7  # solvers lose accuracy beyond this, so such cells are first tried at zero
+_DUAL_TOLERANCE = 1e-6
+_OBJECTIVE_TOLERANCE = 1e-9
+
+
+class ConicStep:
+    """Solves ``form`` plus the penalty, which acts on a copy of the penalised entries.
+
+    The dual of the constraint that ties the copy is a subgradient of the penalty. Where it is
+    shorter than the weight, the cell is exactly zero.
+    """
+
+    noise_floor = 1e-4
+
+    def __init__(
+        self, form: ConicForm, cells: Cells, units: Floats, solvers: list[str], tally: Tally
+    ) -> None:
+        self.form, self.tally = form, tally
+        self._cells, self._units = cells, units
+        self._cell_units = cells.typical(units)
+        self._entry_units = self._cell_units[cells.owner]
+        self._weights = cp.Parameter(cells.count, nonneg=True, name="weights")
+        self._unpinned = cp.Parameter(len(cells.index), nonneg=True, name="unpinned")
+        copy = cp.Variable(len(cells.index), name="z")
+        entries = cp.multiply(1 / self._entry_units, form.x[cells.index])
+        self._tie = entries == cp.multiply(self._unpinned, copy)
+        objective = form.objective + cells.penalty(copy, self._weights)
+        self.program = Program(objective, [self._tie, *form.constraints], solvers)
+        self._latents: dict[str, Any] = {}
+        self._subgradient = np.zeros(len(cells.index))
+        self.gradient = np.zeros(len(units))
+
+    def solve(self, hint: Floats, weights: Floats, tol: float) -> Floats:
+        with CVXPY_LOCK:
+            self._latents = dict(self.form.latents())
+            for name, parameter in self.form.parameters.items():
+                parameter.value = self._latents[name]
+            weights = self._scaled(weights)
+            x, objective, pinned = self._solve_without_huge_weights(weights)
+            self._subgradient = self._duals()
+            if self.form.gradient is not None:
+                self.gradient = self.form.gradient()
+            certain, doubtful = self._classify(x, weights, pinned)
+            x, zero = self._certify(x, objective, weights, certain, doubtful)
+        x[self._cells.index[zero[self._cells.owner]]] = 0.0
+        return x
+
+    def residual(self, x: Floats, weights: Floats) -> float:
+        cells, weights = self._cells, self._scaled(weights)
+        entries = x[cells.index] / self._entry_units
+        lengths, pulls = cells.norm(entries), cells.norm(self._subgradient)
+        moving = (lengths > 0) & np.isfinite(weights)
+        slopes = np.zeros(cells.count)
+        slopes[moving] = (weights * cells.powers)[moving] * lengths[moving] ** (
+            cells.powers[moving] - 2
+        )
+        gaps = cells.norm(self._subgradient - slopes[cells.owner] * entries)
+        gaps[~moving] = np.maximum(pulls - weights, 0)[~moving]
+        # A log-posterior has no units, so the reciprocal of a length is a natural gradient.
+        reference = max(pulls.max(), 1 / (lengths.max() or 1.0))
+        drifts = [
+            np.max(np.abs(value - self._latents[name])) / (np.max(np.abs(value)) or 1.0)
+            for name, value in self.form.latents().items()
+        ]
+        unpinned = np.any((lengths > 0) & ~moving)
+        return float(max(gaps.max() / reference, *drifts, float(unpinned)))
+
+    def pull(self, x: Floats) -> Floats:
+        return self._cells.norm(self._subgradient) / self._cell_units
+
+    def _scaled(self, weights: Floats) -> Floats:
+        return weights * self._cell_units**self._cells.powers
+
+    def _duals(self) -> Floats:
+        return np.reshape(self._tie.dual_value, -1).astype(float)
+
+    def _solve(self, weights: Floats, pinned: Mask) -> tuple[Floats, float]:
+        self._weights.value = np.where(pinned, 1.0, weights)
+        self._unpinned.value = 1.0 - pinned[self._cells.owner]
+        objective = self.program.solve(self.tally)
+        return np.array(self.form.x.value, dtype=float), objective
+
+    def _wants_out(self, weights: Floats, pinned: Mask) -> Mask:
+        """Pinned cells whose dual, in the solve just made, says that zero is not optimal."""
+        pulls, powers = self._cells.norm(self._duals()), self._cells.powers
+        with np.errstate(all="ignore"):
+            gain = pulls * (pulls / (powers * weights)) ** (1 / (powers - 1))
+        kinked = pulls > weights * (1 + _DUAL_TOLERANCE)
+        return pinned & np.where(powers == 1, kinked, gain > _OBJECTIVE_TOLERANCE)
+
+    def _solve_without_huge_weights(self, weights: Floats) -> tuple[Floats, float, Mask]:
+        pinned = weights > _HUGE_WEIGHT
+        while True:
+            try:
+                x, objective = self._solve(weights, pinned)
+                released = self._wants_out(weights, pinned)
+            except InfeasibleError:
+                released = pinned & np.isfinite(weights)
+                if not released.any():
+                    raise
+            if not released.any():
+                return x, objective, pinned
+            pinned = pinned & ~released
+
+    def _relative_lengths(self, x: Floats) -> Floats:
+        return self._cells.lengths(x) / self._cell_units / max(1.0, np.abs(x / self._units).max())
+
+    def _classify(self, x: Floats, weights: Floats, pinned: Mask) -> tuple[Mask, Mask]:
+        """Cells that the duals prove to be zero, and cells that may be."""
+        lengths = self._relative_lengths(x)
+        kinked = (self._cells.powers == 1) & (weights > 0) & ~pinned
+        slack = np.zeros(self._cells.count)
+        slack[kinked] = 1 - self._cells.norm(self._subgradient)[kinked] / weights[kinked]
+        certain = pinned | ((slack > 1e-4) & (lengths < 1e-7))
+        # Under an active constraint the dual is not unique, and may show no slack at a zero.
+        tiny = lengths < np.where(kinked, 1e-6, 1e-9)
+        return certain, ~certain & (tiny | (lengths < np.minimum(slack, 1e-3)))
+
+    def _certify(
+        self, x: Floats, objective: float, weights: Floats, certain: Mask, doubtful: Mask
+    ) -> tuple[Floats, Mask]:
+        """Pin the doubtful cells, and keep them at zero if solving again loses nothing."""
+        lengths = self._relative_lengths(x)
+        while doubtful.any():
+            pinned = certain | doubtful
+            try:
+                trial, value = self._solve(weights, pinned)
+            except (InfeasibleError, SolverError):
+                pass
+            else:
+                as_good = value <= objective + _OBJECTIVE_TOLERANCE * (1 + abs(objective))
+                if as_good or not self._wants_out(weights, pinned).any():
+                    return trial, pinned
+            doubtful = doubtful & (lengths < lengths[doubtful].max() / 30)
+        return x, certain
+
+
+def conic_step(
+    loss: Loss,
+    cells: Cells,
+    constraints: Constraints,
+    solver: str,
+    tally: Tally,
+    keep: Ints | None = None,
+) -> ConicStep:
+    """Build a model's conic subproblem, with all entries outside ``keep`` held at zero."""
+    solvers = solver_order(solver, *loss.conic_size(keep))
+    with CVXPY_LOCK:
+        form = loss.conic(keep)
+        listed, push = constraints.conic(form.x, keep)
+        form.constraints += listed
+        if (gradient := form.gradient) is not None:
+            form.gradient = lambda: gradient() + push()
+        return ConicStep(form, cells, loss.units, solvers, tally)

@@ -1,0 +1,127 @@
+"""Calling CVXPY's solvers so that only accurate answers come back."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+
+from hal_cvx._common import Expression, InfeasibleError, SolverError, UnboundedError
+from hal_cvx._mstep._loss import Tally
+from hal_cvx._mstep._memory import conic_bytes, memory_limit, require_memory
+
+# CVXPY numbers its objects and tracks DPP in unguarded globals.
+CVXPY_LOCK = threading.RLock()
+
+INFEASIBLE_MESSAGE = (
+    "The constraints are infeasible: no point satisfies them all with a finite loss. "
+    "Remove them one at a time to find the conflict."
+)
+_UNBOUNDED_MESSAGE = (
+    "The problem is unbounded: the objective falls without limit. Check the sign of the loss, "
+    "or add a prior or a constraint on the variables that are free."
+)
+_LARGEST_CONE_FOR_CLARABEL = 30  # beyond this order, SCS is many times faster
+
+# Clarabel says "inaccurate" when only the reduced tolerances hold, so those are made strict too.
+_CLARABEL = {
+    "warm_start": False,  # a reused solver keeps its old scaling and options
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12),
+    **dict.fromkeys(["reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"], 1e-8),
+}
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [
+        _CLARABEL,
+        {**_CLARABEL, "max_step_fraction": 0.8},
+        {**_CLARABEL, "max_step_fraction": 0.6, "equilibrate_enable": False},
+    ],
+    "SCS": [
+        {"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 20_000},
+        {"warm_start": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 100_000},
+    ],
+    "OSQP": [{"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000}],
+}
+
+
+@cache
+def _installed() -> list[str]:
+    return cp.installed_solvers()
+
+
+def check_solver(solver: Any) -> str:
+    """The solver's name as CVXPY spells it, or "auto"."""
+    if isinstance(solver, str) and solver.lower() == "auto":
+        return "auto"
+    if not isinstance(solver, str) or solver.upper() not in _installed():
+        raise ValueError(
+            f"solver must be 'auto' or an installed CVXPY solver ({', '.join(_installed())}); "
+            f"got {solver!r}."
+        )
+    return solver.upper()
+
+
+def solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list[str]:
+    """The solvers to try in turn on a problem of this size."""
+    names = [solver]
+    largest = max(cone_orders, default=0)
+    if solver == "auto":
+        names = ["SCS", "CLARABEL"] if largest > _LARGEST_CONE_FOR_CLARABEL else ["CLARABEL", "SCS"]
+    cone = f" and a semidefinite cone of order {largest}" if largest else ""
+    require_memory(
+        conic_bytes(numbers, cone_orders, names[0]),
+        f"{names[0]} would get the whole conic problem, with {numbers:,} numbers{cone}. "
+        "With solver='auto', a built-in likelihood and at most linear constraints, it need not",
+    )
+    return [name for name in names if conic_bytes(numbers, cone_orders, name) <= memory_limit()]
+
+
+class Program:
+    """A parameterised problem, compiled once for each solver that is tried on it."""
+
+    def __init__(self, objective: Expression, constraints: list[Any], solvers: list[str]) -> None:
+        # CVXPY caches one compilation in a problem, so each solver gets its own.
+        self.problems = {name: cp.Problem(cp.Minimize(objective), constraints) for name in solvers}
+        self._compiled: set[str] = set()
+
+    def solve(self, tally: Tally) -> float:
+        """Set the variables and duals to an accurate solution, and return the objective."""
+        statuses = {}
+        for name, problem in self.problems.items():
+            for options in _ATTEMPTS.get(name, [{}]):
+                tally.compiles += name not in self._compiled
+                tally.solves += 1
+                self._compiled.add(name)
+                statuses[name] = status = _attempt(problem, name, options)
+                if status == cp.OPTIMAL:
+                    return float(problem.value)
+                if status in (cp.INFEASIBLE, cp.UNBOUNDED):
+                    break
+        if any(status.startswith(cp.INFEASIBLE) for status in statuses.values()):
+            raise InfeasibleError(INFEASIBLE_MESSAGE)
+        if any(status.startswith(cp.UNBOUNDED) for status in statuses.values()):
+            raise UnboundedError(_UNBOUNDED_MESSAGE)
+        advice = "Try solver='auto', or rescale" if len(statuses) == 1 else "Rescale"
+        outcome = "; ".join(f"{name} {status}" for name, status in statuses.items())
+        raise SolverError(
+            f"No accurate solution of a convex subproblem was found ({outcome}). "
+            f"{advice} the data and constraints so that their numbers are of like size."
+        )
+
+
+def _attempt(problem: Any, name: str, options: dict[str, Any]) -> str:
+    try:
+        with CVXPY_LOCK, warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the status says all that the warnings do
+            problem.solve(solver=name, enforce_dpp=True, **options)
+    except cp.SolverError as error:
+        # The status and the variables still hold the previous solve's values.
+        return "stalled" if "failed" in str(error) else "cannot take this kind of problem"
+    except BaseException as error:
+        if type(error).__name__ != "PanicException":  # how Clarabel's Rust code gives up
+            raise
+        return "stalled"
+    if problem.status == cp.OPTIMAL_INACCURATE:
+        return cp.OPTIMAL if name == "CLARABEL" else "stopped short of its tolerance"
+    return str(problem.status)
