@@ -1,0 +1,1 @@
+"""The EM loop over terms, where it starts, and what it reports."""

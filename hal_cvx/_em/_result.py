@@ -1,0 +1,93 @@
+"""What a fit reports, and the warnings that go with it."""
+
+import sys
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from hal_cvx._common import Floats
+from hal_cvx._em._loop import Run
+from hal_cvx._em._search import Limits, saturated
+from hal_cvx._em._terms import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """A mode of the posterior, and the run of EM that found it.
+
+    Attributes
+    ----------
+    estimates : list of ndarray
+        For each prior, the value of the expression that it acts on, with exact zeros.
+    objective : float
+        The negative log posterior at the mode, up to a constant.
+    history : ndarray of shape (n_iter,)
+        The objective after each iteration.
+    weights : list of ndarray of shape (n_iter, n_blocks)
+        For each prior, the weight of each block in each iteration's convex subproblem.
+    n_iter : int
+        Iterations of the run that was kept.
+    converged : bool
+        Whether the optimality conditions hold to ``tol``, or to the solver's own accuracy.
+    kkt_residual : float
+        The largest violation of those conditions. It does not depend on units.
+    n_compiles, n_solves : int
+        How often CVXPY compiled and solved a problem in this fit, over all starts.
+    """
+
+    estimates: list[Floats]
+    objective: float
+    history: Floats = field(repr=False)
+    weights: list[Floats] = field(repr=False)
+    n_iter: int
+    converged: bool
+    kkt_residual: float
+    n_compiles: int
+    n_solves: int
+
+
+def report(posterior: Posterior, run: Run, estimates: list[Floats], limits: Limits) -> Result:
+    """Warn of anything doubtful about the run that was kept, and describe it."""
+    one_step = posterior.improper and limits.max_iter == 1  # the adaptive lasso stops by design
+    if run.rose:
+        warn(
+            f"EM stopped after {len(run.history)} iterations because the objective rose. If the "
+            "prior or likelihood is your own, check that its weights or latents give an upper "
+            "bound that touches it. Otherwise try another solver.",
+            ConvergenceWarning,
+        )
+    elif not run.converged and not one_step:
+        warn(
+            f"EM did not converge in max_iter={limits.max_iter} iterations: the optimality "
+            f"residual is {run.residual:.1e}, above tol={limits.tol:g}. Raise max_iter or tol, "
+            "or try another start.",
+            ConvergenceWarning,
+        )
+    if saturated(posterior, run.x):
+        warn(
+            "The fit has nearly as many non-zero coefficients as observations, so it interpolates "
+            "and its estimate of the noise scale has collapsed. Use a stronger prior, leave its "
+            "scale to be chosen, or fix the likelihood's variance or scale.",
+            UserWarning,
+        )
+    return Result(
+        estimates=estimates,
+        objective=float(run.objective),
+        history=np.array(run.history),
+        weights=[np.array(by_iteration) for by_iteration in zip(*run.weights, strict=True)],
+        n_iter=len(run.history),
+        converged=run.converged,
+        kkt_residual=float(run.residual),
+        n_compiles=posterior.tally.compiles,
+        n_solves=posterior.tally.solves,
+    )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Issue a warning that points at the user's own line."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("hal_cvx."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

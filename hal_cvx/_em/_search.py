@@ -1,0 +1,134 @@
+"""Running EM from the starts that a user asked for, and ranking the modes it finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
+from hal_cvx._em._loop import Run, run_em
+from hal_cvx._em._starts import Tempering, scheduled, tempered, unpenalised, untied
+from hal_cvx._em._terms import Posterior
+
+MAX_ITER, TOL = 500, 1e-8
+NAMED_STARTS = ("auto", "zero", "mle", "tempered")
+_MOST_UNKNOWNS_FOR_MLE = 500  # beyond this the unpenalised fit would cost more than all the rest
+_SATURATED = 0.75
+
+
+@dataclass(frozen=True)
+class Limits:
+    """When a run stops, and whether it prints its progress."""
+
+    max_iter: int = MAX_ITER
+    tol: float = TOL
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_iter, INTEGER) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a positive integer; got {self.max_iter!r}.")
+        if not isinstance(self.tol, NUMBER) or not self.tol >= 0:
+            raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
+
+    def run(self, posterior: Posterior, start: Floats) -> Run:
+        return run_em(posterior, start, self.max_iter, self.tol, self.verbose)
+
+
+def check_start(start: Any, to_point: Callable[[Any], Floats]) -> str | Tempering | Floats:
+    """A named start or schedule as it is, or the user's values as a point."""
+    if isinstance(start, Tempering) or (isinstance(start, str) and start in NAMED_STARTS):
+        return start
+    if isinstance(start, str) or start is None:
+        names = ", ".join(map(repr, NAMED_STARTS))
+        raise ValueError(f"start must be {names}, an array or a Tempering; got {start!r}.")
+    point = to_point(start)
+    if not np.isfinite(point).all():
+        raise ValueError("start contains NaN or an infinity.")
+    return point
+
+
+def find_modes(posterior: Posterior, start: str | Tempering | Floats, limits: Limits) -> list[Run]:
+    """A run from each start, best first. A start that fails is dropped, unless all do."""
+    automatic = isinstance(start, str) and start == "auto"
+    runs, failures = [], []
+    for each in _automatic_starts(posterior) if automatic else [start]:
+        if limits.verbose:
+            print(f"start: {'given' if isinstance(each, np.ndarray) else each}")
+        try:
+            runs.append(limits.run(posterior, _point(posterior, each, limits)))
+        except (UnboundedError, SolverError) as failure:
+            failures.append(failure)
+    if not runs:
+        raise failures[0]
+    runs = ranked(posterior, runs)
+    runs[0] = leave_saddle(posterior, runs[0], limits)
+    return runs
+
+
+def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
+    """The run, or a better one from beside its end if that was a tie between cells."""
+    concave = not all(prior.convex for prior in posterior.priors)
+    if not (concave and run.converged and limits.tol < np.inf):
+        return run
+    if (nudged := untied(posterior, run.x)) is None:
+        return run
+    other = limits.run(posterior, nudged)
+    dropped = np.count_nonzero(other.x) < np.count_nonzero(run.x)
+    better = dropped if posterior.improper else _clearly_lower(other, run)
+    return other if other.converged and better else run
+
+
+def ranked(posterior: Posterior, runs: list[Run]) -> list[Run]:
+    """Lowest objective first. Among equals the earlier run wins, so rounding cannot decide."""
+
+    def flaws(run: Run) -> tuple[bool, bool]:
+        return run.rose, saturated(posterior, run.x)
+
+    best = runs[0]
+    for run in runs[1:]:
+        if flaws(run) < flaws(best) or (flaws(run) == flaws(best) and _clearly_lower(run, best)):
+            best = run
+    others = [run for run in runs if run is not best]
+    return [best, *sorted(others, key=lambda run: (flaws(run), run.objective))]
+
+
+def saturated(posterior: Posterior, x: Floats) -> bool:
+    """Whether a sparse fit has explained the noise away, and its estimated scale with it."""
+    loss = posterior.loss
+    return bool(
+        loss.estimates_scale
+        and len(loss.origin) >= loss.n_observations > 4
+        and np.count_nonzero(x) > _SATURATED * loss.n_observations
+        and np.all(posterior.cells.powers == 1)
+    )
+
+
+def _clearly_lower(run: Run, other: Run) -> bool:
+    return run.objective < other.objective - 1e-8 * (1 + abs(other.objective))
+
+
+def _automatic_starts(posterior: Posterior) -> list[Any]:
+    loss = posterior.loss
+    if posterior.improper:
+        return ["mle"]
+    if all(term.convex for term in posterior.terms):
+        return ["zero"]
+    affordable = len(loss.origin) < min(loss.n_observations, _MOST_UNKNOWNS_FOR_MLE)
+    # Without a measure of the noise, tempering alone may never leave zero.
+    use_mle = affordable or loss.noise(loss.origin) is None
+    absorbing = np.isinf(posterior.weights_at_zero).any()
+    return [*([] if absorbing else ["zero"]), "tempered", *(["mle"] if use_mle else [])]
+
+
+def _point(posterior: Posterior, start: str | Tempering | Floats, limits: Limits) -> Floats:
+    if isinstance(start, np.ndarray):
+        return start
+    if isinstance(start, Tempering):
+        return scheduled(posterior, start, limits.max_iter, limits.tol)
+    if start == "tempered":
+        return tempered(posterior)
+    # A pole at zero would hold every block there for ever.
+    if start == "mle" or posterior.improper:
+        return unpenalised(posterior, limits.max_iter, limits.tol)
+    return posterior.loss.origin

@@ -1,0 +1,63 @@
+"""The features that a prior acts on, and how a user refers to them."""
+
+from collections.abc import Hashable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._common import INTEGER, Ints, Mask
+
+
+class Layout:
+    """Features, each made of coefficients that are kept or dropped together.
+
+    A feature is usually one coefficient. It has several when it is an encoded category, or a
+    column shared by several tasks or classes.
+
+    Parameters
+    ----------
+    index : the position in ``x`` of each coefficient.
+    owner : the feature of each coefficient; by default, one each.
+    names : the name of each feature, if they have names.
+    shape : a shape, other than flat, in which a user may give a value for each feature.
+    informative : False for coefficients of constant columns, which add no dimension to a block.
+    """
+
+    def __init__(
+        self,
+        index: Ints,
+        owner: Ints | None = None,
+        names: Sequence[Hashable] | None = None,
+        shape: tuple[int, ...] | None = None,
+        informative: Mask | None = None,
+    ) -> None:
+        self.index = index
+        self.owner = np.arange(len(index)) if owner is None else owner
+        self.count = int(self.owner.max()) + 1
+        self.names, self.shape, self.informative = names, shape, informative
+
+    def flatten(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel() if values.shape == self.shape else values
+
+    def label(self, feature: int) -> Hashable:
+        return feature if self.names is None else self.names[feature]
+
+    def find(self, name: Any) -> list[int]:
+        """The features that a name or a position stands for."""
+        if isinstance(name, Hashable) and name in self._positions:
+            return [self._positions[name]]
+        if isinstance(name, INTEGER) and not isinstance(name, bool) and 0 <= name < self.count:
+            return [int(name)]
+        known = f"positions 0 to {self.count - 1}"
+        if self.names is not None:
+            known = f"{listing(self.names)}, or {known}"
+        raise ValueError(f"There is no column {name!r}. The columns are {known}.")
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {name: position for position, name in enumerate(self.names or ())}
+
+
+def listing(names: Sequence[Any], most: int = 8) -> str:
+    return ", ".join(map(repr, names[:most])) + (", ..." if len(names) > most else "")
