@@ -1,0 +1,58 @@
+"""Sparse estimation with hierarchical priors, on CVXPY."""
+
+from hal_cvx._common import InfeasibleError, NotConvexError, SolverError, UnboundedError
+from hal_cvx._em._result import Result
+from hal_cvx._em._starts import Tempering
+from hal_cvx._estimators._classifier import HALClassifier
+from hal_cvx._estimators._graphical import GraphicalHAL
+from hal_cvx._estimators._multitask import MultiTaskHAL
+from hal_cvx._estimators._regressor import HALRegressor
+from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._likelihoods._gaussian import Gaussian, InverseGamma
+from hal_cvx._likelihoods._huber import Huber
+from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._likelihoods._poisson import Poisson
+from hal_cvx._likelihoods._quantile import Quantile
+from hal_cvx._likelihoods._student import StudentT
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._fixed import Bridge, GroupLaplace, Laplace, Normal
+from hal_cvx._priors._hierarchical import HAL, HAR, ExponentialPower, GroupHAL, HierarchicalLasso
+from hal_cvx._problem import MAPProblem
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "HAL",
+    "HAR",
+    "Bridge",
+    "ExponentialPower",
+    "Gaussian",
+    "GraphicalHAL",
+    "GroupHAL",
+    "GroupLaplace",
+    "HALClassifier",
+    "HALRegressor",
+    "HierarchicalLasso",
+    "Huber",
+    "InfeasibleError",
+    "InverseGamma",
+    "Laplace",
+    "Likelihood",
+    "Logistic",
+    "MAPProblem",
+    "MultiTaskHAL",
+    "Normal",
+    "NotConvexError",
+    "Poisson",
+    "Prior",
+    "Quantile",
+    "Result",
+    "SolverError",
+    "StudentT",
+    "Tempering",
+    "UnboundedError",
+]
+
+# Pickles then name each class as hal_cvx.Name, so that its file is free to move.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

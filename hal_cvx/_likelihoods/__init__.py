@@ -1,0 +1,1 @@
+"""Likelihoods, one file a family, and the losses that join them to a design."""

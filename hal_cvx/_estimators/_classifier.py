@@ -1,0 +1,171 @@
+"""Sparse logistic regression, for two classes or more."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import expit, softmax
+from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
+
+from hal_cvx._common import Floats
+from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._table import Table
+from hal_cvx._data._vectors import read_labels, read_offset, read_target, read_weights
+from hal_cvx._em._search import MAX_ITER, TOL
+from hal_cvx._estimators._linear import LinearEstimator, support
+from hal_cvx._likelihoods._jeffreys import check_jeffreys
+from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._priors._base import Prior
+
+
+class HALClassifier(ClassifierMixin, LinearEstimator):
+    """Sparse logistic regression: minimise ``sum(log(1 + exp(eta)) - y * eta) + penalty(coef)``.
+
+    With more than two classes the model is multinomial, and the prior acts on the norm of each
+    feature's coefficients, so that it is kept or dropped for all classes together.
+
+    Parameters
+    ----------
+    prior : Prior, optional
+        The default is ``HAL()``, whose scale is chosen from the data.
+    jeffreys : {None, "invariant", "prior"}, default=None
+        For two classes. "invariant" adds ``log det(X'VX) / 2``, which makes the mode independent
+        of the parametrisation; the estimate is the local mode reached from the plain one. "prior"
+        subtracts it, which is Firth's correction and stays finite under separation.
+    fit_intercept : bool, default=True
+        The intercept is never penalised.
+    {common_parameters}
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (n_classes,)
+    coef_ : ndarray of shape (1, n_coefficients) or (n_classes, n_coefficients)
+    intercept_ : ndarray of shape (1,) or (n_classes,)
+    support_ : ndarray of bool, of shape (n_coefficients,)
+    coef_names_ : ndarray of str
+    levels_ : dict
+        The levels of each categorical column, by its position.
+    {common_attributes}
+    """
+
+    classes_: np.ndarray
+
+    def __init__(
+        self,
+        prior: Prior | None = None,
+        *,
+        jeffreys: str | None = None,
+        fit_intercept: bool = True,
+        standardize: bool = True,
+        constraints: Any = None,
+        start: Any = "auto",
+        criterion: str = "ebic",
+        cv: Any = 5,
+        one_standard_error: bool = False,
+        n_jobs: int | None = None,
+        solver: str = "auto",
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        verbose: bool = False,
+    ) -> None:
+        self.prior, self.jeffreys, self.fit_intercept = prior, jeffreys, fit_intercept
+        self.standardize, self.constraints, self.start = standardize, constraints, start
+        self.criterion, self.cv = criterion, cv
+        self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
+        self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Find a mode of the posterior.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,)
+            Labels of any kind.
+        sample_weight : array-like of shape (n_samples,), optional
+            Frequencies: a weight of 2 counts a row twice.
+        offset : array-like, optional
+            A known part of `decision_function`, in its shape.
+        """
+        return self._fit(*self._read(X, y, sample_weight, offset))
+
+    def decision_function(self, X: Any, offset: Any = None) -> Floats:
+        """The log odds of ``classes_[1]``, or with more classes a linear predictor for each."""
+        return self._eta(X, offset)[0]
+
+    def predict_proba(self, X: Any, offset: Any = None) -> Floats:
+        """The probability of each class, in the order of ``classes_``."""
+        eta = self.decision_function(X, offset)
+        return expit(np.column_stack([-eta, eta])) if eta.ndim == 1 else softmax(eta, axis=1)
+
+    def predict(self, X: Any, offset: Any = None) -> np.ndarray:
+        """The most probable label."""
+        return self._labels(self.decision_function(X, offset))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+        """The accuracy."""
+        eta, table = self._eta(X, offset)
+        classes, codes = read_labels(y, table)
+        weight = read_weights(sample_weight, table)
+        return float(accuracy_score(classes[codes], self._labels(eta), sample_weight=weight))
+
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+    ) -> tuple[RegressionData, Table]:
+        check_jeffreys(self.jeffreys)
+        table = self._read_design(X)
+        classes, codes = read_labels(y, table)
+        weight = read_weights(sample_weight, table)
+        # Rows of weight zero do not exist, so neither does a class that only they have.
+        present = np.bincount(codes, weight) > 0
+        classes, codes = classes[present], np.maximum(np.cumsum(present)[codes] - 1, 0)
+        if len(classes) < 2:
+            raise ValueError(f"y needs two classes or more, but has one class: {classes[0]}.")
+        binary = len(classes) == 2
+        if self.jeffreys is not None and not binary:
+            raise ValueError(
+                f"Only binary classification is supported with jeffreys={self.jeffreys!r}, but y "
+                f"has {len(classes)} classes. Set jeffreys=None."
+            )
+        target = codes.astype(float) if binary else codes
+        rows = Rows(table.matrix, [target], weight, _read_offset(offset, table, len(classes)))
+        shape, intercept = (
+            (1 if binary else len(classes), len(table.owner)),
+            bool(self.fit_intercept),
+        )
+        return RegressionData(
+            [rows], table.owner, table.names, shape, intercept, Logistic(), self.jeffreys, classes
+        ), table
+
+    def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
+        return {
+            "classes_": data.classes,
+            "coef_": estimate.coef,
+            "intercept_": estimate.intercept,
+            "support_": support(estimate.coef),
+        }
+
+    def _eta(self, X: Any, offset: Any) -> tuple[Floats, Table]:
+        eta, table = self._linear_predictor(X)
+        eta = eta[:, 0] if len(self.classes_) == 2 else eta
+        known = _read_offset(offset, table, len(self.classes_))
+        return (eta if known is None else eta + known), table
+
+    def _labels(self, eta: Floats) -> np.ndarray:
+        return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = self.jeffreys is None
+        return tags
+
+
+def _read_offset(offset: Any, table: Table, n_classes: int) -> Floats | None:
+    if offset is None or n_classes == 2:
+        return read_offset(offset, table)
+    if np.shape(offset)[1:] != (n_classes,):
+        raise ValueError(
+            f"offset needs a column for each of the {n_classes} classes; got {np.shape(offset)}."
+        )
+    return read_target(offset, table, ndim=2)

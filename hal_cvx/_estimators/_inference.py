@@ -1,0 +1,5 @@
+"""Describing a fitted estimator."""
+
+
+class InferenceMixin:
+    pass

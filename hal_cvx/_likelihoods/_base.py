@@ -1,0 +1,143 @@
+"""The base class of all likelihoods."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from sklearn.base import BaseEstimator
+
+from hal_cvx._common import NUMBER, Expression, Floats
+from hal_cvx._mstep._solvers import CVXPY_LOCK
+
+
+class Likelihood(BaseEstimator, ABC):
+    """Base class for a likelihood that needs more than a function ``(eta, y)``.
+
+    The fit minimises ``sum(weight * loss(eta, y)) + penalty``, where ``eta`` is the linear
+    predictor. Only `loss` is required. Add `inverse_link` for ``predict``, `variables` for unknowns
+    such as thresholds, and `latents` with `objective` for quantities that EM updates.
+
+    A subclass stores its arguments unchanged, as in scikit-learn, and keeps no state. In every
+    method ``y`` and ``weight`` are arrays with an entry for each row.
+
+    Attributes
+    ----------
+    signed_latents : tuple of str
+        Latents that may be negative. The rest become non-negative CVXPY Parameters.
+    """
+
+    signed_latents: tuple[str, ...] = ()
+
+    @abstractmethod
+    def loss(self, eta: Expression, y: Floats, *args: Any, **extras: Any) -> Expression:
+        """The negative log-likelihood in CVXPY, for each row or as one total.
+
+        ``extras`` holds the `variables`, and the `latents` as Parameters. With latents, this is a
+        convex upper bound on `objective`, up to a constant, that touches it where they were made.
+        """
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        """What ``predict`` returns for a linear predictor."""
+        return eta
+
+    def variables(self, y: Floats) -> dict[str, Any]:
+        """New ``cvxpy.Variable`` objects by name, fitted with the coefficients and unpenalised."""
+        return {}
+
+    def constraints(self, **variables: Any) -> list[Any]:
+        """CVXPY constraints on the `variables`."""
+        return []
+
+    def latents(self, eta: Floats, y: Floats, weight: Floats, **variables: Any) -> dict[str, Any]:
+        """The E-step: numbers or arrays by name, computed from the current fit."""
+        return {}
+
+    def objective(self, eta: Floats, y: Floats, weight: Floats, *args: Any, **extras: Any) -> float:
+        """The true negative log-likelihood, summed with weights, given this point's ``extras``.
+
+        The default evaluates `loss`, which is right when there are no latents.
+        """
+        values = evaluate_loss(self, eta, y, **extras)
+        return float(weight @ values if values.size == len(weight) else values.item())
+
+    def derivatives(self, eta: Floats, y: Floats, *args: Any, **latents: Any) -> Any:
+        """Optional, for speed: each row's `loss`, and its first and second derivatives in ``eta``.
+
+        With these, ``solver="auto"`` uses a quadratic model in place of the conic form. A scalar
+        second derivative says that the loss is exactly quadratic.
+        """
+        raise NotImplementedError
+
+    def null_fit(
+        self, y: Floats, weight: Floats, offset: Floats, intercept: bool
+    ) -> tuple[float, float]:
+        """A first guess at the intercept, and the typical size of a change in ``eta``.
+
+        This is the place to refuse a ``y`` or an argument that is out of range.
+        """
+        return 0.0, 1.0
+
+    def prepared(self, spread: float, intercept: bool) -> "Likelihood":
+        """The likelihood to fit, with defaults filled in from the size that `null_fit` gave."""
+        return self
+
+    def fixed(self, *args: Any, **latents: Any) -> "Likelihood":
+        """A copy whose estimated scale is fixed at these latents, or ``self`` if it has none.
+
+        It becomes the estimator's ``likelihood_``, and must have the same `loss`.
+        """
+        return self
+
+    def score(self, eta: Floats, y: Floats, weight: Floats, **variables: Any) -> float:
+        """What the estimator's ``score`` returns: by default the mean log-likelihood."""
+        return -total_loss(self, eta, y, weight, **variables) / weight.sum()
+
+
+class FunctionLikelihood(Likelihood):
+    """A user's bare function. It is never stored on a fitted estimator."""
+
+    def __init__(self, function: Callable[[Expression, Floats], Expression]) -> None:
+        self.function = function
+
+    def loss(self, eta: Expression, y: Floats) -> Expression:
+        return self.function(eta, y)
+
+
+def as_likelihood(likelihood: Any) -> Likelihood:
+    if isinstance(likelihood, Likelihood):
+        return likelihood
+    if isinstance(likelihood, type):
+        raise TypeError(f"likelihood must be an instance: write {likelihood.__name__}().")
+    if not callable(likelihood):
+        raise TypeError(
+            "likelihood must be a Likelihood such as Poisson(), or a function (eta, y) that "
+            f"returns a CVXPY expression; got {likelihood!r}."
+        )
+    return FunctionLikelihood(likelihood)
+
+
+def total_loss(
+    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **variables: Any
+) -> float:
+    latents = likelihood.latents(eta, y, weight, **variables)
+    return likelihood.objective(eta, y, weight, **variables, **latents)
+
+
+def evaluate_loss(likelihood: Likelihood, eta: Floats, y: Floats, **extras: Any) -> Floats:
+    """The numbers that the CVXPY expression takes at a point: one a row, or one in all."""
+    with CVXPY_LOCK, np.errstate(all="ignore"):
+        constants = {name: cp.Constant(value) for name, value in extras.items()}
+        values = np.ravel(likelihood.loss(cp.Constant(eta), y, **constants).value).astype(float)
+    return np.where(np.isnan(values), np.inf, values)
+
+
+def require_positive(value: Any, name: str) -> None:
+    if not isinstance(value, NUMBER) or not 0 < value < np.inf:
+        raise ValueError(f"{name} must be a positive, finite number; got {value!r}.")
+
+
+def require_rows(y: Floats, valid: Any, expected: str) -> None:
+    if not valid.all():
+        raise ValueError(f"y must be {expected}, but it contains {y[~valid][0]:g}.")

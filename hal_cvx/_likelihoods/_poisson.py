@@ -1,0 +1,43 @@
+"""Counts, with a log link."""
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy.special import logsumexp
+from sklearn.metrics import d2_tweedie_score
+
+from hal_cvx._common import Expression, Floats, UnboundedError
+from hal_cvx._likelihoods._base import Likelihood, require_rows
+
+
+class Poisson(Likelihood):
+    """Poisson regression: ``exp(eta) - y * eta``. Pass ``log(exposure)`` as the offset."""
+
+    def loss(self, eta: Expression, y: Floats) -> Expression:
+        return cp.exp(eta) - cp.multiply(y, eta)
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        """The expected count."""
+        return np.exp(eta)
+
+    def objective(self, eta: Floats, y: Floats, weight: Floats) -> float:
+        return float(weight @ self.derivatives(eta, y)[0])
+
+    def derivatives(self, eta: Floats, y: Floats) -> Any:
+        mean = np.exp(np.minimum(eta, 600.0))  # a line search may look far out
+        return mean - y * eta, mean - y, mean
+
+    def null_fit(
+        self, y: Floats, weight: Floats, offset: Floats, intercept: bool
+    ) -> tuple[float, float]:
+        require_rows(y, y >= 0, "non-negative for a Poisson likelihood")
+        if not intercept:
+            return 0.0, 1.0
+        if not y.any():
+            raise UnboundedError("Every count in y is zero, so the intercept has no finite value.")
+        return float(np.log(weight @ y) - logsumexp(offset, b=weight)), 1.0
+
+    def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
+        """The fraction of Poisson deviance explained."""
+        return float(d2_tweedie_score(y, np.exp(eta), sample_weight=weight, power=1))
