@@ -1,6 +1,7 @@
 """Sparse estimation with hierarchical priors, on CVXPY."""
 
 from hal_cvx._common import InfeasibleError, NotConvexError, SolverError, UnboundedError
+from hal_cvx._em._modes import Mode, MultiStart
 from hal_cvx._em._result import Result
 from hal_cvx._em._starts import Tempering
 from hal_cvx._estimators._classifier import HALClassifier
@@ -40,6 +41,8 @@ __all__ = [
     "Likelihood",
     "Logistic",
     "MAPProblem",
+    "Mode",
+    "MultiStart",
     "MultiTaskHAL",
     "Normal",
     "NotConvexError",
@@ -56,3 +59,12 @@ __all__ = [
 # Pickles then name each class as hal_cvx.Name, so that its file is free to move.
 for _name in __all__:
     globals()[_name].__module__ = __name__
+
+
+def __getattr__(name: str) -> object:
+    # matplotlib is slow to load, so the plots wait until they are asked for.
+    if name == "plots":
+        from importlib import import_module
+
+        return import_module("hal_cvx.plots")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

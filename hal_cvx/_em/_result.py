@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -9,6 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from hal_cvx._common import Floats
 from hal_cvx._em._loop import Run
+from hal_cvx._em._modes import Mode, distinct_modes
 from hal_cvx._em._search import Limits, saturated
 from hal_cvx._em._terms import Posterior
 
@@ -35,6 +37,9 @@ class Result:
         The largest violation of those conditions. It does not depend on units.
     n_compiles, n_solves : int
         How often CVXPY compiled and solved a problem in this fit, over all starts.
+    modes : list of Mode
+        The distinct modes that the starts reached: this one, then the others from best to worst.
+        A start that failed or did not converge is counted in none. See `MultiStart`.
     """
 
     estimates: list[Floats]
@@ -46,10 +51,17 @@ class Result:
     kkt_residual: float
     n_compiles: int
     n_solves: int
+    modes: list[Mode] = field(repr=False)
 
 
-def report(posterior: Posterior, run: Run, estimates: list[Floats], limits: Limits) -> Result:
-    """Warn of anything doubtful about the run that was kept, and describe it."""
+def report(
+    posterior: Posterior,
+    run: Run,
+    estimates: list[Floats],
+    limits: Limits,
+    others: Sequence[tuple[Run, list[Floats]]] = (),
+) -> Result:
+    """Warn of anything doubtful about the run that was kept, and describe it and its rivals."""
     one_step = posterior.improper and limits.max_iter == 1  # the adaptive lasso stops by design
     if run.rose:
         warn(
@@ -82,6 +94,7 @@ def report(posterior: Posterior, run: Run, estimates: list[Floats], limits: Limi
         kkt_residual=float(run.residual),
         n_compiles=posterior.tally.compiles,
         n_solves=posterior.tally.solves,
+        modes=distinct_modes([(run, estimates), *others]),
     )
 
 

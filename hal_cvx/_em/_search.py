@@ -1,6 +1,7 @@
 """Running EM from the starts that a user asked for, and ranking the modes it finds."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from hal_cvx._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
 from hal_cvx._em._loop import Run, run_em
+from hal_cvx._em._modes import MultiStart, random_point, spawn_seeds
 from hal_cvx._em._starts import Tempering, scheduled, tempered, unpenalised, untied
 from hal_cvx._em._terms import Posterior
 
@@ -15,6 +17,8 @@ MAX_ITER, TOL = 500, 1e-8
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
 _MOST_UNKNOWNS_FOR_MLE = 500  # beyond this the unpenalised fit would cost more than all the rest
 _SATURATED = 0.75
+
+Start = str | Tempering | MultiStart | Floats
 
 
 @dataclass(frozen=True)
@@ -35,21 +39,29 @@ class Limits:
         return run_em(posterior, start, self.max_iter, self.tol, self.verbose)
 
 
-def check_start(start: Any, to_point: Callable[[Any], Floats]) -> str | Tempering | Floats:
+def check_start(start: Any, to_point: Callable[[Any], Floats]) -> Start:
     """A named start or schedule as it is, or the user's values as a point."""
+    if isinstance(start, MultiStart):
+        if not isinstance(start.n_starts, INTEGER) or start.n_starts < 0:
+            raise ValueError(f"n_starts must be a non-negative integer; got {start.n_starts!r}.")
+        return start
     if isinstance(start, Tempering) or (isinstance(start, str) and start in NAMED_STARTS):
         return start
     if isinstance(start, str) or start is None:
         names = ", ".join(map(repr, NAMED_STARTS))
-        raise ValueError(f"start must be {names}, an array or a Tempering; got {start!r}.")
+        raise ValueError(
+            f"start must be {names}, an array, a Tempering or a MultiStart; got {start!r}."
+        )
     point = to_point(start)
     if not np.isfinite(point).all():
         raise ValueError("start contains NaN or an infinity.")
     return point
 
 
-def find_modes(posterior: Posterior, start: str | Tempering | Floats, limits: Limits) -> list[Run]:
+def find_modes(posterior: Posterior, start: Start, limits: Limits) -> list[Run]:
     """A run from each start, best first. A start that fails is dropped, unless all do."""
+    if isinstance(start, MultiStart):
+        return _many_runs(posterior, start, limits)
     automatic = isinstance(start, str) and start == "auto"
     runs, failures = [], []
     for each in _automatic_starts(posterior) if automatic else [start]:
@@ -61,9 +73,22 @@ def find_modes(posterior: Posterior, start: str | Tempering | Floats, limits: Li
             failures.append(failure)
     if not runs:
         raise failures[0]
-    runs = ranked(posterior, runs)
-    runs[0] = leave_saddle(posterior, runs[0], limits)
-    return runs
+    return ranked(posterior, [leave_saddle(posterior, run, limits) for run in runs])
+
+
+def _many_runs(posterior: Posterior, start: MultiStart, limits: Limits) -> list[Run]:
+    if posterior.improper:
+        raise ValueError(
+            "MultiStart ranks modes by their objective, but under a prior with a pole at zero, "
+            "such as b=0, fits with different supports cannot be compared. Use a positive scale."
+        )
+    seeds = spawn_seeds(start.random_state, start.n_starts)
+    runs = find_modes(posterior, "auto", limits)
+    guide = runs[0].x
+    for seed in seeds:
+        with suppress(UnboundedError, SolverError):
+            runs += find_modes(posterior, random_point(posterior, guide, seed), limits)
+    return ranked(posterior, runs)
 
 
 def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
