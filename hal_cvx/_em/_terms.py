@@ -18,7 +18,9 @@ from hal_cvx._mstep._routes import choose_mstep
 class Term(Protocol):
     """All that the loop knows of a loss or a prior."""
 
-    convex: bool
+    @property
+    def convex(self) -> bool | np.bool_:
+        """Whether the bound is the term itself, so that no update changes it."""
 
     def update(self, x: Floats) -> None:
         """Make the convex bound touch the term at ``x``."""

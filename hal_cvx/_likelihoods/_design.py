@@ -90,7 +90,7 @@ class Design:
 
     def conic(self, coef: Expression, keep: Ints) -> tuple[Expression, list[Any]]:
         """The product of the columns ``keep`` with a CVXPY vector or matrix."""
-        product = self._matrix[:, keep] @ coef
+        product = cp.Constant(self._matrix[:, keep], name="X") @ coef
         if self._shift is None:
             return product, []
         # A variable of its own keeps the centring from making every row dense.

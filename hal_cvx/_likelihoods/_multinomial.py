@@ -95,7 +95,7 @@ class MultinomialLoss(Loss):
         constraints.append(eta == product + self._offset)
         if self.design.intercept:
             constraints.append(cp.sum(coef[-1]) == 0)
-        return ConicForm(x, self._weight @ losses, constraints)
+        return ConicForm(x, self._weight @ losses, constraints, restricts_x=False)
 
     def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
         classes, columns = np.divmod(escape.free, self._shape[1])

@@ -143,7 +143,8 @@ class PrecisionLoss(Loss):
     def conic(self, keep: Ints | None = None) -> ConicForm:
         x = cp.multiply(self.units, cp.Variable(len(self.units), name="omega"))
         omega = self.matrix_expression(x, self._deviations)
-        return ConicForm(x, self._linear @ x - self._factor / 2 * cp.log_det(omega), [omega >> 0])
+        objective = self._linear @ x - self._factor / 2 * cp.log_det(omega)
+        return ConicForm(x, objective, [omega >> 0], restricts_x=False)
 
     def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
         inflation = x[self._diagonal] * self._deviations**2

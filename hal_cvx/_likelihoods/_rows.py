@@ -12,6 +12,7 @@ from hal_cvx._likelihoods._audit import as_parameters, audit, overrides
 from hal_cvx._likelihoods._base import FunctionLikelihood, Likelihood, evaluate_loss
 from hal_cvx._likelihoods._design import Design
 from hal_cvx._likelihoods._separation import SATURATED, has_full_rank, refuse_separation
+from hal_cvx._mstep._cells import times
 from hal_cvx._mstep._convexity import require_convex_constraints
 from hal_cvx._mstep._loss import ConicForm, Escape, Loss
 
@@ -131,26 +132,30 @@ class RowLoss(Loss):
     def conic(self, keep: Ints | None = None) -> ConicForm:
         columns = self._columns(keep)
         coef, full = scaled_variable(self.units[: self._width], columns)
-        product, constraints = self.design.conic(coef / self._spread, columns)
+        product, constraints = self.design.conic(coef, columns)
         linear = cp.Variable(len(self._y), name="linear")
-        self._tie = tie = product == linear
+        self._tie = tie = times(1 / self._spread, product) == linear
         variables = self._free.variables(self._y)
         parameters = as_parameters(self._free, self._latents)
-        eta = self._spread * linear + self._offset
-        loss = cp.vec(self._free.loss(eta, self._y, **variables, **parameters), order="C")
+        eta = times(self._spread, linear) + cp.Constant(self._offset, name="offset")
+        loss = self._free.loss(eta, self._y, **variables, **parameters)
+        if self._by_row:
+            loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
         constraints += require_convex_constraints(self._free.constraints(**variables))
 
         def gradient() -> Floats:
             by_column = self.design.transpose_times(self._row_gradient(tie))
             return np.append(by_column, np.zeros(len(self.origin) - self._width))
 
+        extras = [cp.vec(each, order="C") for each in variables.values()]
         return ConicForm(
-            x=cp.hstack([full, *(cp.vec(each, order="C") for each in variables.values())]),
-            objective=self._weight @ loss if self._by_row else cp.sum(loss),
+            x=cp.hstack([full, *extras]) if extras else full,
+            objective=cp.sum(loss),
             constraints=[tie, *constraints],
             parameters=parameters,
             latents=lambda: self._latents,
             gradient=gradient,
+            restricts_x=False,
         )
 
     def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
@@ -211,9 +216,7 @@ def scaled_variable(units: Floats, keep: Ints) -> tuple[Expression, Expression]:
     """A variable of size about one, as the entries ``keep`` and as the whole vector."""
     if not len(keep):
         return cp.Constant(np.zeros(0)), cp.Constant(np.zeros(len(units)))
-    kept = cp.Variable(len(keep), name="beta")
-    if (units != 1).any():
-        kept = cp.multiply(units[keep], kept)
+    kept = times(units[keep], cp.Variable(len(keep), name="beta"), "units")
     if len(keep) == len(units):
         return kept, kept
     entries = (np.ones(len(keep)), (keep, np.arange(len(keep))))

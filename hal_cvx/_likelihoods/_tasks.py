@@ -83,6 +83,7 @@ class TaskLoss(Loss):
             parameters=numbered([form.parameters for form in forms]),
             latents=lambda: numbered([form.latents() for form in forms]),
             gradient=lambda: np.concatenate([form.gradient() for form in forms]),
+            restricts_x=False,
         )
 
     def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:

@@ -147,7 +147,9 @@ def _advance(problem: Quadratic, x: Floats, gradient: Floats, step: Floats) -> F
         rise = rows.matrix @ step
         nearing = ~rows.tight(x) & (rise > 0)
         room = (rows.bound - rows.matrix @ x)[nearing] / rise[nearing]
-        return at(min(first, room.min(initial=1.0)))
+        moved = at(min(first, room.min(initial=1.0)))
+        # A row can hold an entry at zero, but only to rounding error.
+        return np.where(np.abs(moved) * problem.scale < 1e-12, 0.0, moved)
     if first == 1 and (penalty.labels is None or _is_small(problem, x, step)):
         return at(1.0)
     # Dropping every entry that crosses zero at once usually pays, and saves many steps.

@@ -75,3 +75,17 @@ class Cells:
                 lengths = cp.power(lengths, float(power), approx=False)
             terms.append((weights if len(kind) == self.count else weights[kind]) @ lengths)
         return sum(terms[1:], terms[0]) if terms else 0.0
+
+
+def times(factors: Floats | float, expression: Expression, name: str | None = None) -> Expression:
+    """An elementwise product that stays out of the printed problem if it changes nothing."""
+    if np.allclose(factors, 1.0, rtol=1e-14, atol=0.0):
+        return expression
+    return cp.multiply(cp.Constant(factors, name=name), expression)
+
+
+def pick(expression: Expression, index: Ints) -> Expression:
+    """``expression[index]``, as a slice where possible, which compiles and prints better."""
+    if not np.array_equal(index, np.arange(len(index)) + index[0]):
+        return expression[index]
+    return expression if len(index) == expression.size else expression[index[0] : index[-1] + 1]

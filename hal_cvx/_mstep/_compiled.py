@@ -102,5 +102,8 @@ def _build(count: int, width: int, data: dict[str, Any]) -> ConicStep:
         form.constraints.append(data["equal"] @ x == data["equal_bound"])
     if "below" in data:
         form.constraints.append(data["below"] @ x <= data["below_bound"])
+    form.restricts_x = bool(form.constraints)
     solvers = solver_order("auto", x.size**2, [])
-    return ConicStep(form, Cells.equal(count, width), np.ones(x.size), solvers, Tally())
+    step = ConicStep(form, Cells.equal(count, width), np.ones(x.size), solvers, Tally())
+    step.certifies = False  # the optimality conditions are checked in full afterwards
+    return step

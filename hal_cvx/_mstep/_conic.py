@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._common import Floats, InfeasibleError, Ints, Mask, SolverError
-from hal_cvx._mstep._cells import Cells
+from hal_cvx._mstep._cells import Cells, pick, times
 from hal_cvx._mstep._constraints import Constraints
 from hal_cvx._mstep._loss import ConicForm, Loss, Tally
 from hal_cvx._mstep._solvers import CVXPY_LOCK, Program, solver_order
@@ -24,6 +24,7 @@ class ConicStep:
     """
 
     noise_floor = 1e-4
+    certifies = True  # whether doubtful zeros are proved here, rather than by the caller
 
     def __init__(
         self, form: ConicForm, cells: Cells, units: Floats, solvers: list[str], tally: Tally
@@ -35,7 +36,7 @@ class ConicStep:
         self._weights = cp.Parameter(cells.count, nonneg=True, name="weights")
         self._unpinned = cp.Parameter(len(cells.index), nonneg=True, name="unpinned")
         copy = cp.Variable(len(cells.index), name="z")
-        entries = cp.multiply(1 / self._entry_units, form.x[cells.index])
+        entries = times(1 / self._entry_units, pick(form.x, cells.index), "per_unit")
         self._tie = entries == cp.multiply(self._unpinned, copy)
         objective = form.objective + cells.penalty(copy, self._weights)
         self.program = Program(objective, [self._tie, *form.constraints], solvers)
@@ -54,8 +55,10 @@ class ConicStep:
             if self.form.gradient is not None:
                 self.gradient = self.form.gradient()
             certain, doubtful = self._classify(x, weights, pinned)
-            x, zero = self._certify(x, objective, weights, certain, doubtful)
-        x[self._cells.index[zero[self._cells.owner]]] = 0.0
+            zero = certain | doubtful
+            if self.certifies:
+                x, zero = self._certify(x, objective, weights, certain, doubtful)
+        x[self._cells.index[zero]] = 0.0
         return x
 
     def residual(self, x: Floats, weights: Floats) -> float:
@@ -88,53 +91,61 @@ class ConicStep:
         return np.reshape(self._tie.dual_value, -1).astype(float)
 
     def _solve(self, weights: Floats, pinned: Mask) -> tuple[Floats, float]:
-        self._weights.value = np.where(pinned, 1.0, weights)
-        self._unpinned.value = 1.0 - pinned[self._cells.owner]
+        """Solve with the marked entries held at zero."""
+        self._weights.value = np.where(self._whole(pinned), 1.0, weights)
+        self._unpinned.value = 1.0 - pinned
         objective = self.program.solve(self.tally)
         return np.array(self.form.x.value, dtype=float), objective
 
+    def _whole(self, entries: Mask) -> Mask:
+        return self._cells.sum(~entries) == 0
+
     def _wants_out(self, weights: Floats, pinned: Mask) -> Mask:
-        """Pinned cells whose dual, in the solve just made, says that zero is not optimal."""
+        """Pinned entries whose dual, in the solve just made, does not show zero to be optimal."""
         pulls, powers = self._cells.norm(self._duals()), self._cells.powers
         with np.errstate(all="ignore"):
             gain = pulls * (pulls / (powers * weights)) ** (1 / (powers - 1))
         kinked = pulls > weights * (1 + _DUAL_TOLERANCE)
-        return pinned & np.where(powers == 1, kinked, gain > _OBJECTIVE_TOLERANCE)
+        unproven = np.where(powers == 1, kinked, gain > _OBJECTIVE_TOLERANCE) | ~self._whole(pinned)
+        return pinned & unproven[self._cells.owner]
 
     def _solve_without_huge_weights(self, weights: Floats) -> tuple[Floats, float, Mask]:
-        pinned = weights > _HUGE_WEIGHT
+        pinned = (weights > _HUGE_WEIGHT)[self._cells.owner]
         while True:
             try:
                 x, objective = self._solve(weights, pinned)
                 released = self._wants_out(weights, pinned)
             except InfeasibleError:
-                released = pinned & np.isfinite(weights)
+                released = pinned & np.isfinite(weights)[self._cells.owner]
                 if not released.any():
                     raise
             if not released.any():
                 return x, objective, pinned
             pinned = pinned & ~released
 
-    def _relative_lengths(self, x: Floats) -> Floats:
-        return self._cells.lengths(x) / self._cell_units / max(1.0, np.abs(x / self._units).max())
+    def _relative_sizes(self, x: Floats) -> Floats:
+        entries = np.abs(x[self._cells.index]) / self._entry_units
+        return entries / max(1.0, np.abs(x / self._units).max())
 
     def _classify(self, x: Floats, weights: Floats, pinned: Mask) -> tuple[Mask, Mask]:
-        """Cells that the duals prove to be zero, and cells that may be."""
-        lengths = self._relative_lengths(x)
-        kinked = (self._cells.powers == 1) & (weights > 0) & ~pinned
-        slack = np.zeros(self._cells.count)
-        slack[kinked] = 1 - self._cells.norm(self._subgradient)[kinked] / weights[kinked]
-        certain = pinned | ((slack > 1e-4) & (lengths < 1e-7))
-        # Under an active constraint the dual is not unique, and may show no slack at a zero.
-        tiny = lengths < np.where(kinked, 1e-6, 1e-9)
-        return certain, ~certain & (tiny | (lengths < np.minimum(slack, 1e-3)))
+        """Entries that the duals prove to be zero, and entries that may be."""
+        cells, sizes = self._cells, self._relative_sizes(x)
+        lengths = cells.norm(sizes)
+        kinked = (cells.powers == 1) & (weights > 0) & ~self._whole(pinned)
+        slack = np.zeros(cells.count)
+        slack[kinked] = 1 - cells.norm(self._subgradient)[kinked] / weights[kinked]
+        certain = pinned | ((slack > 1e-4) & (lengths < 1e-7))[cells.owner]
+        near_kink = kinked & (lengths < np.clip(slack, 1e-6, 1e-3))
+        # An active constraint hides a zero's slack in its own dual, or makes a zero with no kink.
+        tiny = sizes < (1e-6 if self.form.restricts_x else 1e-11)
+        return certain, ~certain & (tiny | near_kink[cells.owner])
 
     def _certify(
         self, x: Floats, objective: float, weights: Floats, certain: Mask, doubtful: Mask
     ) -> tuple[Floats, Mask]:
-        """Pin the doubtful cells, and keep them at zero if solving again loses nothing."""
-        lengths = self._relative_lengths(x)
-        while doubtful.any():
+        """Pin the doubtful entries, and keep them at zero if solving again loses nothing."""
+        sizes = self._relative_sizes(x)
+        while sizes[doubtful].any():
             pinned = certain | doubtful
             try:
                 trial, value = self._solve(weights, pinned)
@@ -144,7 +155,7 @@ class ConicStep:
                 as_good = value <= objective + _OBJECTIVE_TOLERANCE * (1 + abs(objective))
                 if as_good or not self._wants_out(weights, pinned).any():
                     return trial, pinned
-            doubtful = doubtful & (lengths < lengths[doubtful].max() / 30)
+            doubtful = doubtful & (sizes < sizes[doubtful].max() / 30)
         return x, certain
 
 
@@ -162,6 +173,7 @@ def conic_step(
         form = loss.conic(keep)
         listed, push = constraints.conic(form.x, keep)
         form.constraints += listed
+        form.restricts_x |= constraints.present
         if (gradient := form.gradient) is not None:
             form.gradient = lambda: gradient() + push()
         return ConicStep(form, cells, loss.units, solvers, tally)

@@ -106,7 +106,7 @@ class Constraints:
         scaled.value = np.zeros(scaled.size)
         matrix = sparse.vstack([_jacobian(each.expr, scaled) for each in listed], format="csr")
         matrix.eliminate_zeros()
-        bound = -np.concatenate([np.ravel(each.expr.value, order="F") for each in listed])
+        bound = -np.concatenate([np.ravel(_constant(each.expr), order="F") for each in listed])
         equality = np.repeat(
             [isinstance(each, cp.constraints.Equality) for each in listed],
             [each.expr.size for each in listed],
@@ -139,6 +139,15 @@ def _is_linear(constraint: Any, x: Expression) -> bool:
         and constraint.expr.is_affine()
         and [variable.id for variable in constraint.variables()] == [x.id]
     )
+
+
+def _constant(affine: Expression) -> Any:
+    """``affine.value``, which CVXPY gets wrong by broadcasting after a flat ``upper_tri``."""
+    if affine.args and not affine.is_constant():
+        value = affine.numeric([_constant(arg) for arg in affine.args])
+    else:
+        value = affine.value
+    return value if sparse.issparse(value) else np.reshape(value, affine.shape)
 
 
 def _jacobian(affine: Expression, x: Expression) -> Any:

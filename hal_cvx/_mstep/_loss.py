@@ -36,6 +36,7 @@ class ConicForm:
     parameters: dict[str, Any] = field(default_factory=dict)
     latents: Callable[[], Mapping[str, Any]] = dict  # the current value for each parameter
     gradient: Callable[[], Floats] | None = None  # of the loss in all of x, read from duals
+    restricts_x: bool = True  # False if the constraints only define helper variables
 
 
 class Loss(ABC):

@@ -25,17 +25,20 @@ _UNBOUNDED_MESSAGE = (
 )
 _LARGEST_CONE_FOR_CLARABEL = 30  # beyond this order, SCS is many times faster
 
+_TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # Clarabel says "inaccurate" when only the reduced tolerances hold, so those are made strict too.
 _CLARABEL = {
     "warm_start": False,  # a reused solver keeps its old scaling and options
-    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], 1e-12),
-    **dict.fromkeys(["reduced_tol_gap_abs", "reduced_tol_gap_rel", "reduced_tol_feas"], 1e-8),
+    **dict.fromkeys(_TOLERANCES, 1e-12),
+    **{f"reduced_{name}": 1e-8 for name in _TOLERANCES},
 }
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
         _CLARABEL,
+        # Shorter steps rescue most stalls; the rest come from pressing on past rounding error.
         {**_CLARABEL, "max_step_fraction": 0.8},
-        {**_CLARABEL, "max_step_fraction": 0.6, "equilibrate_enable": False},
+        {**_CLARABEL, "max_step_fraction": 0.8, **dict.fromkeys(_TOLERANCES, 1e-9)},
+        {**_CLARABEL, "max_step_fraction": 0.6, "static_regularization_constant": 1e-10},
     ],
     "SCS": [
         {"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 20_000},
