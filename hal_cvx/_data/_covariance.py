@@ -8,6 +8,7 @@ import numpy as np
 
 from hal_cvx._common import Expression, Floats, Ints
 from hal_cvx._data._dataset import Estimate, read_start
+from hal_cvx._data._summary import Summary
 from hal_cvx._likelihoods._precision import PrecisionLoss
 from hal_cvx._mstep._loss import Loss
 from hal_cvx._priors._layout import Layout
@@ -32,6 +33,11 @@ class Moments:
         centred -= drift
         centred *= np.sqrt(shares)[:, None]
         return cls(matrix[0] + drift, centred.T @ centred, float(weight.sum()))
+
+    @classmethod
+    def of_summary(cls, summary: Summary) -> "Moments":
+        root = summary.root
+        return cls(summary.mean, root.T @ root, summary.n_samples)
 
     def total_loss(self, precision: Floats, mean: Floats) -> float:
         """The Gaussian negative log-likelihood of the rows, constants included."""

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from hal_cvx._common import Floats, Ints
-from hal_cvx._data._cells import (
+from hal_cvx._data._values import (
     Place,
     as_floats,
     plain_values,
@@ -45,6 +45,11 @@ class Column(NamedTuple):
         raise self.place.error(what, 0, reason)
 
 
+def is_dask(data: Any) -> bool:
+    """Whether this is a Dask array."""
+    return _is(data, "dask.array", "Array")
+
+
 def _is(data: Any, library: str, *classes: str) -> bool:
     module = sys.modules.get(library)
     return module is not None and isinstance(data, tuple(getattr(module, c) for c in classes))
@@ -53,8 +58,8 @@ def _is(data: Any, library: str, *classes: str) -> bool:
 class Source:
     """User input of any shape, to be read as a block of numbers or column by column."""
 
-    def __init__(self, data: Any, name: str) -> None:
-        self.name = name
+    def __init__(self, data: Any, name: str, first_row: int = 0) -> None:
+        self.name, self.first_row = name, first_row
         self.labels: list[Any] | None = None
         self.index: Any = None
         if type(data) is np.ndarray or sp.issparse(data):
@@ -69,6 +74,17 @@ class Source:
             self.labels = data.columns
         elif _is(data, "polars", "LazyFrame"):
             raise ValueError(f"{name} is a polars LazyFrame. Call .collect() on it first.")
+        elif is_dask(data):
+            raise ValueError(
+                f"{name} is a Dask array, which this would load into memory. Only a Gaussian "
+                "likelihood and GraphicalHAL can fit or score in blocks, and only if X is a Dask "
+                f"array. If {name} fits in memory, pass {name}.compute()."
+            )
+        elif _is(data, "dask.dataframe", "DataFrame", "Series"):
+            raise ValueError(
+                f"{name} is a Dask {type(data).__name__}. Pass {name}.to_dask_array(lengths=True), "
+                f"or {name}.compute() if it fits in memory."
+            )
         elif not _is(data, "polars", "Series"):
             data = _as_array(data, name)
         self.data = data
@@ -95,9 +111,9 @@ class Source:
     def place(self, position: int) -> Place:
         """How errors name the column at this position."""
         if len(self.shape) < 2:
-            return Place(self.name, self.index)
+            return Place(self.name, self.index, self.first_row)
         label = position if self.labels is None else self.labels[position]
-        return Place(f"Column {label!r} of {self.name}", self.index)
+        return Place(f"Column {label!r} of {self.name}", self.index, self.first_row)
 
     def block(self) -> Floats | None:
         """Everything as unchecked floats, if the dtypes alone show it to be numbers."""

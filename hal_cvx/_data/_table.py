@@ -1,6 +1,7 @@
 """Read `X` into a checked float matrix, with categorical columns encoded as indicators."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,16 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hal_cvx._common import Floats, Ints
-from hal_cvx._data._cells import (
-    as_floats,
-    check_magnitude,
-    first,
-    out_of_range,
-    refuse_disguised_text,
-    sums_of_squares,
-)
-from hal_cvx._data._frames import Column, Source
+from hal_cvx._common import Ints, Mask
+from hal_cvx._data._frames import Source
+from hal_cvx._data._levels import Levels, encode, learn_levels, owners
+from hal_cvx._data._values import as_floats, check_magnitude, first, out_of_range, sums_of_squares
 
 
 @dataclass(frozen=True)
@@ -43,9 +38,19 @@ class Table:
     matrix: Any
     names: list[str] | None
     n_features: int
-    levels: dict[int, np.ndarray]
+    levels: Levels
     owner: Ints
     index: Any
+
+    @classmethod
+    def of(cls, matrix: Any, names: list[str] | None = None) -> "Table":
+        """A table of numbers that are already checked."""
+        width = matrix.shape[1]
+        return cls(matrix, names, width, {}, np.arange(width, dtype=np.intp), None)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.matrix.shape
 
     @cached_property
     def coef_names(self) -> list[str]:
@@ -61,40 +66,61 @@ class Table:
         return result
 
 
-def read_table(
-    X: Any, *, drop_first: bool = True, categorical: bool = True, sparse: bool = True
-) -> Table:
-    """Read `X` for `fit`, learning the levels of its categorical columns.
+def read_table(X: Any, used: Mask | None = None, **options: bool) -> Table:
+    """Read `X` for `fit`. The options are those of `read_tables`."""
+    return read_tables([X], [used], **options)[0]
+
+
+def read_tables(
+    designs: Sequence[Any],
+    used: Sequence[Mask | None],
+    *,
+    drop_first: bool = True,
+    categorical: bool = True,
+    sparse: bool = True,
+) -> list[Table]:
+    """Read designs with the same columns, learning levels from the `used` rows of them all.
 
     `drop_first=False` gives every level a column, for models with no intercept.
     `categorical=False` and `sparse=False` refuse such input.
     """
-    source = open_matrix(X, "X")
-    names, n_features = source.names(), source.shape[1]
-    if not sparse and sp.issparse(X):
+    sources = [open_matrix(X, "X") for X in designs]
+    names, n_features = sources[0].names(), sources[0].shape[1]
+    for source in sources[1:]:
+        _require_same_columns(source, sources[0])
+    if not sparse and any(sp.issparse(source.data) for source in sources):
         raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
+    masks = [_mask(rows, source) for rows, source in zip(used, sources, strict=True)]
+    matrices = [_numeric_matrix(source, sparse=sparse) for source in sources]
     levels = {}
-    matrix = _numeric_matrix(source, sparse=sparse)
-    if matrix is None:
-        columns = [source.column(j) for j in range(n_features)]
-        if categorical:
-            levels = {j: _learn_levels(c) for j, c in enumerate(columns) if not c.is_numeric}
-        matrix = _encode(columns, levels, drop_first, "This model takes only numeric columns.")
-    owner = _owners(n_features, levels, drop_first)
-    check_matrix(matrix, source, owner, allow_tiny=False)
-    table = Table(matrix, names, n_features, levels, owner, source.index)
-    if levels and len(set(table.coef_names)) < len(owner):
-        repeated = next(name for name in table.coef_names if table.coef_names.count(name) > 1)
+    if mixed := [k for k, matrix in enumerate(matrices) if matrix is None]:
+        columns = [[sources[k].column(j) for j in range(n_features)] for k in mixed]
+        for j, same in enumerate(zip(*columns, strict=True)):
+            if categorical and not all(column.is_numeric for column in same):
+                if len(mixed) < len(sources):
+                    name = same[0].place.name
+                    raise ValueError(f"{name} must be of the same kind in every design.")
+                levels[j] = learn_levels(same, masks)
+        for k, own in zip(mixed, columns, strict=True):
+            why = "This model takes only numeric columns."
+            matrices[k] = encode(own, levels, drop_first, masks[k], why)
+    owner, tables = owners(n_features, levels, drop_first), []
+    for matrix, source in zip(matrices, sources, strict=True):
+        check_matrix(matrix, source, owner, allow_tiny=False)
+        tables.append(Table(matrix, names, n_features, levels, owner, source.index))
+    if levels and len(set(coded := tables[0].coef_names)) < len(owner):
+        repeated = next(name for name in coded if coded.count(name) > 1)
         raise ValueError(f"Encoding X gives duplicate columns named {repeated!r}. Rename one.")
-    return table
+    return tables
 
 
 def read_table_like(
     X: Any,
+    used: Mask | None = None,
     *,
     names: Any,
     n_features: int,
-    levels: dict[int, np.ndarray],
+    levels: Levels,
     drop_first: bool,
     estimator: str,
 ) -> Table:
@@ -114,20 +140,20 @@ def read_table_like(
             UserWarning,
             stacklevel=3,
         )
-    if levels and sp.issparse(X):
+    if levels and sp.issparse(source.data):
         raise ValueError(f"X is sparse, but {estimator} was fitted with categorical columns.")
     matrix = None if levels else _numeric_matrix(source, sparse=True)
     if matrix is None:
         columns = [source.column(j) for j in range(n_features)]
-        matrix = _encode(columns, levels, drop_first, "It was numeric in fit.")
-    owner = _owners(n_features, levels, drop_first)
+        matrix = encode(columns, levels, drop_first, _mask(used, source), "It was numeric in fit.")
+    owner = owners(n_features, levels, drop_first)
     check_matrix(matrix, source, owner, allow_tiny=True)
     return Table(matrix, names, n_features, levels, owner, source.index)
 
 
 def open_matrix(data: Any, name: str) -> Source:
     """Wrap input that must be two-dimensional and not empty."""
-    source = Source(data, name)
+    source = data if isinstance(data, Source) else Source(data, name)
     shape = source.shape
     if not shape:
         raise ValueError(
@@ -176,57 +202,22 @@ def _numeric_matrix(source: Source, *, sparse: bool) -> Any:
     return matrix
 
 
-def _learn_levels(column: Column) -> np.ndarray:
-    levels, codes = column.factorize()
-    n_levels, n_rows = len(levels), len(codes)
-    undeclared = column.categories is None
-    if undeclared:
-        refuse_disguised_text(levels, codes, column.place)
-    # A few repeated rows do not turn an identifier into a category.
-    if n_levels > 2 and (n_levels == n_rows or (undeclared and n_levels > 0.9 * n_rows)):
+def _mask(used: Mask | None, source: Source) -> Mask:
+    return np.ones(source.shape[0], bool) if used is None else used
+
+
+def _require_same_columns(source: Source, model: Source) -> None:
+    start = "Every design must have the same columns in the same order, but"
+    if source.shape[1] != model.shape[1]:
         raise ValueError(
-            f"{column.place.name} looks like an identifier: it has {n_levels} levels in {n_rows} "
-            "rows. Drop it, or merge its levels."
+            f"{start} {source.name} has {source.shape[1]} and {model.name} has {model.shape[1]}."
         )
-    return levels
-
-
-def _width(levels: np.ndarray, drop_first: bool) -> int:
-    return max(len(levels) - drop_first, 1)
-
-
-def _owners(n_features: int, levels: dict[int, np.ndarray], drop_first: bool) -> Ints:
-    positions = np.arange(n_features, dtype=np.intp)
-    if not levels:
-        return positions
-    widths = [_width(levels[j], drop_first) if j in levels else 1 for j in range(n_features)]
-    return np.repeat(positions, widths)
-
-
-def _encode(
-    columns: list[Column], levels: dict[int, np.ndarray], drop_first: bool, why_numeric: str
-) -> Floats:
-    blocks: list[np.ndarray] = []
-    for j, column in enumerate(columns):
-        if j in levels:
-            kept = np.arange(len(levels[j]))[-_width(levels[j], drop_first) :]
-            blocks.append(kept[:, None] == _codes(column, levels[j]))
-        else:
-            blocks.append(column.numbers(why_numeric)[None, :])
-    return np.concatenate(blocks, dtype=np.float64).T
-
-
-def _codes(column: Column, levels: np.ndarray) -> Ints:
-    """Each row's position in `levels`, matched by value whatever the column's dtype."""
-    observed, codes = column.factorize()
-    known = {level: k for k, level in enumerate(levels.tolist())}
-    positions = np.array([known.get(level, -1) for level in observed.tolist()])[codes]
-    if positions.min() < 0:
-        row = first(positions < 0)
-        what = f"the level {observed.tolist()[codes[row]]!r}, unseen in fit"
-        shown = ", ".join(map(repr, levels[:10].tolist())) + ", ..." * (len(levels) > 10)
-        raise column.place.error(what, row, f"Its levels in fit were {shown}.")
-    return positions
+    given, expected = (each.names() or range(model.shape[1]) for each in (source, model))
+    for j, (label, wanted) in enumerate(zip(given, expected, strict=True)):
+        if label != wanted:
+            raise ValueError(
+                f"{start} column {j} is {label!r} in {source.name} and {wanted!r} in {model.name}."
+            )
 
 
 def _is_shuffled_range(labels: list[Any]) -> bool:

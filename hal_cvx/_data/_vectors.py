@@ -2,32 +2,43 @@
 
 import warnings
 from numbers import Real
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import DataConversionWarning
 
 from hal_cvx._common import Floats, Ints
-from hal_cvx._data._cells import first
 from hal_cvx._data._frames import Source
 from hal_cvx._data._table import Table, check_matrix, open_matrix
+from hal_cvx._data._values import first
+
+NO_WEIGHT = "sample_weight is zero in every row. At least one must be positive."
 
 
-def read_target(y: Any, table: Table, *, ndim: int = 1) -> Floats:
+class HasRows(Protocol):
+    """What a vector must line up with: `X`, read or not."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def index(self) -> Any: ...
+
+
+def read_target(y: Any, table: HasRows, *, ndim: int | None = 1) -> Floats:
     """Read a numeric `y`.
 
-    `ndim=1` gives a vector, `ndim=2` a matrix, and `ndim=0` a vector unless `y` has several
-    columns.
+    `ndim=1` gives a vector, `ndim=2` a matrix, and None a vector unless `y` has several columns.
     """
     source = _open_target(y, table)
-    if ndim == 1 or (ndim == 0 and source.shape[1:] in [(), (1,)]):
+    if ndim == 1 or (ndim is None and source.shape[1:] in [(), (1,)]):
         _require_one_target(source)
-        return _numbers(source, allow_tiny=False)[:, 0]
-    return _numbers(source, allow_tiny=False)
+        return read_numbers(source, allow_tiny=False)[:, 0]
+    return read_numbers(source, allow_tiny=False)
 
 
-def read_labels(y: Any, table: Table) -> tuple[np.ndarray, Ints]:
+def read_labels(y: Any, table: HasRows) -> tuple[np.ndarray, Ints]:
     """Read class labels: the sorted classes, and each row's position among them."""
     source = _open_target(y, table)
     _require_one_target(source)
@@ -47,26 +58,39 @@ def read_labels(y: Any, table: Table) -> tuple[np.ndarray, Ints]:
     return classes, ranks[codes]
 
 
-def read_weights(sample_weight: Any, table: Table) -> Floats:
+def read_weights(sample_weight: Any, table: HasRows) -> Floats:
     """Read non-negative sample weights, which default to one."""
     if sample_weight is None:
-        return np.ones(table.matrix.shape[0])
+        return np.ones(table.shape[0])
     source = Source(sample_weight, "sample_weight")
     weights = _number_per_row(source, table, allow_tiny=False)
-    if weights.min() < 0:
-        row = first(weights < 0)
-        what = f"a negative value ({weights[row]:g})"
-        raise source.place(0).error(what, row, "Weights must be zero or more.")
+    refuse_negative(weights, source)
     if not weights.any():
-        raise ValueError("sample_weight is zero in every row. At least one must be positive.")
+        raise ValueError(NO_WEIGHT)
     return weights
 
 
-def read_offset(offset: Any, table: Table) -> Floats | None:
-    """Read a known term of the linear predictor."""
+def refuse_negative(weights: Floats, source: Source) -> None:
+    if (negative := weights < 0).any():
+        row = first(negative)
+        what = f"a negative value ({weights[row]:g})"
+        raise source.place(0).error(what, row, "Weights must be zero or more.")
+
+
+def read_offset(offset: Any, table: HasRows, width: int | None = None) -> Floats | None:
+    """Read a known term of the linear predictor, which has `width` columns if that is given."""
     if offset is None:
         return None
-    return _number_per_row(Source(offset, "offset"), table, allow_tiny=True)
+    source = Source(offset, "offset")
+    if width is None:
+        return _number_per_row(source, table, allow_tiny=True)
+    if source.shape[1:] != (width,):
+        raise ValueError(
+            f"offset needs a column for each of the {width} classes or tasks, but has shape "
+            f"{source.shape}."
+        )
+    _check_rows(source, table)
+    return read_numbers(source, allow_tiny=True)
 
 
 def read_covariance(S: Any, n_samples: Any) -> Table:
@@ -88,8 +112,8 @@ def read_covariance(S: Any, n_samples: Any) -> Table:
                 f"The row labels of S must match its columns, but row {j} is {rows[j]!r} and "
                 f"column {j} is {source.labels[j]!r}."
             )
-    matrix = _symmetric_semidefinite(_numbers(source, allow_tiny=True), source)
-    return Table(matrix, names, size, {}, np.arange(size, dtype=np.intp), None)
+    matrix = _symmetric_semidefinite(read_numbers(source, allow_tiny=True), source)
+    return Table.of(matrix, names)
 
 
 def _symmetric_semidefinite(S: Floats, source: Source) -> Floats:
@@ -124,7 +148,7 @@ def _symmetric_semidefinite(S: Floats, source: Source) -> Floats:
     )
 
 
-def _open_target(y: Any, table: Table) -> Source:
+def _open_target(y: Any, table: HasRows) -> Source:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
     source = Source(y, "y")
@@ -146,9 +170,9 @@ def _require_one_target(source: Source) -> None:
         raise ValueError(f"y should be a 1d array, but has shape {source.shape}.")
 
 
-def _check_rows(source: Source, table: Table) -> None:
+def _check_rows(source: Source, table: HasRows) -> None:
     """Raise unless the input is dense and its rows are those of the table."""
-    name, n_rows = source.name, table.matrix.shape[0]
+    name, n_rows = source.name, table.shape[0]
     if sp.issparse(source.data):
         raise ValueError(f"A sparse {name} is not supported. Pass {name}.toarray().")
     if source.shape[0] != n_rows:
@@ -169,16 +193,16 @@ def _check_rows(source: Source, table: Table) -> None:
             )
 
 
-def _number_per_row(source: Source, table: Table, *, allow_tiny: bool) -> Floats:
+def _number_per_row(source: Source, table: HasRows, *, allow_tiny: bool) -> Floats:
     if not source.shape:
-        return np.full(table.matrix.shape[0], _numbers(source, allow_tiny=allow_tiny)[0, 0])
+        return np.full(table.shape[0], read_numbers(source, allow_tiny=allow_tiny)[0, 0])
     if source.shape[1:] not in [(), (1,)]:
         raise ValueError(f"{source.name} must be a number or 1D, but has shape {source.shape}.")
     _check_rows(source, table)
-    return _numbers(source, allow_tiny=allow_tiny)[:, 0]
+    return read_numbers(source, allow_tiny=allow_tiny)[:, 0]
 
 
-def _numbers(source: Source, *, allow_tiny: bool) -> Floats:
+def read_numbers(source: Source, *, allow_tiny: bool) -> Floats:
     """The input as a checked matrix, with one column if it has fewer than two dimensions."""
     width = source.shape[1] if len(source.shape) == 2 else 1
     block = source.block()

@@ -5,8 +5,12 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
 
+from hal_cvx._common import Mask
+from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._levels import owners
 from hal_cvx._data._table import Table, read_table_like
 from hal_cvx._em._search import Limits
 from hal_cvx._estimators._inference import InferenceMixin
@@ -21,7 +25,7 @@ COMMON_PARAMETERS = """standardize : bool, default=True
         stay in your units; ``prior_`` and ``result_`` are in the standardised ones.
     constraints : callable, optional
         A function from the estimate, as a CVXPY expression, to a list of convex constraints.
-    start : {"auto", "zero", "mle", "tempered"}, Tempering or array-like, default="auto"
+    start : {"auto", "zero", "mle", "tempered"}, Tempering, MultiStart or array-like, default="auto"
         Where EM's first weights come from. "auto" tries several and keeps the lowest objective.
     criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
         How a scale that the prior leaves out is chosen.
@@ -68,6 +72,7 @@ class HALEstimator(InferenceMixin, BaseEstimator):
     verbose: bool
     n_features_in_: int
     levels_: dict[int, np.ndarray]
+    coef_names_: np.ndarray
 
     def __init_subclass__(cls, **arguments: Any) -> None:
         super().__init_subclass__(**arguments)
@@ -86,6 +91,7 @@ class HALEstimator(InferenceMixin, BaseEstimator):
         raise NotImplementedError
 
     def _settings(self) -> Settings:
+        self._own_prior()
         for name in ("standardize", "fit_intercept", "penalize_diagonal", "one_standard_error"):
             if not isinstance(value := getattr(self, name, True), bool | np.bool_):
                 raise ValueError(f"{name} must be True or False; got {value!r}.")
@@ -121,16 +127,33 @@ class HALEstimator(InferenceMixin, BaseEstimator):
         if table.names is not None:
             fitted["feature_names_in_"] = np.array(table.names, dtype=object)
         # One assignment, so that a failed or interrupted fit leaves the estimator as it was.
-        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        # What scikit-learn keeps here, such as routing requests, does not end in one underscore.
+        kept = {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("__")}
         self.__dict__ = kept | fitted
         return self
 
-    def _read_like_fit(self, X: Any) -> Table:
+    def _read_like_fit(self, X: Any, used: Mask | None = None) -> Table:
+        check_is_fitted(self)
         return read_table_like(
             X,
+            used,
             names=getattr(self, "feature_names_in_", None),
             n_features=self.n_features_in_,
             levels=self.levels_,
-            drop_first=getattr(self, "fit_intercept", True),
+            drop_first=self._dropped_first_levels(),
             estimator=type(self).__name__,
         )
+
+    def _tall_like_fit(self, X: Any) -> Tall:
+        check_is_fitted(self)
+        design = Tall.of(X)
+        if self.levels_:
+            raise ValueError(
+                "X is a Dask array, but the model was fitted with categorical columns."
+            )
+        self._read_like_fit(np.zeros((1, design.shape[1])))
+        return design
+
+    def _dropped_first_levels(self) -> bool:
+        """Told by the fit itself, since ``fit_intercept`` may have been set since."""
+        return len(self.coef_names_) < len(owners(self.n_features_in_, self.levels_, False))

@@ -6,12 +6,14 @@ import numpy as np
 from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._common import Floats
 from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._table import Table
-from hal_cvx._data._vectors import read_labels, read_offset, read_target, read_weights
+from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._em._search import MAX_ITER, TOL
 from hal_cvx._estimators._linear import LinearEstimator, support
 from hal_cvx._likelihoods._jeffreys import check_jeffreys
@@ -92,31 +94,36 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
 
     def decision_function(self, X: Any, offset: Any = None) -> Floats:
         """The log odds of ``classes_[1]``, or with more classes a linear predictor for each."""
+        if is_dask(X):
+            return self._lazily("decision_function", X, offset, self._width())
         return self._eta(X, offset)[0]
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
         """The probability of each class, in the order of ``classes_``."""
+        if is_dask(X):
+            return self._lazily("predict_proba", X, offset, self._width())
         eta = self.decision_function(X, offset)
         return expit(np.column_stack([-eta, eta])) if eta.ndim == 1 else softmax(eta, axis=1)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The most probable label."""
+        if is_dask(X):
+            return self._lazily("predict", X, offset, self._width())
         return self._labels(self.decision_function(X, offset))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy."""
-        eta, table = self._eta(X, offset)
+        eta, table, weight = self._eta(X, offset, sample_weight)
         classes, codes = read_labels(y, table)
-        weight = read_weights(sample_weight, table)
         return float(accuracy_score(classes[codes], self._labels(eta), sample_weight=weight))
 
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
     ) -> tuple[RegressionData, Table]:
         check_jeffreys(self.jeffreys)
-        table = self._read_design(X)
+        self._settings()  # a bad argument is reported ahead of anything about the data
+        table, weight = self._read_design(X, sample_weight)
         classes, codes = read_labels(y, table)
-        weight = read_weights(sample_weight, table)
         # Rows of weight zero do not exist, so neither does a class that only they have.
         present = np.bincount(codes, weight) > 0
         classes, codes = classes[present], np.maximum(np.cumsum(present)[codes] - 1, 0)
@@ -129,14 +136,13 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
                 f"has {len(classes)} classes. Set jeffreys=None."
             )
         target = codes.astype(float) if binary else codes
-        rows = Rows(table.matrix, [target], weight, _read_offset(offset, table, len(classes)))
-        shape, intercept = (
-            (1 if binary else len(classes), len(table.owner)),
-            bool(self.fit_intercept),
+        known = read_offset(offset, table, None if binary else len(classes))
+        parts, intercept = [Rows(table.matrix, [target], weight, known)], bool(self.fit_intercept)
+        shape = (1 if binary else len(classes), len(table.owner))
+        data = RegressionData(
+            parts, table.owner, table.names, shape, intercept, Logistic(), self.jeffreys, classes
         )
-        return RegressionData(
-            [rows], table.owner, table.names, shape, intercept, Logistic(), self.jeffreys, classes
-        ), table
+        return data, table
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         return {
@@ -146,11 +152,16 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
             "support_": support(estimate.coef),
         }
 
-    def _eta(self, X: Any, offset: Any) -> tuple[Floats, Table]:
-        eta, table = self._linear_predictor(X)
-        eta = eta[:, 0] if len(self.classes_) == 2 else eta
-        known = _read_offset(offset, table, len(self.classes_))
-        return (eta if known is None else eta + known), table
+    def _width(self) -> int | None:
+        """The columns of the linear predictor; None for two classes, where it is a vector."""
+        check_is_fitted(self)
+        return None if len(self.classes_) == 2 else len(self.classes_)
+
+    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
+        eta, table, weight = self._linear_predictor(X, sample_weight)
+        eta = eta if self._width() else eta[:, 0]
+        known = read_offset(offset, table, self._width())
+        return (eta if known is None else eta + known), table, weight
 
     def _labels(self, eta: Floats) -> np.ndarray:
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)]
@@ -159,13 +170,3 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = self.jeffreys is None
         return tags
-
-
-def _read_offset(offset: Any, table: Table, n_classes: int) -> Floats | None:
-    if offset is None or n_classes == 2:
-        return read_offset(offset, table)
-    if np.shape(offset)[1:] != (n_classes,):
-        raise ValueError(
-            f"offset needs a column for each of the {n_classes} classes; got {np.shape(offset)}."
-        )
-    return read_target(offset, table, ndim=2)

@@ -3,17 +3,21 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._common import Floats
 from hal_cvx._data._covariance import CovarianceData, Moments
+from hal_cvx._data._dask import Tall, summarise
 from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._frames import is_dask
 from hal_cvx._data._table import Table, read_table
 from hal_cvx._data._vectors import read_covariance, read_weights
 from hal_cvx._em._search import MAX_ITER, TOL
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._likelihoods._jeffreys import check_jeffreys
 from hal_cvx._priors._base import Prior
+from hal_cvx._selection._model import Settings
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +56,6 @@ class GraphicalHAL(HALEstimator):
     precision_: Floats
     partial_correlation_: Floats
     location_: Floats
-    coef_names_: np.ndarray
 
     def __init__(
         self,
@@ -83,7 +86,8 @@ class GraphicalHAL(HALEstimator):
 
         Parameters
         ----------
-        X : array-like or data frame of shape (n_samples, n_features)
+        X : array-like, data frame or Dask array of shape (n_samples, n_features)
+            A Dask array is read in one pass.
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
@@ -92,15 +96,20 @@ class GraphicalHAL(HALEstimator):
 
     def fit_covariance(self, S: Any, n_samples: float) -> Self:
         """Find a mode of the posterior from a covariance matrix with divisor ``n_samples``."""
+        self._settings()
         table = read_covariance(S, n_samples)
         moments = Moments(np.zeros(table.n_features), table.matrix, float(n_samples))
         return self._fit(self._data(moments, table), table)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood of the rows."""
-        check_is_fitted(self)
-        table = self._read_like_fit(X)
-        moments = Moments.of(table.matrix, read_weights(sample_weight, table))
+        if is_dask(X):
+            moments = _moments(self._tall_like_fit(X), sample_weight)
+        else:
+            table = self._read_like_fit(X)
+            if sparse.issparse(table.matrix):
+                raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
+            moments = Moments.of(table.matrix, read_weights(sample_weight, table))
         return -moments.total_loss(self.precision_, self.location_) / moments.n_samples
 
     @property
@@ -123,13 +132,20 @@ class GraphicalHAL(HALEstimator):
     def _read(
         self, X: Any, y: Any = None, sample_weight: Any = None
     ) -> tuple[CovarianceData, Table]:
+        self._settings()  # a bad argument is reported ahead of anything about the data
+        if is_dask(X):
+            moments = _moments(Tall.of(X), sample_weight)
+            table = Table.of(moments.covariance)
+            return self._data(moments, table), table
         table = read_table(X, categorical=False, sparse=False)
         weight = read_weights(sample_weight, table)
         return self._data(Moments.of(table.matrix, weight), table, table.matrix, weight), table
 
-    def _data(self, moments: Moments, table: Table, *rows: Floats) -> CovarianceData:
+    def _settings(self) -> Settings:
         check_jeffreys(self.jeffreys)
-        self._settings()
+        return super()._settings()
+
+    def _data(self, moments: Moments, table: Table, *rows: Floats) -> CovarianceData:
         return CovarianceData(moments, table.names, self.jeffreys, self.penalize_diagonal, *rows)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
@@ -145,3 +161,7 @@ class GraphicalHAL(HALEstimator):
             "support_": estimate.coef != 0,
             "location_": estimate.intercept,
         }
+
+
+def _moments(design: Tall, sample_weight: Any) -> Moments:
+    return Moments.of_summary(summarise([design.with_weights(sample_weight)])[0])

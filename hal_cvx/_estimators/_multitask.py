@@ -7,12 +7,23 @@ from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._common import Floats
-from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._dask import Tall, summarise
+from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
-from hal_cvx._data._table import Table, read_table_like
-from hal_cvx._data._vectors import read_target, read_weights
+from hal_cvx._data._summary import SummarisedRegression
+from hal_cvx._data._table import Table, open_matrix, read_tables
+from hal_cvx._data._vectors import read_offset, read_target, read_weights
 from hal_cvx._em._search import MAX_ITER, TOL
-from hal_cvx._estimators._linear import LinearEstimator, given_likelihood, support, target_ndim
+from hal_cvx._estimators._linear import (
+    LinearEstimator,
+    given_likelihood,
+    in_blocks,
+    r_squared,
+    read_response,
+    support,
+)
+from hal_cvx._estimators._regressor import HALRegressor
 from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._priors._base import Prior
 
@@ -79,7 +90,8 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features), or a list of them
-            One design for all tasks, or one for each, with the same columns.
+            One design for all tasks, or one for each, with the same columns. With a Gaussian
+            likelihood they may be Dask arrays, which are read in one pass.
         y : array-like of shape (n_samples, n_tasks), or a list with a target for each design
         sample_weight : array-like of shape (n_samples,), or a list with one for each design
         """
@@ -87,54 +99,67 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
 
     def predict(self, X: Any, offset: Any = None) -> Floats | list[Floats]:
         """A column for each task; or, for a list of designs, a list of each task's predictions."""
-        etas, _ = self._etas(X, offset)
-        pairs = zip(self.likelihood_, etas, strict=True)
-        predictions = [as_likelihood(likelihood).inverse_link(eta) for likelihood, eta in pairs]
-        return predictions if _is_list_of_designs(X) else np.column_stack(predictions)
+        check_is_fitted(self)
+        if _is_list_of_designs(X):
+            return [task.predict(*own) for task, own in self._by_task(X=X, offset=offset)]
+        if is_dask(X):
+            return self._lazily("predict", X, offset, len(self.coef_))
+        pairs = zip(self.likelihood_, self._eta(X, offset)[0].T, strict=True)
+        return np.column_stack([as_likelihood(each).inverse_link(eta) for each, eta in pairs])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The mean over tasks of the likelihood's score."""
-        etas, tables = self._etas(X, offset)
-        parts = self._rows(tables, _is_list_of_designs(X), y, sample_weight)
-        tasks = [(target, part.weight) for part in parts for target in part.targets]
-        if len(tasks) != len(etas):
-            raise ValueError(f"y has {len(tasks)} tasks, but the fit had {len(etas)}.")
-        fitted = zip(etas, tasks, self.likelihood_, self.variables_, strict=True)
+        check_is_fitted(self)
+        if _is_list_of_designs(X):
+            tasks = self._by_task(X=X, y=y, sample_weight=sample_weight, offset=offset)
+            return float(np.mean([task.score(*own) for task, own in tasks]))
+        if in_blocks(X, self.likelihood_[0]):
+            design = self._tall_like_fit(X).with_target(y, several=True).with_weights(sample_weight)
+            self._require_tasks(design.n_targets)
+            design = design.with_offset(offset, len(self.coef_))
+            return r_squared(design, self._block_method("predict"))
+        eta, table, weight = self._eta(X, offset, sample_weight)
+        targets, used = read_target(y, table, ndim=2), weight > 0
+        self._require_tasks(targets.shape[1])
         scores = [
-            as_likelihood(likelihood).score(eta[w > 0], target[w > 0], w[w > 0], **variables)
-            for eta, (target, w), likelihood, variables in fitted
+            as_likelihood(each).score(eta[used, k], targets[used, k], weight[used], **variables)
+            for k, (each, variables) in enumerate(
+                zip(self.likelihood_, self.variables_, strict=True)
+            )
         ]
         return float(np.mean(scores))
 
-    def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[RegressionData, Table]:
-        listed = _is_list_of_designs(X)
-        first = self._read_design(X[0] if listed else X)
-        like_first: dict[str, Any] = {
-            "names": first.names,
-            "n_features": first.n_features,
-            "levels": first.levels,
-        }
-        tables = [first] + [
-            read_table_like(design, **like_first, drop_first=self.fit_intercept, estimator="task 0")
-            for design in (X[1:] if listed else [])
-        ]
-        parts = self._rows(tables, listed, y, sample_weight)
-        shape = (sum(len(part.targets) for part in parts), len(first.owner))
+    def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Dataset, Table]:
+        self._settings()  # a bad argument is reported ahead of anything about the data
         intercept, likelihood = bool(self.fit_intercept), given_likelihood(self.likelihood)
-        return RegressionData(parts, first.owner, first.names, shape, intercept, likelihood), first
+        listed = _is_list_of_designs(X)
+        given = [(X, y, sample_weight)]
+        if listed:
+            given = _one_each(len(X), X=X, y=y, sample_weight=sample_weight)
+        if any(in_blocks(design, likelihood) for design, _, _ in given):
+            tall = [
+                Tall.of(x).with_target(t, several=not listed).with_weights(w) for x, t, w in given
+            ]
+            if len(widths := {design.shape[1] for design in tall}) > 1:
+                raise ValueError(f"Every design must have the same columns; got {sorted(widths)}.")
+            shape = (sum(design.n_targets for design in tall), *widths)
+            data = SummarisedRegression.of(summarise(tall), shape, intercept, likelihood)
+            return data, Table.of(data.stand_in.parts[0].matrix)
 
-    def _rows(self, tables: list[Table], listed: bool, y: Any, sample_weight: Any) -> list[Rows]:
-        if not listed:
-            targets = list(np.ascontiguousarray(read_target(y, tables[0], ndim=2).T))
-            return [Rows(tables[0].matrix, targets, read_weights(sample_weight, tables[0]))]
-        ndim = target_ndim(given_likelihood(self.likelihood))
-        weights = [None] * len(tables) if sample_weight is None else sample_weight
-        _require_one_each(y, "y", len(tables))
-        _require_one_each(weights, "sample_weight", len(tables))
-        return [
-            Rows(table.matrix, [read_target(target, table, ndim=ndim)], read_weights(weight, table))
-            for table, target, weight in zip(tables, y, weights, strict=True)
+        sources = [
+            open_matrix(x, f"X[{k}]" if listed else "X") for k, (x, _, _) in enumerate(given)
         ]
+        weights = [read_weights(w, x) for x, (_, _, w) in zip(sources, given, strict=True)]
+        tables = read_tables(sources, [weight > 0 for weight in weights], drop_first=intercept)
+        parts, first = [], tables[0]
+        for table, weight, (_, target, _) in zip(tables, weights, given, strict=True):
+            if listed:
+                targets = [read_response(target, table, likelihood)]
+            else:
+                targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
+            parts.append(Rows(table.matrix, targets, weight))
+        shape = (sum(len(part.targets) for part in parts), len(first.owner))
+        return RegressionData(parts, first.owner, first.names, shape, intercept, likelihood), first
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         return {
@@ -145,19 +170,26 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             "variables_": estimate.variables,
         }
 
-    def _etas(self, X: Any, offset: Any) -> tuple[list[Floats], list[Table]]:
-        check_is_fitted(self)
-        if not _is_list_of_designs(X):
-            eta, table = self._linear_predictor(X)
-            known = 0.0 if offset is None else read_target(offset, table, ndim=2)
-            return list((eta + known).T), [table]
-        _require_one_each(X, "X", len(self.coef_))
-        pairs = [self._linear_predictor(design) for design in X]
-        etas, tables = [eta[:, k] for k, (eta, _) in enumerate(pairs)], [t for _, t in pairs]
-        if offset is not None:
-            _require_one_each(offset, "offset", len(X))
-            etas = [eta + read_target(o, t) for eta, o, t in zip(etas, offset, tables, strict=True)]
-        return etas, tables
+    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
+        eta, table, weight = self._linear_predictor(X, sample_weight)
+        known = read_offset(offset, table, len(self.coef_))
+        return (eta if known is None else eta + known), table, weight
+
+    def _by_task(self, **arguments: Any) -> list[tuple[HALRegressor, tuple[Any, ...]]]:
+        """Each task as a fitted regressor, with its own share of the arguments."""
+        shared = ("n_features_in_", "feature_names_in_", "levels_", "coef_names_")
+        tasks = []
+        for k, own in enumerate(_one_each(len(self.coef_), **arguments)):
+            task = HALRegressor()
+            task.__dict__.update({name: vars(self)[name] for name in shared if name in vars(self)})
+            for name in ("coef_", "intercept_", "likelihood_", "variables_"):
+                setattr(task, name, getattr(self, name)[k])
+            tasks.append((task, own))
+        return tasks
+
+    def _require_tasks(self, count: int) -> None:
+        if count != len(self.coef_):
+            raise ValueError(f"y has {count} tasks, but the fit had {len(self.coef_)}.")
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -166,9 +198,17 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
 
 
 def _is_list_of_designs(X: Any) -> bool:
-    return isinstance(X, list | tuple) and len(X) > 0 and np.ndim(X[0]) == 2
+    if not isinstance(X, list | tuple) or not X:
+        return False
+    if isinstance(X[0], list | tuple):
+        return len(X[0]) > 0 and isinstance(X[0][0], list | tuple | np.ndarray)
+    return len(getattr(X[0], "shape", ())) == 2
 
 
-def _require_one_each(values: Any, name: str, count: int) -> None:
-    if not isinstance(values, list | tuple) or len(values) != count:
-        raise ValueError(f"With a design for each task, {name} must be a list of {count}.")
+def _one_each(count: int, **arguments: Any) -> list[tuple[Any, ...]]:
+    """The arguments of each task. One that is None is None for all."""
+    for name, values in arguments.items():
+        if values is not None and (not isinstance(values, list | tuple) or len(values) != count):
+            raise ValueError(f"With a design for each task, {name} must be a list of {count}.")
+    lists = [[None] * count if values is None else values for values in arguments.values()]
+    return list(zip(*lists, strict=True))

@@ -3,14 +3,25 @@
 from typing import Any, Self
 
 from sklearn.base import RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._common import Floats
-from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._dask import Tall, summarise
+from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._summary import SummarisedRegression
 from hal_cvx._data._table import Table
-from hal_cvx._data._vectors import read_offset, read_target, read_weights
+from hal_cvx._data._vectors import read_offset
 from hal_cvx._em._search import MAX_ITER, TOL
-from hal_cvx._estimators._linear import LinearEstimator, given_likelihood, support, target_ndim
+from hal_cvx._estimators._linear import (
+    LinearEstimator,
+    given_likelihood,
+    in_blocks,
+    r_squared,
+    read_response,
+    support,
+)
 from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._priors._base import Prior
 
@@ -79,6 +90,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         Parameters
         ----------
         X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
+            With a Gaussian likelihood, also a Dask array, which is read in one pass.
         y : array-like of shape (n_samples,)
             Your own likelihood may take several columns, such as a time and an event.
         sample_weight : array-like of shape (n_samples,), optional
@@ -90,26 +102,35 @@ class HALRegressor(RegressorMixin, LinearEstimator):
 
     def predict(self, X: Any, offset: Any = None) -> Floats:
         """The likelihood's inverse link of the linear predictor, or that itself for a function."""
-        eta, _ = self._eta(X, offset)
+        if is_dask(X):
+            return self._lazily("predict", X, offset)
+        eta = self._eta(X, offset)[0]
         return as_likelihood(self.likelihood_).inverse_link(eta)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The likelihood's score: R squared for Gaussian, the mean log-likelihood for your own."""
-        eta, table = self._eta(X, offset)
-        target = read_target(y, table, ndim=target_ndim(self.likelihood_))
-        weight = read_weights(sample_weight, table)
-        used = weight > 0
+        check_is_fitted(self)
+        if in_blocks(X, self.likelihood_):
+            design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
+            return r_squared(design.with_offset(offset), self._block_method("predict"))
+        eta, table, weight = self._eta(X, offset, sample_weight)
+        target, used = read_response(y, table, self.likelihood_), weight > 0
         likelihood = as_likelihood(self.likelihood_)
         return likelihood.score(eta[used], target[used], weight[used], **self.variables_)
 
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
-    ) -> tuple[RegressionData, Table]:
-        table, likelihood = self._read_design(X), given_likelihood(self.likelihood)
-        target = read_target(y, table, ndim=target_ndim(likelihood))
-        weight = read_weights(sample_weight, table)
+    ) -> tuple[Dataset, Table]:
+        self._settings()  # a bad argument is reported ahead of anything about the data
+        intercept, likelihood = bool(self.fit_intercept), given_likelihood(self.likelihood)
+        if in_blocks(X, likelihood):
+            design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
+            data = SummarisedRegression.of(summarise([design]), X.shape[1:], intercept, likelihood)
+            return data, Table.of(data.stand_in.parts[0].matrix)
+        table, weight = self._read_design(X, sample_weight)
+        target = read_response(y, table, likelihood)
         rows = Rows(table.matrix, [target], weight, read_offset(offset, table))
-        shape, intercept = table.owner.shape, bool(self.fit_intercept)
+        shape = table.owner.shape
         return RegressionData([rows], table.owner, table.names, shape, intercept, likelihood), table
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
@@ -121,7 +142,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             "variables_": estimate.variables[0],
         }
 
-    def _eta(self, X: Any, offset: Any) -> tuple[Floats, Table]:
-        eta, table = self._linear_predictor(X)
+    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
+        eta, table, weight = self._linear_predictor(X, sample_weight)
         known = read_offset(offset, table)
-        return (eta if known is None else eta + known), table
+        return (eta if known is None else eta + known), table, weight

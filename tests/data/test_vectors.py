@@ -95,10 +95,10 @@ def test_scalars_and_defaults():
 
 def test_target_shapes():
     column, wide = pd.DataFrame({"t": [1, 2, 3]}), {"t": [1, 2, 3], "e": [True, False, True]}
-    for ndim in (0, 1):
+    for ndim in (None, 1):
         with pytest.warns(DataConversionWarning, match="A column-vector y was passed"):
             assert read_target(column, TABLE, ndim=ndim).tolist() == [1, 2, 3]
-    assert read_target([1, 2, 3], TABLE, ndim=0).tolist() == [1, 2, 3]
+    assert read_target([1, 2, 3], TABLE, ndim=None).tolist() == [1, 2, 3]
     for y in (column, [1, 2, 3]):
         assert read_target(y, TABLE, ndim=2).tolist() == [[1], [2], [3]]
     for ndim, frame in [(0, pd.DataFrame), (2, pl.DataFrame)]:

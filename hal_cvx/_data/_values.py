@@ -23,13 +23,14 @@ class Place(NamedTuple):
 
     name: str
     row_labels: Any = None
+    first_row: int = 0  # of a block within a taller array
 
     def row(self, position: int) -> str:
         if self.row_labels is not None:
             label = self.row_labels[position : position + 1].tolist()[0]
             if str(label) != str(position):
                 return f"row {position} (index {label!r})"
-        return f"row {position}"
+        return f"row {self.first_row + position}"
 
     def error(self, what: str, position: int, advice: str) -> ValueError:
         return ValueError(f"{self.name} has {what}, first in {self.row(position)}. {advice}")

@@ -1,0 +1,85 @@
+"""Categorical columns: learning their levels, and coding them as indicators."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from hal_cvx._common import Floats, Ints, Mask
+from hal_cvx._data._frames import Column
+from hal_cvx._data._values import first, refuse_disguised_text
+
+Levels = dict[int, np.ndarray]  # of each categorical column by position, the reference level first
+
+
+def learn_levels(columns: Sequence[Column], used: Sequence[Mask]) -> np.ndarray:
+    """The levels that one column has in the used rows of any design."""
+    seen = []
+    for column, rows in zip(columns, used, strict=True):
+        levels, codes = column.factorize()
+        if column.categories is None and not column.is_numeric:
+            refuse_disguised_text(levels, codes, column.place)
+        seen.append(levels[np.unique(codes[rows])])
+        # A few repeated rows do not turn an identifier into a category.
+        n_levels, n_rows = len(seen[-1]), len(codes)
+        most = 0.9 * n_rows if column.categories is None else n_rows - 1
+        if n_levels > max(2, most):
+            raise ValueError(
+                f"{column.place.name} looks like an identifier: it has {n_levels} levels in "
+                f"{n_rows} rows. Drop it, or merge its levels."
+            )
+    if len(columns) == 1:
+        return seen[0]
+    if any(c.is_numeric for c in columns) or len({_is_text(levels) for levels in seen}) > 1:
+        raise ValueError(f"{columns[0].place.name} must be of the same kind in every design.")
+    declared = [column.categories for column in columns if column.categories is not None]
+    ordered = np.concatenate([*declared, *seen]) if declared else np.sort(np.concatenate(seen))
+    wanted = {level for levels in seen for level in levels.tolist()}
+    positions: dict[object, int] = {}
+    for position, level in enumerate(ordered.tolist()):
+        if level in wanted:
+            positions.setdefault(level, position)
+    return ordered[list(positions.values())]
+
+
+def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:
+    """For each coded column, the input column that it comes from."""
+    positions = np.arange(n_features, dtype=np.intp)
+    if not levels:
+        return positions
+    widths = [_width(levels[j], drop_first) if j in levels else 1 for j in range(n_features)]
+    return np.repeat(positions, widths)
+
+
+def encode(
+    columns: list[Column], levels: Levels, drop_first: bool, used: Mask, why_numeric: str
+) -> Floats:
+    """Numbers and indicators side by side. A row that is not used may have an unknown level."""
+    blocks: list[np.ndarray] = []
+    for j, column in enumerate(columns):
+        if j in levels:
+            kept = np.arange(len(levels[j]))[-_width(levels[j], drop_first) :]
+            blocks.append(kept[:, None] == _codes(column, levels[j], used))
+        else:
+            blocks.append(column.numbers(why_numeric)[None, :])
+    return np.concatenate(blocks, dtype=np.float64).T
+
+
+def _is_text(levels: np.ndarray) -> bool:
+    return isinstance(levels[0], str)
+
+
+def _width(levels: np.ndarray, drop_first: bool) -> int:
+    return max(len(levels) - drop_first, 1)
+
+
+def _codes(column: Column, levels: np.ndarray, used: Mask) -> Ints:
+    """Each row's position in `levels`, matched by value whatever the column's dtype."""
+    observed, codes = column.factorize()
+    known = {level: k for k, level in enumerate(levels.tolist())}
+    positions = np.array([known.get(level, -1) for level in observed.tolist()])[codes]
+    if (unseen := (positions < 0) & used).any():
+        row = first(unseen)
+        what = f"the level {observed.tolist()[codes[row]]!r}, unseen in fit"
+        shown = ", ".join(map(repr, levels[:10].tolist())) + ", ..." * (len(levels) > 10)
+        raise column.place.error(what, row, f"Its levels in fit were {shown}.")
+    return positions

@@ -1,0 +1,115 @@
+"""A fitted estimator as a table, from its attributes alone."""
+
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hal_cvx._common import Floats
+from hal_cvx._data._covariance import CovarianceData, Moments
+from hal_cvx._priors._blocks import Blocks
+from hal_cvx._priors._layout import Layout
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MOST_ROWS_SHOWN = 12
+
+
+def is_graphical(model: Any) -> bool:
+    return hasattr(model, "precision_")
+
+
+def estimate_of(model: Any) -> Floats:
+    return model.precision_ if is_graphical(model) else model.coef_
+
+
+def blocks_of(model: Any) -> Blocks:
+    """The blocks of the fitted prior, over the flat coefficients or the upper triangle."""
+    count, prior = model.n_features_in_, model.prior_
+    names = list(model.feature_names_in_) if hasattr(model, "feature_names_in_") else None
+    if is_graphical(model):
+        moments = Moments(np.zeros(count), np.eye(count), 1.0)
+        layout = CovarianceData(moments, names, None, model.penalize_diagonal).scaled(False).layout
+    else:
+        widths = np.array([len(model.levels_.get(j, "1")) for j in range(count)])
+        if widths.sum() > len(model.coef_names_):  # reference levels have no coefficient
+            widths = np.maximum(widths - 1, 1)
+        owner = np.resize(np.arange(count).repeat(widths), model.coef_.size)
+        layout = Layout(np.arange(len(owner)), owner, names)
+    return Blocks(layout, prior.groups, prior.pooling, float(prior.q))
+
+
+def summary(model: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    estimate, names, blocks = estimate_of(model), model.coef_names_, blocks_of(model)
+    by_cell = model.result_.weights[0][-1][blocks.of_cell]
+    weights = np.bincount(blocks.cells.index, by_cell[blocks.cells.owner])[blocks.layout.index]
+    where: Any = ...
+    if is_graphical(model):
+        where = tuple(end[blocks.layout.index] for end in np.triu_indices(len(names)))
+        index = pd.MultiIndex([names, names], where, names=["source", "target"])
+    elif estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
+        index = pd.Index(names, name="name")
+    else:
+        outer = getattr(model, "classes_", range(len(estimate)))
+        level = "class" if hasattr(model, "classes_") else "task"
+        index = pd.MultiIndex.from_product([outer, names], names=[level, "name"])
+
+    def column(values: Any) -> Any:
+        return None if values is None else np.broadcast_to(values, estimate.shape)[where].ravel()
+
+    lower, upper = (
+        np.moveaxis(model.interval_, -1, 0) if hasattr(model, "interval_") else [None] * 2
+    )
+    columns = {
+        "estimate": column(estimate),
+        "partial_correlation": column(getattr(model, "partial_correlation_", None)),
+        "weight": weights,
+        "frequency": column(getattr(model, "selection_frequency_", None)),
+        "lower": column(lower),
+        "upper": column(upper),
+        "stability": column(getattr(model, "stability_", None)),
+        "stable": column(getattr(model, "stable_support_", None)),
+    }
+    return pd.DataFrame({name: each for name, each in columns.items() if each is not None}, index)
+
+
+def strengths(model: Any) -> Floats:
+    """For each row of the summary, a size that does not depend on the units of its column."""
+    if is_graphical(model):
+        upper = np.triu_indices(model.n_features_in_, 0 if model.penalize_diagonal else 1)
+        return np.abs(model.partial_correlation_[upper])
+    return np.abs(model.result_.estimates[0]).ravel()
+
+
+def html(model: Any) -> str:
+    """The largest estimates under a line about the fit."""
+    table, sizes = summary(model), strengths(model)
+    count, prior = np.count_nonzero(sizes), short_name(model.prior_)
+    largest = np.argsort(-sizes, kind="stable")[: min(count, _MOST_ROWS_SHOWN)]
+    notes = [f"{count} of {len(table)} {'edges' if is_graphical(model) else 'coefficients'} kept"]
+    if count > len(largest):
+        notes.append(f"the {len(largest)} largest are shown")
+    if model.path_ is not None:
+        notes.append(f"scale chosen by {model.path_.criterion.upper()}")
+    if hasattr(model, "interval_"):
+        notes.append(f"{100 * model.interval_level_:g}% bootstrap intervals")
+    if not model.result_.converged:
+        notes.append("<b>not converged</b>")
+    body = table.iloc[np.sort(largest)].to_html(float_format="{:.4g}".format, border=0)
+    return (
+        f"<div><p><b>{escape(type(model).__name__)}</b> with {escape(prior)}<br>"
+        f"<small>{'; '.join(notes)}</small></p>{body if count else ''}</div>"
+    )
+
+
+def short_name(prior: Any) -> str:
+    """The prior's class and those of its arguments that are single numbers."""
+    arguments = [
+        f"{name}={value:.3g}"
+        for name, value in prior.get_params(deep=False).items()
+        if isinstance(value, int | float | np.number)
+    ]
+    return f"{type(prior).__name__}({', '.join(arguments)})"
