@@ -1,0 +1,190 @@
+"""A user's CVXPY model as the loss of the EM loop."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from hal_cvx._common import Expression, Floats, Ints, NotConvexError
+from hal_cvx._mstep._convexity import walk
+from hal_cvx._mstep._loss import ConicForm, Loss, MStep
+from hal_cvx._problem._units import Rescaling, evaluate
+
+_SMALL_LOSS = 1e-2
+
+
+class UserLoss(Loss):
+    """``x`` lists the variables, then the priors' other expressions."""
+
+    convex = True
+
+    def __init__(self, loss: Expression, expressions: list[Expression], constraints: list) -> None:
+        self._loss, self._expressions, self._constraints = loss, expressions, constraints
+        self._roots = [loss, *expressions, *constraints]
+        self._variables = list({v.id: v for root in self._roots for v in root.variables()}.values())
+        for variable in self._variables:
+            _check_variable(variable)
+        self._parts = list({id(e): e for e in [*self._variables, *expressions]}.values())
+        ends = np.cumsum([part.size for part in self._parts])
+        self._index = {
+            id(part): np.arange(end - part.size, end)
+            for part, end in zip(self._parts, ends, strict=True)
+        }
+        self.positions: list[Ints] = [self._index[id(each)] for each in expressions]
+        self.origin, self.units = np.zeros(ends[-1]), np.ones(ends[-1])
+
+    def check_parameters(self) -> None:
+        for parameter in (each for root in self._roots for each in root.parameters()):
+            if parameter.value is None:
+                raise ValueError(f"The Parameter {parameter.name()!r} has no value. Set one first.")
+
+    def measure_units(self) -> None:
+        """Call this once, before `conic`, when the user's Parameters are likely to have values."""
+        self.loss_unit = self._small_optimum() or 1.0
+        self._rescaling = Rescaling(self._loss, self._variables, self.loss_unit)
+        self.units = np.concatenate([self._rescaling.units(part).ravel() for part in self._parts])
+
+    def value(self, x: Floats) -> float:
+        return evaluate(self._loss, self._variables, self._values(x)).item()
+
+    def conic(self, keep: Ints | None = None) -> ConicForm:
+        rescaled = self._rescaling.rewrite
+        x = cp.hstack([cp.vec(rescaled(part), order="C") for part in self._parts])
+        # Copies, or the user's would keep the duals of whichever start happened to run last.
+        constraints = [rescaled(each).copy() for each in self._constraints]
+        loss = rescaled(self._loss if self._loss.shape == () else cp.sum(self._loss))
+        form = ConicForm(x, loss if self.loss_unit == 1 else loss / self.loss_unit, constraints)
+        limited = any(variable.domain for variable in self._variables)
+        form.restricts_x = bool(constraints or limited or self._loss.domain)
+        return form
+
+    def conic_size(self, keep: Ints | None) -> tuple[int, list[int]]:
+        nodes = [node for root in self._roots for node in walk(root)]
+        orders = [2 * node.args[0].shape[0] for node in nodes if isinstance(node, cp.log_det)]
+        orders += [sum(node.args[0].shape) for node in nodes if isinstance(node, cp.normNuc)]
+        orders += [node.shape[-1] for node in nodes if isinstance(node, cp.constraints.PSD)]
+        orders += [v.shape[-1] for v in self._variables if v.attributes["PSD"]]
+        constants = [node.value for node in nodes if isinstance(node, cp.Constant)]
+        return len(self.origin) + sum(np.size(value) for value in constants), orders
+
+    def assign(self, x: Floats | None) -> None:
+        for variable in self._variables:
+            # The setter would project onto attributes such as PSD, and so spoil exact zeros.
+            variable.save_value(None if x is None else self._read(x, variable))
+
+    def estimates(self, x: Floats) -> list[Floats]:
+        return [self._read(x, expression) for expression in self._expressions]
+
+    def with_exact_zeros(self, x: Floats) -> Floats:
+        """Carry a prior's zeros back to the variables, where its entry is a multiple of one.
+
+        That covers slices, triangles and scalings. To find which one, each entry of a variable is
+        set to its own position in ``x``, and the match is confirmed at a random point.
+        """
+        x, rng = x.copy(), np.random.default_rng(0)
+        codes = self._mirrored(np.arange(len(x), dtype=float)).astype(np.intp)
+        count = sum(variable.size for variable in self._variables)
+        noise = (1 + rng.random(len(x)))[codes]
+        for expression, index in zip(self._expressions, self.positions, strict=True):
+            factor, coded, check = (
+                evaluate(expression, self._variables, self._values(point)).ravel()
+                for point in (np.ones(len(x)), codes * 1.0, noise)
+            )
+            zero = (x[index] == 0) & (factor != 0)
+            source = np.rint(coded[zero] / factor[zero]).clip(0, count - 1).astype(np.intp)
+            same = np.isclose(check[zero], factor[zero] * noise[source], rtol=1e-13, atol=0)
+            x[np.isin(codes, source[same])] = 0.0
+        return x
+
+    def point(self, start: Any) -> Floats:
+        """A user's starting values as a point. Only the priors' expressions matter."""
+        only = self._variables[0]
+        if not isinstance(start, Mapping) and len(self._variables) == 1 and _fits(start, only):
+            start = {only: start}
+        if isinstance(start, Mapping):
+            start = self._expressions_at(start)
+        elif len(self._expressions) == 1 and _fits(start, self._expressions[0]):
+            start = [start]
+        shapes = [expression.shape for expression in self._expressions]
+        listed = isinstance(start, list | tuple) and len(start) == len(shapes)
+        if not (listed and all(map(_fits, start, self._expressions))):
+            raise ValueError(
+                f"start must give an array for each prior's expression, of shapes {shapes}, or "
+                "map each of their variables to an array of its shape."
+            )
+        x = self.origin.copy()
+        for index, value in zip(self.positions, start, strict=True):
+            x[index] = np.ravel(value)
+        return x
+
+    def _small_optimum(self) -> float | None:
+        """The objective at zero, if that bounds the optimum and is too small for a solver."""
+        zeros, at_zero = self._values(self.origin), self.value(self.origin)
+        if not (self._loss.is_nonneg() and 0 < at_zero < _SMALL_LOSS):
+            return None
+        domains = [each for variable in self._variables for each in variable.domain]
+        sides = [*self._expressions]
+        for constraint in [*self._constraints, *domains]:
+            if isinstance(constraint, cp.constraints.Inequality):
+                sides.append(cp.pos(constraint.expr))
+            else:
+                sides += constraint.args
+        moved = any(evaluate(side, self._variables, zeros).any() for side in sides)
+        return None if moved else at_zero
+
+    def _expressions_at(self, start: Mapping[Any, Any]) -> list[Floats] | None:
+        given = {id(variable): value for variable, value in start.items()}
+        needed = list({v.id: v for each in self._expressions for v in each.variables()}.values())
+        if not all(_fits(given.get(id(variable)), variable) for variable in needed):
+            return None
+        values = [np.asarray(given[id(variable)], dtype=float) for variable in needed]
+        return [evaluate(expression, needed, values) for expression in self._expressions]
+
+    def _mirrored(self, x: Floats) -> Floats:
+        for variable in self._variables:
+            if any(variable.attributes[name] for name in ("symmetric", "PSD", "NSD")):
+                value = self._read(x, variable)
+                x[self._index[id(variable)]] = np.minimum(value, value.swapaxes(-1, -2)).ravel()
+        return x
+
+    def _values(self, x: Floats) -> list[Floats]:
+        return [self._read(x, variable) for variable in self._variables]
+
+    def _read(self, x: Floats, part: Expression) -> Floats:
+        return x[self._index[id(part)]].reshape(part.shape)
+
+
+class InLossUnits:
+    """An M-step whose loss was divided by ``unit``, so that its weights must be too."""
+
+    def __init__(self, step: MStep, unit: float) -> None:
+        self._step, self._unit, self.noise_floor = step, unit, step.noise_floor
+
+    def solve(self, hint: Floats, weights: Floats, tol: float) -> Floats:
+        return self._step.solve(hint, weights / self._unit, tol)
+
+    def residual(self, x: Floats, weights: Floats) -> float:
+        return self._step.residual(x, weights / self._unit)
+
+    def pull(self, x: Floats) -> Floats:
+        return self._step.pull(x) * self._unit
+
+
+def _fits(value: Any, expression: Expression) -> bool:
+    try:
+        return value is not None and np.asarray(value, dtype=float).shape == expression.shape
+    except (TypeError, ValueError):  # ragged, or not numbers
+        return False
+
+
+def _check_variable(variable: Any) -> None:
+    if variable.attributes["integer"] or variable.attributes["boolean"]:
+        raise NotConvexError(
+            f"The variable {variable.name()!r} is integer or boolean, so the problem is not convex."
+        )
+    if variable.is_complex():
+        raise ValueError(
+            f"The variable {variable.name()!r} is complex. Use real variables for its two parts, "
+            "and a group prior to keep or drop them together."
+        )

@@ -1,0 +1,153 @@
+"""The public face of a user's own CVXPY model."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from hal_cvx._common import NUMBER, Expression, NotConvexError
+from hal_cvx._em._result import Result, report
+from hal_cvx._em._search import MAX_ITER, TOL, Limits, check_start, find_modes
+from hal_cvx._em._terms import Posterior
+from hal_cvx._mstep._constraints import Constraints
+from hal_cvx._mstep._convexity import require_convex, require_convex_constraints
+from hal_cvx._mstep._loss import Tally
+from hal_cvx._mstep._solvers import CVXPY_LOCK, check_solver
+from hal_cvx._priors._base import PriorOn
+from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._term import BoundPrior
+from hal_cvx._problem._loss import InLossUnits, UserLoss
+
+
+class MAPProblem:
+    """Minimise ``loss + sum(penalty(expression))`` over CVXPY variables, under constraints.
+
+    The problem is compiled once. Each EM iteration sets the priors' weights and solves it again.
+    Between solves, your own Parameters and the priors' hyperparameters may change without
+    another compilation.
+
+    Parameters
+    ----------
+    loss : cvxpy.Expression or 0
+        The negative log-likelihood: convex, scalar, and summed over observations.
+    priors : list
+        One or more of ``prior.on(expression)``, each on an affine vector or matrix.
+    constraints : list of cvxpy.Constraint, optional
+
+    Examples
+    --------
+    >>> import cvxpy as cp, numpy as np, hal_cvx as hal
+    >>> y = np.repeat([0.0, 4.0], 10)
+    >>> level = cp.Variable(20)
+    >>> steps = hal.HAL(a=1, b=0.1).on(cp.diff(level))
+    >>> result = hal.MAPProblem(cp.sum_squares(level - y) / 2, [steps]).solve()
+    >>> np.flatnonzero(result.estimates[0])
+    array([9])
+    """
+
+    def __init__(
+        self, loss: Expression, priors: Sequence[PriorOn], constraints: Sequence[Any] | None = ()
+    ) -> None:
+        self._attached: list[Any] = list(priors) if isinstance(priors, list | tuple) else [priors]
+        with CVXPY_LOCK:
+            loss = cp.Constant(loss) if isinstance(loss, NUMBER) else loss
+            _check_model(loss, self._attached)
+            listed = require_convex_constraints(() if constraints is None else constraints)
+            self._loss = UserLoss(loss, [each.expression for each in self._attached], listed)
+        self._posteriors: dict[Any, Posterior] = {}
+        self._bind_priors()  # so that a bad prior is reported here
+
+    def solve(
+        self,
+        start: Any = "auto",
+        solver: str = "auto",
+        max_iter: int = MAX_ITER,
+        tol: float = TOL,
+        verbose: bool = False,
+    ) -> Result:
+        """Find a mode of the posterior, and set each variable's ``value`` to it.
+
+        Parameters
+        ----------
+        start : {"auto", "zero", "mle", "tempered"}, Tempering, MultiStart, array-like or mapping
+            Where the first weights come from. "auto" tries several starts and keeps the lowest
+            objective. Values may be an array for the only variable, an array for each prior's
+            expression, or a mapping from variable to array.
+        solver : str, default="auto"
+            Any installed CVXPY solver. "auto" uses Clarabel or SCS, and the other if one stalls.
+        max_iter : int
+            The most EM iterations from each start.
+        tol : float
+            EM stops when the optimality residual falls below this.
+        verbose : bool, default=False
+            Print each iteration.
+
+        Returns
+        -------
+        Result
+
+        Raises
+        ------
+        InfeasibleError, UnboundedError, SolverError
+            The variables' values are then None.
+        """
+        loss, best = self._loss, None
+        try:
+            limits = Limits(max_iter, tol, verbose)
+            loss.check_parameters()
+            start = check_start(start, loss.point)
+            posterior = self._posterior(check_solver(solver))
+            posterior.tally.compiles = posterior.tally.solves = 0
+            run, *others = find_modes(posterior, start, limits)
+            best = loss.with_exact_zeros(run.x)
+        finally:
+            loss.assign(best)
+        rivals = [(other, loss.estimates(other.x)) for other in others]
+        return report(posterior, run, loss.estimates(best), limits, rivals)
+
+    def subproblem(self) -> Any:
+        """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
+        return self._posterior("auto").subproblem()
+
+    def _bind_priors(self) -> list[BoundPrior]:
+        return [
+            BoundPrior(each.prior, Layout(index, shape=each.expression.shape))
+            for each, index in zip(self._attached, self._loss.positions, strict=True)
+        ]
+
+    def _posterior(self, solver: str) -> Posterior:
+        priors = self._bind_priors()
+        cells = [prior.cells for prior in priors]
+        key = (solver, *(part.tobytes() for c in cells for part in (c.index, c.sizes, c.powers)))
+        if key not in self._posteriors:
+            if not self._posteriors:
+                self._loss.measure_units()
+            free = Constraints(None, self._loss.units)  # the user's are part of the conic form
+            built = Posterior.build(self._loss, priors, free, solver, Tally())
+            step = InLossUnits(built.mstep, self._loss.loss_unit)
+            self._posteriors[key] = replace(built, mstep=step)
+        return self._posteriors[key].with_priors(priors)
+
+
+def _check_model(loss: Any, priors: list[Any]) -> None:
+    if not isinstance(loss, cp.Expression):
+        raise TypeError(f"loss must be a CVXPY expression; got {type(loss).__name__}.")
+    if loss.size != 1:
+        raise ValueError(f"loss must be a scalar; got shape {loss.shape}. Wrap it in cp.sum.")
+    if not priors or not all(isinstance(each, PriorOn) for each in priors):
+        raise TypeError("priors must be a list of one or more of prior.on(expression).")
+    expressions = [each.expression for each in priors]
+    for expression in expressions:
+        if not isinstance(expression, cp.Expression) or not expression.variables():
+            raise TypeError("A prior must be put on a CVXPY expression with variables in it.")
+    for root in [loss, *expressions]:
+        for constant in root.constants():
+            if not np.isfinite(abs(constant.value).sum()):
+                raise ValueError("The loss or a prior's expression contains NaN or an infinity.")
+    require_convex(loss, "The loss")
+    for expression in expressions:
+        if not expression.is_affine() or expression.is_complex():
+            raise NotConvexError(f"A prior must be on a real affine expression; got {expression}.")
+        require_convex(expression, "A prior's expression")
