@@ -1,0 +1,1 @@
+"""The simulation study of Lee, Caron, Doucet and Holmes. Run ``python -m examples.paper``."""
