@@ -41,11 +41,9 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
     shift = None
     norms = np.sqrt(n * squares) * factors
     if is_sparse:
-        scaled.data *= factors.repeat(np.diff(scaled.indptr))
-        shift = means * factors
-        if intercept:
-            scaled = sparse.hstack([scaled, np.ones((len(weight), 1))], format="csc")
-            shift = np.append(shift, 0.0)
+        starts = scaled.indptr[: len(means) + 1]
+        scaled.data[: starts[-1]] *= factors.repeat(np.diff(starts))
+        shift = np.append(means * factors, np.zeros(int(intercept)))
     elif (factors != 1).any():
         scaled[:, : len(means)] *= factors
     if intercept:
@@ -76,14 +74,26 @@ def _dense_copy(matrix: Floats, weight: Floats, intercept: bool) -> tuple[Any, F
 
 
 def _sparse_copy(matrix: Any, weight: Floats, intercept: bool) -> tuple[Any, Floats, Floats]:
-    copy = sparse.csc_array(matrix, copy=True)
-    shares, counts = weight / weight.sum(), np.diff(copy.indptr)
+    """An uncentred copy, with its means and variances."""
+    matrix = sparse.csc_array(matrix)
+    (rows, columns), shares = matrix.shape, weight / weight.sum()
+    counts, ones = np.diff(matrix.indptr), rows * intercept
+    data = np.ones(matrix.nnz + ones)
+    values = data[: matrix.nnz]  # scratch space, until it receives the copy
 
-    def column_sums(values: Floats) -> Floats:
-        return sparse.csc_array((values, copy.indices, copy.indptr), shape=copy.shape).T @ shares
+    def column_sums() -> Floats:
+        return sparse.csr_array((values, matrix.indices, matrix.indptr), (columns, rows)) @ shares
 
-    means = copy.T @ shares
-    means += (counts == len(weight)) * column_sums(copy.data - means.repeat(counts))
-    implicit = np.where(counts == len(weight), 0.0, 1 - column_sums(np.ones(copy.nnz)))
-    variances = column_sums((copy.data - means.repeat(counts)) ** 2)
-    return copy, means, variances + np.maximum(implicit, 0.0) * means**2
+    # The share of the weight on implicit zeros, which must be exactly none in a full column.
+    implicit = np.where(counts == rows, 0.0, np.maximum(1 - column_sums(), 0.0))
+    means = matrix.T @ shares
+    np.subtract(matrix.data, means.repeat(counts), out=values)
+    drift = column_sums() - implicit * means
+    values *= values
+    variances = column_sums() + implicit * means**2 - drift**2
+    values[:] = matrix.data
+
+    indices = np.append(matrix.indices, np.arange(ones, dtype=matrix.indices.dtype))
+    starts = np.append(matrix.indptr, matrix.indptr[-1:] + rows) if intercept else matrix.indptr
+    copy = sparse.csc_array((data, indices, starts), (rows, columns + intercept))
+    return copy, means + drift, variances

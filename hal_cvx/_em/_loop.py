@@ -8,6 +8,7 @@ from hal_cvx._common import Floats, SolverError, UnboundedError
 from hal_cvx._em._terms import Posterior
 
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
+_FORCING = 1e-3
 _LONGEST_LEAP = 30.0  # in plain EM steps
 
 
@@ -32,15 +33,19 @@ def run_em(
 ) -> Run:
     """Iterate until the optimality conditions of the true posterior hold to ``tol``."""
     run, trail = Run(start), [start]
-    solve_tol = max(tol / 100, 1e-13) if tol < np.inf else 1e-10
+    finest = max(tol / 10, 1e-13) if tol < np.inf else 1e-10
+    single = tol == np.inf or all(term.convex for term in posterior.terms)
     posterior.update(start)
     while len(run.history) < max_iter and not run.converged:
-        leap = _leap(posterior, trail, run.objective) if len(trail) > 3 else None
+        # An M-step whose bounds are about to move need be only far more accurate than they are.
+        last = single or len(run.history) == max_iter - 1
+        solve_tol = finest if last else max(finest, _FORCING * min(run.residual, 0.1))
+        leap = _leap(posterior, trail, run.objective) if len(trail) > 2 else None
         x, objective, weights = _iterate(posterior, run.x if leap is None else leap, solve_tol)
         if leap is not None and not objective <= run.objective:
             posterior.update(run.x)
             x, objective, weights = _iterate(posterior, run.x, solve_tol)
-        trail = [*trail[-3:], x] if leap is None else [x]
+        trail = [*trail[-2:], x] if leap is None else [x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
         if run.history and not posterior.improper:
@@ -48,7 +53,7 @@ def run_em(
             if run.rose:
                 break
         residual = posterior.mstep.residual(x, posterior.weights)
-        stalled = run.residual <= residual <= posterior.mstep.noise_floor and len(trail) > 2
+        stalled = run.residual <= residual <= posterior.mstep.noise_floor and leap is None
         run.x, run.residual, run.converged = x, residual, bool(residual <= tol or stalled)
         run.history.append(objective)
         run.weights.append(weights)
@@ -78,7 +83,7 @@ def _leap(posterior: Posterior, trail: list[Floats], objective: float) -> Floats
     x, step = trail[-1], trail[-1] - trail[-2]
     last, before = step / posterior.loss.units, (trail[-2] - trail[-3]) / posterior.loss.units
     overlap, squared = float(last @ before), float(before @ before)
-    if overlap <= 0.25 * squared or overlap**2 < 0.98 * squared * (last @ last):
+    if overlap <= 0.05 * squared or overlap**2 < 0.98 * squared * (last @ last):
         return None
     if ((x == 0) != (trail[-3] == 0)).any():
         return None

@@ -15,7 +15,7 @@ from hal_cvx._em._terms import Posterior
 
 MAX_ITER, TOL = 500, 1e-8
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
-_MOST_UNKNOWNS_FOR_MLE = 500  # beyond this the unpenalised fit would cost more than all the rest
+_MOST_UNKNOWNS_FOR_MLE = 64  # beyond this the unpenalised fit would cost more than all the rest
 _SATURATED = 0.75
 
 Start = str | Tempering | MultiStart | Floats

@@ -29,6 +29,8 @@ class Design:
         self.informative = norms > 0
         self.norms = np.where(self.informative, norms, np.sqrt(self.n_samples))
         self._sparse = sparse.issparse(matrix)
+        self.large = matrix.size > _SMALL
+        self._block_index, self._block = np.zeros(0, np.intp), None
         self._known = np.zeros(0, np.intp)
         self._position = np.full(len(norms), -1)
         self._gram = np.zeros((0, 0))
@@ -38,19 +40,29 @@ class Design:
 
     def times(self, coef: Floats) -> Floats:
         """The product with a vector, or with a matrix of several."""
-        if self._matrix.size > _SMALL:
+        if self.large:
             used = np.flatnonzero(coef if coef.ndim == 1 else coef.any(axis=1))
             if 4 * len(used) < len(coef):
-                product = self._matrix[:, used] @ coef[used]
+                product = self._columns(used) @ coef[used]
                 return product if self._shift is None else product - self._shift @ coef
         product = self._matrix @ coef
         return product if self._shift is None else product - self._shift @ coef
 
-    def transpose_times(self, rows: Floats) -> Floats:
-        product = self._matrix.T @ rows
+    def transpose_times(self, rows: Floats, index: Ints | None = None) -> Floats:
+        """The product of each column, or of those in ``index``, with a vector or a matrix."""
+        product = (self._matrix if index is None else self._columns(index)).T @ rows
         if self._shift is None:
             return product
-        return product - np.multiply.outer(self._shift, rows.sum(axis=0))
+        shift = self._shift if index is None else self._shift[index]
+        return product - np.multiply.outer(shift, rows.sum(axis=0))
+
+    def _columns(self, index: Ints) -> Any:
+        """Uncentred columns, not to be changed. The same ones are often wanted many times over."""
+        if len(index) == self.shape[1] and (index[1:] > index[:-1]).all():
+            return self._matrix
+        if self._block is None or not np.array_equal(index, self._block_index):
+            self._block_index, self._block = index, self._matrix[:, index]
+        return self._block
 
     def columns(self, index: Ints) -> Floats:
         columns = self._matrix[:, index]
@@ -58,13 +70,18 @@ class Design:
 
     def cross(self, left: Ints, right: Ints, weight: Floats) -> Floats:
         """``X[:, left].T @ diag(weight) @ X[:, right]``."""
-        first = self._matrix[:, left]
+        second = self._columns(right)
         if self._shift is None and left is right:
-            first *= np.sqrt(weight)[:, None]
-            return first.T @ first  # NumPy halves the work for a symmetric product
-        second = self._matrix[:, right]
+            product, roots = np.zeros((len(right),) * 2), np.sqrt(weight)[:, None]
+            step = max(1024, _SMALL // len(right))  # rows at a time, to stay in cache
+            for start in range(0, len(weight), step):
+                scaled = second[start : start + step] * roots[start : start + step]
+                product += scaled.T @ scaled  # NumPy halves the work for a symmetric product
+            return product
+        first = second if left is right else self._matrix[:, left]
         if self._shift is None:
-            return (first.T * weight) @ second
+            first *= weight[:, None]
+            return first.T @ second
         product = (first.T @ (sparse.diags_array(weight) @ second)).toarray()
         product -= np.outer(first.T @ weight, self._shift[right])
         centred_sums = second.T @ weight - weight.sum() * self._shift[right]

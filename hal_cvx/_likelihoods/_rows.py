@@ -110,11 +110,21 @@ class RowLoss(Loss):
     def gradient(self, x: Floats) -> tuple[Floats, Floats]:
         slopes = self._derivatives(x)[1]
         if self._gradient is None:
-            curvature = self._mean_curvature(x)
-            signal = curvature * float(self._weight @ (self._linear * self._linear))
-            scale = self.design.norms * (curvature * max(1.0, signal)) ** 0.5
-            self._gradient = self.design.transpose_times(self._weight * slopes), scale
+            self._gradient = self.design.transpose_times(self._weight * slopes), self._scale(x)
         return self._gradient
+
+    def gradient_within(self, x: Floats, index: Ints) -> tuple[Floats, Floats]:
+        if not self.design.large or 3 * len(index) > len(x):
+            return self.gradient(x)
+        gradient = np.zeros(len(x))
+        gradient[index] = self.design.transpose_times(self._weight * self._derivatives(x)[1], index)
+        return gradient, self._scale(x)
+
+    def _scale(self, x: Floats) -> Floats:
+        """A gradient's standard deviation, times the fit's size in standard errors if larger."""
+        curvature = self._mean_curvature(x)
+        signal = curvature * float(self._weight @ (self._linear * self._linear))
+        return self.design.norms * (curvature * max(1.0, signal)) ** 0.5
 
     def hessian(self, x: Floats, index: Ints) -> Floats:
         curvature = self._derivatives(x)[2]
@@ -164,15 +174,16 @@ class RowLoss(Loss):
         eta = self.eta(x)
         if not len(escape.free) or not (failed or np.abs(eta).max() > SATURATED):
             return
-        sides, key = self._open_sides, escape.free.tobytes()
-        if not sides.any() or key in self._unseparated:
-            return
         free = escape.free[self.design.informative[escape.free]]
+        if not len(free) or free.tobytes() in self._unseparated:
+            return
         columns = self.design.columns(free)
-        if len(free) and (failed or not has_full_rank(columns[sides * eta <= SATURATED])):
+        if not failed and has_full_rank(columns[np.abs(eta) <= SATURATED]):
+            return
+        if (sides := self._open_sides).any():
             margins = columns * np.where(sides == 0, 1, sides)[:, None]
             refuse_separation(margins, sides != 0, x, Escape(free, escape.constraints))
-            self._unseparated.add(key)
+        self._unseparated.add(free.tobytes())
 
     @cached_property
     def _open_sides(self) -> Floats:

@@ -92,8 +92,8 @@ class ConicStep:
 
     def _solve(self, weights: Floats, pinned: Mask) -> tuple[Floats, float]:
         """Solve with the marked entries held at zero."""
-        self._weights.value = np.where(self._whole(pinned), 1.0, weights)
-        self._unpinned.value = 1.0 - pinned
+        self._weights.save_value(np.where(self._whole(pinned), 1.0, weights))  # valid, so unchecked
+        self._unpinned.save_value(1.0 - pinned)
         objective = self.program.solve(self.tally)
         return np.array(self.form.x.value, dtype=float), objective
 

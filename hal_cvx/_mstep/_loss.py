@@ -98,6 +98,10 @@ class Loss(ABC):
         """The gradient, and for each entry a size against which it counts as small."""
         raise NotImplementedError
 
+    def gradient_within(self, x: Floats, index: Ints) -> tuple[Floats, Floats]:
+        """As `gradient`, but free to leave the entries outside ``index`` at zero."""
+        return self.gradient(x)
+
     def hessian(self, x: Floats, index: Ints) -> Floats:
         """A new array with these rows and columns of the Hessian."""
         raise NotImplementedError

@@ -105,10 +105,11 @@ class NewtonStep:
         return self._rows.matrix.T @ np.where(self._rows.tight(x), self._multipliers, 0.0)
 
     def _slopes(
-        self, x: Floats, penalty: NormSum, ridge: Floats | None
+        self, x: Floats, penalty: NormSum, ridge: Floats | None, within: Ints | None = None
     ) -> tuple[Floats, Floats, Floats]:
         """The smooth gradient, its scale, and each entry's distance from optimal on that scale."""
-        gradient, scale = self._loss.gradient(x)
+        loss = self._loss
+        gradient, scale = loss.gradient(x) if within is None else loss.gradient_within(x, within)
         if ridge is not None:
             gradient, scale = gradient + ridge * x, scale + np.sqrt(ridge)
         pushed = gradient if self._rows is None else gradient + self._push(x)
@@ -117,15 +118,18 @@ class NewtonStep:
     def _descend(
         self, x: Floats, penalty: NormSum, ridge: Floats | None, tol: float
     ) -> Floats | None:
-        previous = np.inf
+        previous, within = np.inf, None
         for _ in range(_MAX_STEPS):
-            gradient, scale, gaps = self._slopes(x, penalty, ridge)
+            gradient, scale, gaps = self._slopes(x, penalty, ridge, within)
             residual = gaps.max()
             feasible = self._rows is None or not self._rows.violated(x).any()
             cold = self._tally.solves == 0
             settled = residual <= tol or previous * 0.9 <= residual <= ROUNDING_FLOOR
             if settled and feasible and not cold:
-                return x
+                if within is None:
+                    return x
+                previous, within = np.inf if residual <= tol else previous, None
+                continue
             previous = np.inf if cold else residual
 
             index = self._working_set(x, penalty, gaps, cold)
@@ -145,6 +149,9 @@ class NewtonStep:
                 if searched is None:
                     return x if feasible and residual <= ROUNDING_FLOOR else None
                 target = searched
+                # Once the set stops growing, the cells outside it are checked only at the end.
+                steady = self._rows is None and not cold and x[index].all()
+                within = index if steady else None
             x = target
         return None
 
