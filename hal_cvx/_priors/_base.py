@@ -1,16 +1,19 @@
 """The base class of all priors."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import gammaln
+from scipy.special import gammaln, logsumexp
 from sklearn.base import BaseEstimator
 
-from hal_cvx._common import Expression, Floats
+from hal_cvx._common import INTEGER, Expression, Floats
+from hal_cvx._priors._blocks import as_mapping, listed
+from hal_cvx._priors._display import latex
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import BoundPrior
 
@@ -73,14 +76,18 @@ class Prior(BaseEstimator, ABC):
 
         The default integrates numerically.
         """
-        log_m = np.linspace(-200, 200, 40_001)[:, None]
+        grid, step = np.linspace(-200, 200, 40_001, retstep=True)
         with np.errstate(over="ignore"):
-            log_mass = d * log_m - self.block_penalty(np.exp(log_m) * np.ones_like(d), d)
-        peak = log_mass.max(axis=0)
-        if not np.all(log_mass[[0, -1]] < peak - 15):
-            raise ValueError(f"{self!r} is improper: its density has no finite integral.")
-        mass = np.trapezoid(np.exp(log_mass - peak), log_m, axis=0)
-        return peak + np.log(mass) - gammaln(d)
+            pieces = [  # in pieces, so that memory does not grow with grid times blocks
+                logsumexp(d * log_m - self.block_penalty(np.exp(log_m) * np.ones_like(d), d), 0)
+                for log_m in np.array_split(grid[:, None], 100)
+            ]
+        total = logsumexp(pieces, axis=0)
+        if not np.all(np.maximum(pieces[0], pieces[-1]) < total - 12):
+            raise ValueError(
+                f"{type(self).__name__} is improper, or too heavy in the tails to integrate."
+            )
+        return total + np.log(step) - gammaln(d)
 
     def draw_scale(self, size: tuple[int, int], rng: np.random.Generator) -> Floats:
         """Draws of the scale in ``exp(-m / scale)``, of shape (draws, blocks). `sample` uses it."""
@@ -136,6 +143,8 @@ class Prior(BaseEstimator, ABC):
         -------
         ndarray of shape (size, n_features)
         """
+        if not isinstance(size, INTEGER) or size < 0:
+            raise ValueError(f"size must be the number of draws; got {size!r}.")
         bound = BoundPrior(self, implied_layout(self, n_features))
         _require_density(bound)
         rng, cells = np.random.default_rng(random_state), bound.cells
@@ -146,11 +155,23 @@ class Prior(BaseEstimator, ABC):
         draws[:, cells.index] = (lengths / bound.blocks.lengths(normal))[:, cells.owner]
         return draws * normal
 
+    def _repr_latex_(self) -> str | None:
+        return latex(self)
+
+    def _repr_html_(self) -> None:
+        """None, because a notebook would show scikit-learn's diagram in place of the formula."""
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        formula = self._repr_latex_()
+        return {"text/plain": repr(self)} | ({"text/latex": formula} if formula else {})
+
     def _at(self, x: ArrayLike) -> tuple[BoundPrior, Floats]:
         names = None
         if hasattr(x, "axes"):  # pandas
             names = list(x.axes[-1])
         values = np.atleast_1d(np.asarray(x, dtype=float))
+        if np.isnan(values).any() or not values.shape[-1]:
+            raise ValueError("x must have at least one coefficient, and no NaN.")
         bound = BoundPrior(self, Layout(np.arange(values.shape[-1]), names=names))
         return bound, bound.blocks.magnitudes(bound.blocks.lengths(values))
 
@@ -165,24 +186,30 @@ def with_scale(prior: Prior, scale: Any) -> Prior:
     return scaled
 
 
-def implied_layout(prior: Prior, n_features: int | None) -> Layout:
-    """The features, as far as the prior's own arguments show them."""
-    names = None
-    if isinstance(prior.groups, dict):
-        columns = list(
-            dict.fromkeys(c for cs in prior.groups.values() for c in np.ravel(cs).tolist())
-        )
-        names = columns if any(isinstance(column, str) for column in columns) else None
-        implied = len(columns)
+def implied_layout(prior: Prior, n_features: int | None, values: list[Any] | None = None) -> Layout:
+    """The features, as far as the groups and the hyperparameters, or other values, show them."""
+    shape: tuple[int, ...] = ()
+    columns: list[Any] = []
+    if isinstance(prior.groups, Mapping):
+        columns = [column for each in prior.groups.values() for column in listed(each)]
     elif prior.groups is not None:
-        implied = len(prior.groups)
-    elif prior.pooling == "sum" and n_features is None:
-        raise ValueError(f"{type(prior).__name__} without groups needs n_features.")
+        columns, shape = list(as_mapping(prior.groups) or ()), np.shape(prior.groups)
+    elif prior.pooling == "sum":
+        if n_features is None:
+            raise ValueError(f"{type(prior).__name__} without groups needs n_features.")
     else:
-        values = [getattr(prior, name) for name in prior.hyperparameters]
-        names = next((list(value) for value in values if isinstance(value, dict)), None)
-        implied = len(names) if names else max(map(np.size, values), default=1)
-    return Layout(np.arange(implied if n_features is None else n_features), names=names)
+        values = values or [getattr(prior, name) for name in prior.hyperparameters]
+        columns = [column for value in values for column in as_mapping(value) or ()]
+        shape = max((np.shape(v) for v in values if as_mapping(v) is None), key=len, default=())
+    columns = list(dict.fromkeys(columns))
+    if n_features is None:
+        n_features = len(columns) or int(np.prod(shape))
+    if not isinstance(n_features, INTEGER) or n_features < 1:
+        raise ValueError(f"n_features must be a positive integer; got {n_features!r}.")
+    names = None if all(isinstance(column, INTEGER) for column in columns) else columns
+    if names is not None and len(names) != n_features:
+        raise ValueError(f"n_features is {n_features}, but the prior names {len(names)} columns.")
+    return Layout(np.arange(n_features), names=names, shape=shape if len(shape) > 1 else None)
 
 
 def _require_density(bound: BoundPrior) -> None:

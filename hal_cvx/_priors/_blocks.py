@@ -66,7 +66,7 @@ class Blocks:
 
     def spread(self, values: Any, name: str, default: float | None = None) -> Floats:
         """One number for each block, from a scalar, an array or a mapping by name."""
-        mapping = _as_mapping(values)
+        mapping = as_mapping(values)
         if mapping is None:
             spread = _numbers(values, name)
             spread = self.layout.flatten(spread) if self.labels is None else spread
@@ -79,6 +79,8 @@ class Blocks:
             return np.full(self.count, spread)
         spread = np.full(self.count, np.nan if default is None else default)
         for key, value in mapping.items():
+            if np.ndim(value):
+                raise ValueError(f"{name}[{key!r}] must be one number; got {value!r}.")
             spread[self._find(key, name)] = _numbers(value, f"{name}[{key!r}]")
         if np.isnan(spread).any():
             missing = [self.label(int(block)) for block in np.flatnonzero(np.isnan(spread))]
@@ -114,7 +116,7 @@ def _numbers(values: Any, name: str) -> Floats:
     return numbers.astype(float)
 
 
-def _as_mapping(values: Any) -> Mapping[Any, Any] | None:
+def as_mapping(values: Any) -> Mapping[Any, Any] | None:
     """Mappings, and pandas series that are indexed by name."""
     if isinstance(values, Mapping):
         return values
@@ -124,7 +126,7 @@ def _as_mapping(values: Any) -> Mapping[Any, Any] | None:
 
 def _read_groups(groups: Any, layout: Layout) -> tuple[list[Hashable], Ints, Ints]:
     """The sorted labels, the features of each group in turn, and the size of each group."""
-    if not isinstance(groups, Mapping) and (by_column := _as_mapping(groups)) is not None:
+    if not isinstance(groups, Mapping) and (by_column := as_mapping(groups)) is not None:
         groups = {}
         for column, label in by_column.items():
             groups.setdefault(label, []).append(column)
@@ -156,10 +158,14 @@ def _read_groups(groups: Any, layout: Layout) -> tuple[list[Hashable], Ints, Int
     return names, features, np.array([len(members[name]) for name in names])
 
 
+def listed(columns: Any) -> Any:
+    """The columns of a group, which may be given as a single one."""
+    return [columns] if isinstance(columns, str) or not np.iterable(columns) else columns
+
+
 def _columns(label: Hashable, columns: Any, layout: Layout) -> list[int]:
-    listed = [columns] if isinstance(columns, str) or not np.iterable(columns) else columns
     try:
-        features = [feature for column in listed for feature in layout.find(column)]
+        features = [feature for column in listed(columns) for feature in layout.find(column)]
     except ValueError as error:
         raise ValueError(f"groups[{label!r}]: {error}") from None
     if not features:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import gammaln
 
 from hal_cvx._common import Floats
-from hal_cvx._priors._base import Prior, implied_layout
-from hal_cvx._priors._blocks import Blocks
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._beliefs import Beliefs
 
 
 class _InverseGammaScale(Prior):
@@ -66,12 +66,9 @@ class _InverseGammaScale(Prior):
         """
         if "b" in arguments or ("a" in arguments and variance is not None):
             raise ValueError("The beliefs determine b, and with a variance a too; leave them out.")
-        prior: Any = cls(**{"a": 2.0, **arguments, "b": mean})
-        shapes = cls(**{**arguments, "a": variance, "b": mean})
-        blocks = Blocks(implied_layout(shapes, n_features), prior.groups, prior.pooling, prior.q)
-        d, means = blocks.dimensions, blocks.spread(mean, "mean")
-        if not np.all((means > 0) & np.isfinite(means)):
-            raise ValueError(f"mean must be positive and finite; got {mean!r}.")
+        prior: Any = cls(**{"a": 2.0, **arguments})
+        beliefs = Beliefs(prior, n_features, mean, prior.a if variance is None else variance)
+        blocks, d, means = beliefs.blocks, beliefs.d, beliefs.means
         if variance is None:
             a = blocks.spread(prior.a, "a")
             if (a <= 1).any():
@@ -84,14 +81,7 @@ class _InverseGammaScale(Prior):
                     f"gives ({(means**2 / d).max():g}); got {variance!r}."
                 )
             a = (d - 1 + 2 * excess) / (excess - 1)
-
-        def compact(values: Floats) -> Any:
-            if np.ptp(values) == 0:
-                return float(values[0])
-            named = isinstance(mean, dict) or isinstance(variance, dict)
-            return {blocks.label(k): float(v) for k, v in enumerate(values)} if named else values
-
-        prior.a, prior.b = compact(a), compact(means * (a - 1) / d)
+        prior.a, prior.b = beliefs.compact(a), beliefs.compact(means * (a - 1) / d)
         return prior
 
 
@@ -111,6 +101,8 @@ class HAL(_InverseGammaScale):
     relative_scale : mapping, optional
         Factors for ``b`` by name, whether it is given or chosen.
     """
+
+    _formula = r"\sum_j (a + 1) \log(1 + |\beta_j| / b)"
 
     def __init__(self, a: Any = 1.0, b: Any = None, *, relative_scale: Any = None) -> None:
         self.a, self.b, self.relative_scale = a, b, relative_scale
@@ -138,6 +130,8 @@ class ExponentialPower(_InverseGammaScale):
         Any positive power. Estimates have exact zeros when ``q <= 1``.
     """
 
+    _formula = r"\sum_j (a + 1/q) \log(1 + |\beta_j|^q / b)"
+
     def __init__(
         self, a: Any = 1.0, b: Any = None, q: float = 1.0, *, relative_scale: Any = None
     ) -> None:
@@ -157,6 +151,7 @@ class HAR(_InverseGammaScale):
     """
 
     q = 2.0
+    _formula = r"\sum_j (a + 1/2) \log(1 + \beta_j^2 / b)"
 
     def __init__(self, a: Any = 1.0, b: Any = None, *, relative_scale: Any = None) -> None:
         self.a, self.b, self.relative_scale = a, b, relative_scale
@@ -174,8 +169,10 @@ class GroupHAL(_InverseGammaScale):
         As for `HAL`, by group. Arrays list the groups in sorted label order.
     """
 
+    _formula = r"\sum_g (a + n_g) \log(1 + \|\beta_g\|_2 / b)"
+
     def __init__(
-        self, groups: Any = None, a: Any = 1.0, b: Any = None, *, relative_scale: Any = None
+        self, groups: Any, a: Any = 1.0, b: Any = None, *, relative_scale: Any = None
     ) -> None:
         self.groups, self.a, self.b, self.relative_scale = groups, a, b, relative_scale
 
@@ -196,6 +193,7 @@ class HierarchicalLasso(_InverseGammaScale):
     """
 
     pooling = "sum"
+    _formula = r"\sum_g (a + n_g/q) \log(1 + \sum_{j \in g} |\beta_j|^q / b)"
 
     def __init__(
         self,

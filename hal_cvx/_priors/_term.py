@@ -32,8 +32,12 @@ class BoundPrior:
         vars(self.spread).update({name: each[self.penalised] for name, each in values.items()})
         self.spread.check(self.dimensions)
         self._weigh_zero()
-        probe = self.block_weights_at(np.ones(self.blocks.count))
-        self.convex = prior.q >= 1 and np.array_equal(probe, self.block_weights)
+        # Weights never rise, so they are constant if they are the same very far out.
+        with np.errstate(all="ignore"):
+            far = self.spread.block_weight(np.full(len(self.dimensions), 1e150), self.dimensions)
+        self.convex = prior.q >= 1 and bool(np.all(far == self.block_weights[self.penalised]))
+        if type(prior).__module__.partition(".")[0] != "hal_cvx":
+            self._audit()
 
     def update(self, x: Floats) -> None:
         lengths = self.cells.lengths(x)
@@ -52,7 +56,7 @@ class BoundPrior:
             weights[..., self.penalised] = self.spread.block_weight(
                 magnitudes[..., self.penalised], self.dimensions
             )
-        if not weights.min() >= 0:
+        if not weights.min(initial=0.0) >= 0:
             raise ValueError(
                 f"{type(self.prior).__name__}.block_weight gave a negative or NaN weight. "
                 "The penalty must not fall as the magnitude grows."
@@ -76,6 +80,22 @@ class BoundPrior:
         prior = copy(self.prior)
         vars(prior).update(hyperparameters)
         return BoundPrior(prior, self.blocks.layout)
+
+    def _audit(self) -> None:
+        """Check a user's own prior: wrong weights would give a wrong mode with no other sign."""
+        m = np.outer(np.logspace(-8, 8, 17), [1.0, 1.001]).reshape(-1, 1)
+        m = m * np.ones(len(self.dimensions))
+        with np.errstate(all="ignore"):
+            values = self.spread.block_penalty(m, self.dimensions)
+            weights = np.broadcast_to(self.spread.block_weight(m, self.dimensions), m.shape)
+            rises, steps = np.diff(values, axis=0), np.diff(m, axis=0)
+            slack = 1e-5 * np.abs(rises) + 1e-11 * (1 + np.abs(values[1:]))
+            wrong = (rises > weights[:-1] * steps + slack) | (rises < weights[1:] * steps - slack)
+        if wrong.any():
+            raise ValueError(
+                f"{type(self.prior).__name__}.block_weight is not the derivative of block_penalty, "
+                f"or the penalty is not concave in the magnitude, near m = {m[:-1][wrong][0]:g}."
+            )
 
     def _weigh(self, lengths: Floats) -> None:
         self.block_weights = self.block_weights_at(self._magnitudes)

@@ -54,10 +54,7 @@ class UserLoss(Loss):
         # Copies, or the user's would keep the duals of whichever start happened to run last.
         constraints = [rescaled(each).copy() for each in self._constraints]
         loss = rescaled(self._loss if self._loss.shape == () else cp.sum(self._loss))
-        form = ConicForm(x, loss if self.loss_unit == 1 else loss / self.loss_unit, constraints)
-        limited = any(variable.domain for variable in self._variables)
-        form.restricts_x = bool(constraints or limited or self._loss.domain)
-        return form
+        return ConicForm(x, loss if self.loss_unit == 1 else loss / self.loss_unit, constraints)
 
     def conic_size(self, keep: Ints | None) -> tuple[int, list[int]]:
         nodes = [node for root in self._roots for node in walk(root)]
