@@ -19,6 +19,7 @@ from hal_cvx._priors._base import Prior
 from hal_cvx._priors._fixed import Bridge, GroupLaplace, Laplace, Normal
 from hal_cvx._priors._hierarchical import HAL, HAR, ExponentialPower, GroupHAL, HierarchicalLasso
 from hal_cvx._problem import MAPProblem
+from hal_cvx._selection._path import Path
 
 __version__ = "0.1.0"
 
@@ -46,6 +47,7 @@ __all__ = [
     "MultiTaskHAL",
     "Normal",
     "NotConvexError",
+    "Path",
     "Poisson",
     "Prior",
     "Quantile",

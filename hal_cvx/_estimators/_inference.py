@@ -114,8 +114,9 @@ class InferenceMixin:
         selections if those without an effect are all equally likely to be chosen, and no more
         likely than by guessing. A half that fails selects nothing, and is reported in a warning.
 
-        Sets ``stability_`` and ``stable_support_``, in the shape of ``support_``, and
-        ``false_selection_bound_``. What is unpenalised is always in, and outside the bound.
+        Sets ``stability_`` and ``stable_support_``, in the shape of ``support_``;
+        ``stability_threshold_``; and ``false_selection_bound_``. What is unpenalised is always
+        in, and outside the bound.
 
         Parameters
         ----------
@@ -138,6 +139,7 @@ class InferenceMixin:
         vars(self).update(
             stability_=stability,
             stable_support_=stability >= threshold,
+            stability_threshold_=float(threshold),
             false_selection_bound_=found.bound,
         )
         return self

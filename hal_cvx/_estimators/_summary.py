@@ -46,10 +46,8 @@ def summary(model: Any) -> "pd.DataFrame":
     estimate, names, blocks = estimate_of(model), model.coef_names_, blocks_of(model)
     by_cell = model.result_.weights[0][-1][blocks.of_cell]
     weights = np.bincount(blocks.cells.index, by_cell[blocks.cells.owner])[blocks.layout.index]
-    where: Any = ...
     if is_graphical(model):
-        where = tuple(end[blocks.layout.index] for end in np.triu_indices(len(names)))
-        index = pd.MultiIndex([names, names], where, names=["source", "target"])
+        index = pd.MultiIndex([names, names], _pairs(model), names=["source", "target"])
     elif estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
         index = pd.Index(names, name="name")
     else:
@@ -58,7 +56,7 @@ def summary(model: Any) -> "pd.DataFrame":
         index = pd.MultiIndex.from_product([outer, names], names=[level, "name"])
 
     def column(values: Any) -> Any:
-        return None if values is None else np.broadcast_to(values, estimate.shape)[where].ravel()
+        return None if values is None else entries(model, values)
 
     lower, upper = (
         np.moveaxis(model.interval_, -1, 0) if hasattr(model, "interval_") else [None] * 2
@@ -76,12 +74,16 @@ def summary(model: Any) -> "pd.DataFrame":
     return pd.DataFrame({name: each for name, each in columns.items() if each is not None}, index)
 
 
+def entries(model: Any, values: Any) -> np.ndarray:
+    """From values in the shape of the estimate or the support, one for each row of the summary."""
+    values = np.broadcast_to(values, estimate_of(model).shape)
+    return values[_pairs(model)] if is_graphical(model) else values.ravel()
+
+
 def strengths(model: Any) -> Floats:
-    """For each row of the summary, a size that does not depend on the units of its column."""
-    if is_graphical(model):
-        upper = np.triu_indices(model.n_features_in_, 0 if model.penalize_diagonal else 1)
-        return np.abs(model.partial_correlation_[upper])
-    return np.abs(model.result_.estimates[0]).ravel()
+    """For each row of the summary, its size in standardised units."""
+    sizes = model.partial_correlation_ if is_graphical(model) else model.result_.estimates[0]
+    return np.abs(entries(model, sizes))
 
 
 def html(model: Any) -> str:
@@ -113,3 +115,7 @@ def short_name(prior: Any) -> str:
         if isinstance(value, int | float | np.number)
     ]
     return f"{type(prior).__name__}({', '.join(arguments)})"
+
+
+def _pairs(model: Any) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(model.n_features_in_, 0 if model.penalize_diagonal else 1)

@@ -1,10 +1,11 @@
 """A dataset joined to a prior, constraints and a solver."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
-from hal_cvx._common import Expression
+from hal_cvx._common import INTEGER, Expression
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._em._loop import Run
 from hal_cvx._em._result import Result, report
@@ -12,8 +13,11 @@ from hal_cvx._em._search import Limits, check_start, find_modes
 from hal_cvx._em._terms import Posterior
 from hal_cvx._mstep._constraints import Constraints
 from hal_cvx._mstep._loss import Tally
-from hal_cvx._priors._base import Prior
+from hal_cvx._priors._base import Prior, with_scale
 from hal_cvx._priors._term import BoundPrior
+from hal_cvx._selection._path import Path
+
+CRITERIA = ("ebic", "bic", "aic", "cv")
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,24 @@ class Choice:
     cv: Any
     one_standard_error: bool
     n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.criterion, str) and self.criterion in CRITERIA):
+            names = ", ".join(map(repr, CRITERIA))
+            raise ValueError(f"criterion must be one of {names}; got {self.criterion!r}.")
+        cv, n_jobs = self.cv, self.n_jobs
+        splits = not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, Iterable))
+        if not (splits or cv is None or (isinstance(cv, INTEGER) and cv >= 2)):
+            raise ValueError(
+                "cv must be a number of folds of at least 2, a scikit-learn splitter, or an "
+                f"iterable of (train, test) indices; got {cv!r}."
+            )
+        if n_jobs is not None and (not isinstance(n_jobs, INTEGER) or n_jobs == 0):
+            raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+        if self.one_standard_error and self.criterion != "cv":
+            raise ValueError(
+                f"one_standard_error=True needs criterion='cv'; got criterion={self.criterion!r}."
+            )
 
 
 @dataclass(frozen=True)
@@ -43,7 +65,7 @@ class Fit:
     estimate: Estimate
     prior: Prior
     result: Result
-    path: Any = None
+    path: Path | None = None
 
 
 class Model:
@@ -67,8 +89,17 @@ class Model:
             start = find_modes(self.pilot, start, limits)[0].x
         return find_modes(self.posterior, start, limits)
 
-    def fit(self) -> Fit:
-        best = self.modes()[0]
-        estimates = [self.scaled.standardised(best.x)]
-        result = report(self.posterior, best, estimates, self.settings.limits)
-        return Fit(self.scaled.estimate(best.x), self.prior, result)
+    def rescaled(self, scale: float) -> "Model":
+        """This model, whose prior has the scale 1, at another. The solver's work carries over."""
+        other = copy(self)
+        other.prior = with_scale(self.prior, scale)
+        terms = [BoundPrior(other.prior, self.scaled.layout)]
+        other.posterior = self.posterior.with_priors(terms)
+        other.pilot = self.pilot and self.pilot.with_priors(terms)
+        return other
+
+    def fit(self, runs: list[Run] | None = None) -> Fit:
+        """The fit from the first of these runs, which by default are those of `modes`."""
+        ends = [(run, [self.scaled.standardised(run.x)]) for run in runs or self.modes()]
+        result = report(self.posterior, *ends[0], self.settings.limits, ends[1:])
+        return Fit(self.scaled.estimate(ends[0][0].x), self.prior, result)

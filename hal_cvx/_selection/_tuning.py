@@ -1,9 +1,77 @@
-"""Fitting a dataset under a prior."""
+"""Fitting a dataset under a prior, and choosing the prior's scale if it is left out."""
 
-from hal_cvx._data._dataset import Dataset
-from hal_cvx._priors._base import Prior
+from dataclasses import replace
+
+import numpy as np
+
+from hal_cvx._common import Floats, SolverError, UnboundedError
+from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._regression import RegressionData
+from hal_cvx._em._loop import Run
+from hal_cvx._em._result import warn
+from hal_cvx._em._search import find_modes
+from hal_cvx._priors._base import Prior, needs_tuning, with_scale
+from hal_cvx._selection._folds import cross_validate, read_splits
 from hal_cvx._selection._model import Fit, Model, Settings
+from hal_cvx._selection._path import Path
+from hal_cvx._selection._settle import settle
+from hal_cvx._selection._trace import Trace, trace_path
 
 
 def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
-    return Model(data, prior, settings).fit()
+    if not needs_tuning(prior):
+        return Model(data, prior, settings).fit()
+    choice = settings.choice
+    splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
+    model = Model(data, with_scale(prior, 1.0), settings)
+    trace = trace_path(model.pilot or model.posterior, choice.criterion)
+    if splits is None:
+        scores, errors = trace.scores(choice.criterion), None
+        best = int(np.flatnonzero(scores == scores.min())[-1])
+    else:
+        scores, errors = cross_validate(data, model, trace, splits)
+        best = int(scores.argmin())
+        if choice.one_standard_error:
+            best = int(np.argmax(scores <= scores[best] + errors[best]))
+    points = trace.points[: len(scores)]
+    if best == len(points) - 1 and not (trace.complete and len(points) == len(trace.points)):
+        warn(
+            f"criterion={choice.criterion!r} chose the densest fit on the path, which stops before "
+            "the model saturates, so the choice may overfit or a weaker prior may do better. With "
+            "many columns for the rows, use criterion='ebic' to select or 'cv' to predict.",
+            UserWarning,
+        )
+    scale, x = settle(trace.walk, points[best], settings.limits)
+    chosen = model.rescaled(scale)
+    fit = chosen.fit(_runs(chosen, trace, x))
+
+    estimates = [model.scaled.estimate(point.x) for point in points]
+    estimates[best] = fit.estimate
+    coefs, intercepts, n_nonzero = _stack(data, estimates)
+    scales = np.array([point.scale / points[best].scale for point in points]) * scale
+    path = Path(scales, coefs, intercepts, n_nonzero, scores, errors, choice.criterion, best)
+    return replace(fit, path=path)
+
+
+def _runs(model: Model, trace: Trace, x: Floats) -> list[Run]:
+    """The mode that was chosen, then the others that the user's starts reach at its scale."""
+    if model.pilot is not None:
+        return find_modes(model.posterior, x, model.settings.limits)
+    own = find_modes(model.posterior, x, model.settings.limits)
+    try:
+        others = model.modes()
+    except (UnboundedError, SolverError):
+        return own
+    return own + others
+
+
+def _stack(data: Dataset, estimates: list[Estimate]) -> tuple[Floats, Floats, Floats]:
+    """Coefficients and intercepts in the estimator's shapes, and the count of non-zeros."""
+    coefs = np.array([estimate.coef for estimate in estimates])
+    intercepts = np.array([estimate.intercept for estimate in estimates])
+    if not isinstance(data, RegressionData):
+        return coefs, intercepts, np.count_nonzero(np.triu(coefs, 1), axis=(1, 2))
+    counts = np.count_nonzero(coefs, axis=(1, 2))
+    if len(data.shape) == 1:
+        return coefs[:, 0], intercepts[:, 0], counts
+    return coefs, intercepts, counts
