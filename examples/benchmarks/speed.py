@@ -15,6 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from examples.benchmarks.speed_cases import CASES, simulate
 from examples.benchmarks.speed_solvers import CANNOT, SOLVERS
+from examples.benchmarks.tables import print_row, seconds
 
 # One process for each cold start, timed from before its first import, less the simulation.
 COLD_START = """
@@ -63,12 +64,6 @@ def in_turn(solvers, case, data):
     return {name: np.median(each) for name, each in times.items()}, estimates
 
 
-def seconds(value):
-    if isinstance(value, str):
-        return value
-    return f"{value * 1e3:.3g} ms" if value < 1 else f"{value:.3g} s"
-
-
 def measure(case, patience):
     """A row of the table of fits, and a row of the table of cold starts."""
     able = [name for name in SOLVERS if case.family not in CANNOT.get(name, ())]
@@ -94,12 +89,6 @@ def measure(case, patience):
     distances = [f"{gap:.0e}" if gap is not None else "" for gap in (gaps.get("skglm"), others)]
     starts = [seconds(cold.get(name, "")) for name in SOLVERS]
     return [case.name, *fits, ratio, f"{case.target:g}", *distances], [case.name, *starts]
-
-
-def print_row(cells, header=False):
-    print("| " + " | ".join(cells) + " |", flush=True)
-    if header:
-        print("|---" * len(cells) + "|")
 
 
 def main():

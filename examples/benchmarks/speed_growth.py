@@ -11,8 +11,8 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 import hal_cvx as hal
-from examples.benchmarks.speed import print_row, seconds
 from examples.benchmarks.speed_cases import A, Case, simulate
+from examples.benchmarks.tables import print_row, seconds
 
 SERIES = [
     ("linear", [(1_000, 100), (10_000, 100), (100_000, 100)]),

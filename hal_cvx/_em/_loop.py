@@ -6,9 +6,11 @@ import numpy as np
 
 from hal_cvx._common import Floats, SolverError, UnboundedError
 from hal_cvx._em._terms import Posterior
+from hal_cvx._mstep._active_set import ROUNDING_FLOOR
 
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
 _FORCING = 1e-3
+_POLISH_ITERATIONS = 20
 _LONGEST_LEAP = 30.0  # in plain EM steps
 
 
@@ -60,6 +62,16 @@ def run_em(
         if verbose:
             print(f"{len(run.history):4d}  objective {objective:.10g}  residual {residual:.2e}")
     return run
+
+
+def continued(posterior: Posterior, run: Run, tol: float) -> Run:
+    """A converged run taken a few iterations further, if they bring it closer to stationary."""
+    if not (run.converged and tol < run.residual and posterior.mstep.noise_floor <= ROUNDING_FLOOR):
+        return run
+    more = run_em(posterior, run.x, _POLISH_ITERATIONS, tol)
+    if more.rose or more.residual >= run.residual:
+        return run
+    return Run(more.x, run.history + more.history, run.weights + more.weights, more.residual, True)
 
 
 def _iterate(posterior: Posterior, x: Floats, tol: float) -> tuple[Floats, float, list[Floats]]:

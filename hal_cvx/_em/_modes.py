@@ -93,14 +93,14 @@ def distinct_modes(ends: Sequence[tuple[Run, list[Floats]]]) -> list[Mode]:
     groups = [[ends[0]]]
     for run, estimates in ends[1:]:
         if run.converged:
-            group = next((each for each in groups if all(map(_same, each[0][1], estimates))), None)
-            if group is None:
+            alike = (each for each in groups if all(map(same_mode, each[0][1], estimates)))
+            if (group := next(alike, None)) is None:
                 groups.append(group := [])
             group.append((run, estimates))
     return [Mode(float(group[0][0].objective), group[0][1], len(group)) for group in groups]
 
 
-def _same(one: Floats, other: Floats) -> bool:
+def same_mode(one: Floats, other: Floats) -> bool:
     if not np.array_equal(one == 0, other == 0):
         return False
     return np.allclose(one, other, rtol=_SAME, atol=_SAME**2 * np.abs(one).max())

@@ -63,8 +63,9 @@ class LinearEstimator(HALEstimator):
     def _block_method(self, name: str) -> Callable[..., Any]:
         """The method of a copy that is light to send, and that a later fit cannot change."""
         light = copy(self)
-        needed = ("coef_", "intercept_", "classes_", "likelihood_", "n_features_in_", "levels_")
-        light.__dict__ = {k: v for k, v in vars(self).items() if k in (*needed, "coef_names_")}
+        needed = {"coef_", "intercept_", "classes_", "likelihood_", "n_features_in_", "levels_"}
+        needed |= {"coef_names_", "jeffreys"}  # the classifier's tags read the latter
+        light.__dict__ = {k: v for k, v in vars(self).items() if k in needed}
         return getattr(light, name)
 
     def _lazily(self, name: str, X: Any, offset: Any, width: int | None = None) -> Any:

@@ -22,7 +22,7 @@ class MultinomialLoss(Loss):
     """``x`` holds each class's coefficients in turn.
 
     Adding one vector to every class changes nothing. A norm across classes picks the centred
-    solution, and the estimator centres what is unpenalised.
+    solution, and `canonical` centres what is unpenalised.
     """
 
     convex = smooth = True
@@ -54,6 +54,10 @@ class MultinomialLoss(Loss):
         return float(self._weight @ self._losses)
 
     bound = value
+
+    def canonical(self, x: Floats) -> Floats:
+        by_class = x.reshape(self._shape)
+        return (by_class - by_class.mean(axis=0)).ravel()
 
     def noise(self, x: Floats) -> Floats:
         return np.tile(self.design.norms, self._shape[0]) * np.sqrt(self._mean_curvature(x))

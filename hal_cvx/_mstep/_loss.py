@@ -78,6 +78,10 @@ class Loss(ABC):
         """Roughly, the standard deviation of each entry of the gradient, if that is known."""
         return None
 
+    def canonical(self, x: Floats) -> Floats:
+        """The point to report, among those that the loss cannot tell from ``x``."""
+        return x
+
     def unpenalised(self) -> Floats | None:
         """The minimiser without penalty or constraints, if it has a closed form."""
         return None

@@ -42,6 +42,10 @@ class Judge:
         search = 2 * self._log_p * fit.picked if criterion == "ebic" else 0.0
         return float(2 * fit.loss + charge + search)
 
+    def charge(self, criterion: str) -> float:
+        """What one more coefficient adds to the score."""
+        return self.score(Assessment(self._ladder.candidates, np.empty(0), 0, 1, 1), criterion)
+
     def support(self, x: Floats) -> Mask:
         return (self._ladder.posterior.cells.lengths(x) > 0) & self._ladder.candidates
 
@@ -52,6 +56,10 @@ class Judge:
             freedom = effective_freedom(ladder.at(scale), x, ladder.candidates)
             self._loss.hold_scale(None)
             return Assessment(support, x, self._value(x), freedom, freedom * ladder.concave)
+        return self.refit(support, x)
+
+    def refit(self, support: Mask, x: Floats) -> Assessment:
+        """Assess a support, from a point near its refit."""
         if (key := support.tobytes()) not in self._known:
             self._loss.hold_scale(None)
             with suppress(UnboundedError, SolverError):

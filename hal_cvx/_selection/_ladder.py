@@ -40,6 +40,9 @@ class Ladder:
         sizes = np.maximum(self.sizes, 1)
         self.noise = np.where(self.sizes > 0, cells.lengths(noise * informative), 1) / sizes**0.5
         relative, self.power, strength = self._read_prior()
+        # A criterion knows nothing of favoured cells, so only the ordinary ones may be exchanged.
+        values, counts = np.unique(relative[self.optional], return_counts=True)
+        self.exchangeable = self.candidates & np.isin(relative, values[counts.argsort()[-1:]])
         margin = np.sqrt(2 * np.log(self.candidates.sum() + 1)) + 1
         shape = self.noise * (1 + (np.sqrt(sizes) - 1) / margin) * relative
         # The prior's slope at one standard error, taking each block to be at zero.

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
-from hal_cvx._common import INTEGER, Expression
+from hal_cvx._common import INTEGER, Expression, Floats
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._em._loop import Run
 from hal_cvx._em._result import Result, report
@@ -100,6 +100,13 @@ class Model:
 
     def fit(self, runs: list[Run] | None = None) -> Fit:
         """The fit from the first of these runs, which by default are those of `modes`."""
-        ends = [(run, [self.scaled.standardised(run.x)]) for run in runs or self.modes()]
+        runs = runs or self.modes()
+        ends = [(run, [self.scaled.standardised(self._reported(run.x))]) for run in runs]
         result = report(self.posterior, *ends[0], self.settings.limits, ends[1:])
-        return Fit(self.scaled.estimate(ends[0][0].x), self.prior, result)
+        return Fit(self.estimate(runs[0].x), self.prior, result)
+
+    def estimate(self, x: Floats) -> Estimate:
+        return self.scaled.estimate(self._reported(x))
+
+    def _reported(self, x: Floats) -> Floats:
+        return x if self.posterior.constraints.present else self.posterior.loss.canonical(x)

@@ -70,7 +70,7 @@ def quiet(settings: Settings) -> Settings:
 def strata(data: Dataset) -> list[Ints]:
     """The rows of positive weight, by class or by design, so that a resample can keep them all."""
     assert data.weight is not None
-    labels = np.zeros(len(data.weight))
+    labels: np.ndarray = np.zeros(len(data.weight))
     if isinstance(data, RegressionData) and data.classes is not None:
         labels = data.parts[0].targets[0]
     elif isinstance(data, RegressionData):

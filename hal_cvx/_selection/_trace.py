@@ -1,11 +1,12 @@
 """Tracing a path: under which noise scale to walk, and how far."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hal_cvx._common import Floats
 from hal_cvx._em._terms import Posterior
+from hal_cvx._selection._exchange import exchanged
 from hal_cvx._selection._progress import progress
 from hal_cvx._selection._settle import Stiffness
 from hal_cvx._selection._walk import STEP, Point, Walk
@@ -26,6 +27,13 @@ class Trace:
 
 
 def trace_path(posterior: Posterior, criterion: str) -> Trace:
+    trace = _under_best_noise(posterior, criterion)
+    if criterion == "cv":
+        return trace
+    return replace(trace, points=exchanged(trace.walk, trace.points, criterion))
+
+
+def _under_best_noise(posterior: Posterior, criterion: str) -> Trace:
     """The path under the noise scale of the best fit by extended BIC, which coarse walks find."""
     walk = Walk(posterior)
     if not posterior.loss.estimates_scale:

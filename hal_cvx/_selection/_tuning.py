@@ -1,5 +1,6 @@
 """Fitting a dataset under a prior, and choosing the prior's scale if it is left out."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from hal_cvx._common import Floats, SolverError, UnboundedError
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._regression import RegressionData
-from hal_cvx._em._loop import Run
+from hal_cvx._em._loop import Run, continued
+from hal_cvx._em._modes import same_mode
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import find_modes
 from hal_cvx._priors._base import Prior, needs_tuning, with_scale
@@ -15,7 +17,7 @@ from hal_cvx._selection._folds import cross_validate, read_splits
 from hal_cvx._selection._model import Fit, Model, Settings
 from hal_cvx._selection._path import Path
 from hal_cvx._selection._settle import settle
-from hal_cvx._selection._trace import Trace, trace_path
+from hal_cvx._selection._trace import trace_path
 
 
 def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
@@ -43,9 +45,9 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
         )
     scale, x = settle(trace.walk, points[best], settings.limits)
     chosen = model.rescaled(scale)
-    fit = chosen.fit(_runs(chosen, trace, x))
+    fit = chosen.fit(_runs(chosen, x))
 
-    estimates = [model.scaled.estimate(point.x) for point in points]
+    estimates = [model.estimate(point.x) for point in points]
     estimates[best] = fit.estimate
     coefs, intercepts, n_nonzero = _stack(data, estimates)
     scales = np.array([point.scale / points[best].scale for point in points]) * scale
@@ -53,16 +55,20 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
     return replace(fit, path=path)
 
 
-def _runs(model: Model, trace: Trace, x: Floats) -> list[Run]:
+def _runs(model: Model, x: Floats) -> list[Run]:
     """The mode that was chosen, then the others that the user's starts reach at its scale."""
-    if model.pilot is not None:
-        return find_modes(model.posterior, x, model.settings.limits)
-    own = find_modes(model.posterior, x, model.settings.limits)
-    try:
-        others = model.modes()
-    except (UnboundedError, SolverError):
-        return own
-    return own + others
+    posterior, limits = model.posterior, model.settings.limits
+    (own,) = find_modes(posterior, x, limits)
+    others: list[Run] = []
+    if model.pilot is None:
+        with suppress(UnboundedError, SolverError):
+            others = model.modes()
+    # A run that began at the chosen mode has no history to show, so prefer one that went there.
+    scaled = own.x / posterior.loss.units
+    twins = (r for r in others if r.converged and same_mode(r.x / posterior.loss.units, scaled))
+    kept = next(twins, own)
+    # Equivalent data may reach the mode by other paths. Going past tol lets them agree to tol.
+    return [continued(posterior, kept, limits.tol / 100), *(r for r in others if r is not kept)]
 
 
 def _stack(data: Dataset, estimates: list[Estimate]) -> tuple[Floats, Floats, Floats]:

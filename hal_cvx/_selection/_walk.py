@@ -92,6 +92,16 @@ class Walk:
         self.hold()
         return Point(scale, x, self.judge.assess(x, scale, self.ladder))
 
+    def point_from(self, start: Floats, scale: float) -> Point | None:
+        """The mode that a start leads to, if it is finite. The noise scale is left released."""
+        self.hold()
+        try:
+            return self.point(scale, self._mode(self.ladder.at(scale), start))
+        except (UnboundedError, SolverError):
+            return None
+        finally:
+            self.loss.hold_scale(None)
+
     def _mode(self, posterior: Posterior, start: Floats) -> Floats:
         x = solve(posterior, start)
         if self.ladder.concave and (nudged := untied(posterior, x)) is not None:

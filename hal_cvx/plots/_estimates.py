@@ -28,7 +28,7 @@ def coefficients(model: Any, *, max_shown: int = 30, ax: Axes | None = None) -> 
     shown = table.iloc[np.sort(largest(sizes, max_shown))]
     ax, rows = _rows(ax, [row_label(table.index, key) for key in shown.index], len(table))
     ax.axvline(0, color=GREY, linewidth=1, zorder=0)
-    estimate, handles = shown["estimate"].to_numpy(), []
+    estimate, handles = shown["estimate"].to_numpy(), list[Any]()
     for chosen, face, text in ((estimate != 0, BLUE, "kept"), (estimate == 0, "white", "zero")):
         if chosen.any():
             handles += ax.plot(estimate[chosen], rows[chosen], "o", c=BLUE, mfc=face, label=text)

@@ -43,7 +43,7 @@ def heatmap(model: Any, *, ax: Axes | None = None) -> Axes:
     values = partial[rows, columns]
     inks = np.where(np.abs(values) > 0.6 * limit, "white", "black")
     if count <= _MOST_WITH_NUMBERS:
-        for row, column, value, ink in zip(rows, columns, values, inks, strict=True):
+        for row, column, value, ink in zip(rows * 1.0, columns * 1.0, values, inks, strict=True):
             ax.text(column, row, f"{value:.2f}", color=ink, ha="center", va="center", size="small")
     elif (negative := values < 0).any():
         # In greyscale both signs are equally dark.
@@ -77,20 +77,21 @@ def network(model: Any, *, ax: Axes | None = None) -> Axes:
     partial, degrees, count = partial[np.ix_(order, order)], degrees[order], len(order)
     names = [label(name, 24) for name in model.coef_names_[order]]
     angles = np.pi / 2 - 2 * np.pi * (np.arange(count) + 0.5) / count
-    points = np.column_stack([np.cos(angles), np.sin(angles)])
+    x, y = np.cos(angles), np.sin(angles)
 
     radius, margin = (1.6 if count <= 30 else 2.5), 0.25 + 0.07 * max(map(len, names))  # inches
     ax = axes(ax, 2 * (radius + margin), 2 * (radius + margin) + 0.4)
-    _draw_edges(ax, partial, points)
+    _draw_edges(ax, partial, np.column_stack([x, y]))
     faces = np.where(degrees > 0, "0.2", "white")
-    ax.scatter(*points.T, s=min(50, 2000 / count), c=list(faces), edgecolors="0.2", zorder=3)
+    ax.scatter(x, y, s=min(50, 2000 / count), c=list(faces), edgecolors="0.2", zorder=3)
     stretch = -(-count // _MOST_NAMED_NODES)
     named = [k + degrees[k : k + stretch].argmax() for k in range(0, count, 2 * stretch - 1)]
     for node in named:
-        left = points[node, 0] < 0
+        left = x[node] < 0
         turn = {"rotation": np.degrees(angles[node]) + 180 * left, "rotation_mode": "anchor"}
         side = "right" if left else "left"
-        ax.text(*1.07 * points[node], names[node], ha=side, va="center", size="small", **turn)
+        look: dict[str, Any] = {"ha": side, "va": "center", "size": "small", **turn}
+        ax.text(1.07 * x[node], 1.07 * y[node], names[node], **look)
     reach = 1 + margin / radius
     ax.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
     if count < total:

@@ -169,7 +169,7 @@ def no_solve(monkeypatch):
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf, pd.NA])
 def test_missing_value(model, X, y, bad, no_solve):
     dtype = "Float64" if bad is pd.NA else float
-    frame = pd.DataFrame(X, columns=list("abcdef"), dtype=dtype)
+    frame = pd.DataFrame(X, columns=list("abcdef"), dtype=dtype, copy=True)
     frame.loc[[7, 20], "c"] = bad
     with pytest.raises(ValueError, match=r"Column 'c' of X has .*, first in row 7"):
         fitted(model, frame, y)
