@@ -6,7 +6,7 @@ import pytest
 from matplotlib.mathtext import MathTextParser
 
 import hal_cvx as hal
-from tests.priors.helpers import LABELS, PRIORS, B, assert_same, plain, regression
+from tests.helpers import LABELS, PRIORS, B, assert_same, plain, regression
 
 X, y = regression()
 NAMES = list("uvwxyz")

@@ -8,7 +8,7 @@ from sklearn.linear_model import Lasso, Ridge
 
 import hal_cvx as hal
 from examples.oracle import simulate
-from tests.priors.helpers import assert_same, log_threshold, plain, regression
+from tests.helpers import assert_same, log_threshold, plain, regression
 
 X, y = regression()
 OLS = np.linalg.lstsq(X, y)[0]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import hal_cvx as hal
-from tests.priors.helpers import PRIORS, plain, regression
+from tests.helpers import PRIORS, plain, regression
 
 X, y = regression()
 

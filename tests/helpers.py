@@ -1,4 +1,4 @@
-"""Data, and every prior beside its penalty as the paper writes it."""
+"""Data, comparisons, and every prior beside its penalty as the paper writes it."""
 
 import numpy as np
 

@@ -1,0 +1,96 @@
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.exceptions import ConvergenceWarning
+
+import hal_cvx as hal
+from tests.helpers import PRIORS, assert_same, plain, regression
+
+X, Y = regression()
+seeds = st.integers(0, 10_000)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
+@pytest.mark.parametrize("variance", [1.0, hal.InverseGamma(3, 5)])
+def test_a_named_solver_compiles_once(solver, variance, compilations):
+    result = plain(hal.HAL(2, 0.1), variance, solver=solver).fit(X, Y).result_
+    assert result.n_iter >= 3 and result.n_solves > result.n_iter
+    assert len(compilations) == result.n_compiles == 1
+
+
+def test_history_and_weights_are_those_of_each_iteration():
+    result = plain(hal.HAL(2, 0.1), start="zero").fit(X, Y).result_
+    (weights,), (beta,) = result.weights, result.estimates
+    assert weights.shape == (result.n_iter, 6) and len(result.history) == result.n_iter
+    assert_allclose(weights[0], 30)
+    assert_allclose(weights[-1], 3 / (0.1 + np.abs(beta)), rtol=1e-5)
+    objective = np.sum((Y - X @ beta) ** 2) / 2 + 3 * np.log1p(np.abs(beta) / 0.1).sum()
+    assert result.objective == result.history[-1] == pytest.approx(objective)
+    assert result.converged and result.kkt_residual <= 1e-8
+
+
+def test_running_out_of_iterations_says_what_to_change():
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter or tol") as caught:
+        result = plain(hal.HAL(2, 0.1), max_iter=2).fit(X, Y).result_
+    assert not result.converged and result.kkt_residual > 1e-8
+    assert caught[0].filename == __file__
+
+
+def test_verbose_prints_each_iteration(capsys):
+    result = plain(hal.HAL(2, 0.1), start="zero", verbose=True).fit(X, Y).result_
+    assert capsys.readouterr().out.count("objective") == result.n_iter
+
+
+def test_a_bound_that_is_no_bound_is_reported():
+    class Mistaken(hal.StudentT):
+        def objective(self, *arguments, **extras):
+            return -super().objective(*arguments, **extras)
+
+    with pytest.warns(ConvergenceWarning, match="objective rose"):
+        hal.HALRegressor(hal.Laplace(1.0), likelihood=Mistaken(), start="zero").fit(X, Y)
+
+
+@given(seeds, st.sampled_from(list(PRIORS)), st.sampled_from([1.0, None]))
+def test_the_objective_never_rises(seed, name, variance):
+    start = np.random.default_rng(seed).normal(0, 2, 6)
+    history = plain(PRIORS[name][0], variance, start=start).fit(*regression(seed)).result_.history
+    assert (np.diff(history) <= 1e-7 * (1 + np.abs(history[1:]))).all()
+
+
+@given(seeds, st.permutations(range(6)), st.floats(0.02, 2))
+def test_the_order_of_columns_does_not_matter(seed, order, b):
+    (X, y), model = regression(seed), hal.HALRegressor(hal.HAL(2, b))
+    assert_same(model.fit(X, y).coef_[order], model.fit(X[:, order], y).coef_)
+
+
+@given(seeds, st.lists(st.floats(-6, 6), min_size=7, max_size=7))
+def test_units_do_not_matter(seed, powers):
+    (X, y), units, unit = regression(seed), 10 ** np.array(powers[1:]), 10 ** powers[0]
+    expected = hal.HALRegressor(hal.HAL(2, 0.1)).fit(X, y)
+    model = hal.HALRegressor(hal.HAL(2, 0.1 * unit)).fit(X * units, y * unit)
+    assert_same(model.coef_ * units / unit, expected.coef_)
+    assert model.result_.kkt_residual <= 1e-8
+
+
+@pytest.mark.parametrize("named", ["CLARABEL", "SCS"])
+def test_a_stalled_solver_is_replaced_or_reported(monkeypatch, named):
+    """After three solves Clarabel fails for good, and leaves its old values in place."""
+    beta, calls, solve = cp.Variable(6), [], cp.Problem.solve
+    problem = hal.MAPProblem(cp.sum_squares(X @ beta - Y) / 2, [hal.HAL(2, 0.1).on(beta)])
+    expected = problem.solve(start="zero", solver=named).estimates[0]
+
+    def stalling(self, solver, **options):
+        calls.append(solver)
+        if solver == "CLARABEL" and len(calls) > 3:
+            raise cp.SolverError("Solver 'CLARABEL' failed.")
+        return solve(self, solver=solver, **options)
+
+    monkeypatch.setattr(cp.Problem, "solve", stalling)
+    assert_same(problem.solve(start="zero").estimates[0], expected)
+    assert calls[0] == "CLARABEL" and calls[-1] == "SCS"
+    with pytest.raises(hal.SolverError, match=r"CLARABEL stalled.*solver='auto'"):
+        problem.solve(solver="CLARABEL")
+    assert beta.value is None

@@ -1,0 +1,110 @@
+"""The fast routes against the plain one, which is the definition of every model."""
+
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
+from sklearn.covariance import graphical_lasso
+from sklearn.linear_model import Ridge
+
+import hal_cvx as hal
+from tests.helpers import assert_same, plain, regression
+from tests.mstep.cases import CONSTRAINTS, DESIGNS, FAMILIES, PRIORS, make_case
+
+
+def in_units(model, units):
+    if isinstance(model, hal.GraphicalHAL):
+        return model.precision_ * np.outer(units, units)
+    return model.coef_ * units
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+@settings(max_examples=6)
+@given(*map(st.sampled_from, (PRIORS, CONSTRAINTS, DESIGNS)), st.integers(0, 10_000))
+def test_both_routes_give_the_same_estimate_and_zeros(family, prior, constraint, design, seed):
+    model, X, y, units = make_case(family, prior, constraint, design, seed)
+    fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", "CLARABEL"))
+    assert fast.result_.n_solves >= 1  # every fit starts in CVXPY
+    assert fast.result_.objective == pytest.approx(whole.result_.objective, abs=1e-5)
+    assert_same(in_units(fast, units), in_units(whole, units), atol=1e-4)
+
+
+def test_threads_equal_serial_fits():
+    def fit(family):
+        model, X, y, units = make_case(family, "hal", "signs", "plain", 0)
+        return in_units(model.fit(X, y), units)
+
+    with ThreadPoolExecutor(4) as pool:
+        threaded = list(pool.map(fit, FAMILIES))
+    for family, estimate in zip(FAMILIES, threaded, strict=True):
+        assert_array_equal(estimate, fit(family))
+
+
+def test_one_small_compiled_problem_serves_later_fits(compilations):
+    plain(hal.HAL(2, 0.1)).fit(*regression(0, 500, 100))
+    compilations.clear()
+    result = plain(hal.HAL(2, 0.1)).fit(*regression(1, 900, 50)).result_
+    assert not compilations and result.n_compiles == 0 and 1 <= result.n_solves < result.n_iter
+
+
+def test_what_the_warm_start_cannot_certify_returns_to_cvxpy(monkeypatch):
+    X, y = regression(p=30)
+    expected = plain(hal.HAL(2, 0.1), start="zero").fit(X, y)
+    monkeypatch.setattr("hal_cvx._mstep._newton.refine", lambda *arguments: None)
+    model = clone(expected).fit(X, y)
+    assert model.result_.n_solves >= model.result_.n_iter > expected.result_.n_solves
+    assert_same(model.coef_, expected.coef_)
+
+
+def test_a_precision_matrix_in_independent_blocks():
+    rng = np.random.default_rng(0)
+    X = (rng.standard_normal((400, 20, 4)) + rng.standard_normal((400, 20, 1))).reshape(400, 80)
+    X = X[:, rng.permutation(80)]
+    expected = graphical_lasso(np.corrcoef(X.T), 0.3, tol=1e-10, enet_tol=1e-12)[1]
+    model = hal.GraphicalHAL(hal.Laplace(1 / (400 * 0.3))).fit(X)
+    assert_same(model.result_.estimates[0], expected)
+
+
+def peak_bytes(model, X, y):
+    tracemalloc.start()
+    try:
+        return model.fit(X, y), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize("prior", [hal.HAL(2, 0.07), hal.HAL(), hal.Normal(0.1)], ids=repr)
+def test_wide_data_never_form_a_square_matrix(prior):
+    X, y = regression(n=100, p=6000)
+    model, peak = peak_bytes(plain(prior), X, y)
+    assert peak < 3 * X.nbytes + 10e6  # the square would take 288 MB
+    if isinstance(prior, hal.Normal):
+        assert_same(model.coef_, Ridge(100, fit_intercept=False).fit(X, y).coef_)
+    else:
+        assert model.support_.nonzero()[0].tolist() == [0, 1]
+
+
+def test_a_sparse_design_stays_sparse():
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(0, [[5000], [20_000]], (2, 400_000))
+    X = sparse.csr_array((rng.uniform(1, 2, 400_000), (rows, columns)), shape=(5000, 20_000))
+    y = 50 + 5 * X[:, :3].sum(axis=1) + rng.standard_normal(5000)
+    model, peak = peak_bytes(hal.HALRegressor(hal.HAL(2, 0.005)), X, y)
+    assert peak < 60e6  # dense, it would take 800 MB
+    assert model.support_.nonzero()[0].tolist() == [0, 1, 2]
+
+
+def test_a_conic_problem_too_large_for_memory_is_refused(monkeypatch, compilations):
+    model = hal.GraphicalHAL(hal.Laplace(0.1), solver="CLARABEL")
+    with pytest.raises(MemoryError, match=r"limit of 8 GB.*cone of order 600.*HAL_CVX_MEMORY_GB"):
+        model.fit_covariance(np.eye(300), 1000)
+    monkeypatch.setenv("HAL_CVX_MEMORY_GB", "1e-4")
+    with pytest.raises(MemoryError, match=r"limit of 0\.0001 GB"):
+        model.fit_covariance(np.eye(5), 1000)
+    assert not compilations
