@@ -15,6 +15,7 @@ from hal_cvx._likelihoods._jeffreys import JeffreysLoss
 from hal_cvx._likelihoods._multinomial import MultinomialLoss, class_losses
 from hal_cvx._likelihoods._rows import RowLoss
 from hal_cvx._likelihoods._tasks import TaskLoss
+from hal_cvx._mstep._cells import pick, times
 from hal_cvx._mstep._loss import Loss
 from hal_cvx._priors._layout import Layout
 
@@ -164,7 +165,7 @@ class ScaledRegression:
         return x
 
     def expression(self, x: Expression) -> Expression:
-        coef = cp.multiply(1 / self._scales.ravel(), x[self._index.ravel()])
+        coef = times(1 / self._scales.ravel(), pick(x, self._index.ravel()), "unscale")
         return coef if len(self._data.shape) == 1 else cp.reshape(coef, self._data.shape, order="C")
 
 

@@ -11,8 +11,10 @@ from hal_cvx._common import Floats
 from hal_cvx._mstep._cells import Cells
 from hal_cvx._mstep._conic import conic_step
 from hal_cvx._mstep._constraints import Constraints
+from hal_cvx._mstep._legible import legible
 from hal_cvx._mstep._loss import Escape, Loss, MStep, Tally
 from hal_cvx._mstep._routes import choose_mstep
+from hal_cvx._mstep._solvers import CVXPY_LOCK
 
 
 class Term(Protocol):
@@ -125,7 +127,8 @@ class Posterior:
     def subproblem(self) -> Any:
         """The whole convex subproblem as a ``cvxpy.Problem``, whichever route solves it."""
         step = conic_step(self.loss, self.cells, self.constraints, "auto", Tally())
-        return next(iter(step.program.problems.values()))
+        with CVXPY_LOCK:
+            return legible(next(iter(step.program.problems.values())), step.form.arrays)
 
     def update(self, x: Floats) -> None:
         for term in self.terms:

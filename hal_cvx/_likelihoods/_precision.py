@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.sparse.csgraph import connected_components
 
 from hal_cvx._common import Expression, Floats, Ints, UnboundedError
+from hal_cvx._mstep._cells import times
 from hal_cvx._mstep._loss import ConicForm, Escape, Loss
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
@@ -60,7 +61,9 @@ class PrecisionLoss(Loss):
         entries = np.outer(factors, factors).ravel()
         layout = (entries, self.positions.ravel(), np.arange(len(entries) + 1))
         unfold = sparse.csr_array(layout, shape=(len(entries), len(self.rows)))
-        return symmetric_wrap(cp.reshape(unfold @ x, (self.order, self.order), order="C"))
+        return symmetric_wrap(
+            cp.reshape(cp.Constant(unfold, name="unfold") @ x, (self.order, self.order), order="C")
+        )
 
     def _factorise(self, x: Floats) -> None:
         if x is not self._point:
@@ -141,10 +144,10 @@ class PrecisionLoss(Loss):
         return self.order**2, [2 * self.order, self.order]
 
     def conic(self, keep: Ints | None = None) -> ConicForm:
-        x = cp.multiply(self.units, cp.Variable(len(self.units), name="omega"))
+        x = times(self.units, cp.Variable(len(self.units), name="omega"), "units")
         omega = self.matrix_expression(x, self._deviations)
         objective = self._linear @ x - self._factor / 2 * cp.log_det(omega)
-        return ConicForm(x, objective, [omega >> 0], restricts_x=False)
+        return ConicForm(x, objective, [omega >> 0], restricts_x=False, arrays={"nS": self._linear})
 
     def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
         inflation = x[self._diagonal] * self._deviations**2

@@ -166,6 +166,7 @@ class RowLoss(Loss):
             latents=lambda: self._latents,
             gradient=gradient,
             restricts_x=False,
+            arrays={"y": self._y},
         )
 
     def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:

@@ -43,6 +43,7 @@ class ConicStep:
         self._latents: dict[str, Any] = {}
         self._subgradient = np.zeros(len(cells.index))
         self.gradient = np.zeros(len(units))
+        self._moved = np.inf
 
     def solve(self, hint: Floats, weights: Floats, tol: float) -> Floats:
         with CVXPY_LOCK:
@@ -59,6 +60,7 @@ class ConicStep:
             if self.certifies:
                 x, zero = self._certify(x, objective, weights, certain, doubtful)
         x[self._cells.index[zero]] = 0.0
+        self._moved = np.abs((x - hint) / self._units).max()
         return x
 
     def residual(self, x: Floats, weights: Floats) -> float:
@@ -74,15 +76,18 @@ class ConicStep:
         gaps[~moving] = np.maximum(pulls - weights, 0)[~moving]
         # A log-posterior has no units, so the reciprocal of a length is a natural gradient.
         reference = max(pulls.max(), 1 / (lengths.max() or 1.0))
-        drifts = [
-            np.max(np.abs(value - self._latents[name])) / (np.max(np.abs(value)) or 1.0)
-            for name, value in self.form.latents().items()
-        ]
+        drifts = [self._drift(name, value) for name, value in self.form.latents().items()]
         unpinned = np.any((lengths > 0) & ~moving)
         return float(max(gaps.max() / reference, *drifts, float(unpinned)))
 
     def pull(self, x: Floats) -> Floats:
         return self._cells.norm(self._subgradient) / self._cell_units
+
+    def _drift(self, name: str, value: Any) -> float:
+        """The relative change of a latent since the last solve."""
+        drift = np.max(np.abs(value - self._latents[name])) / (np.max(np.abs(value)) or 1.0)
+        # One that may change sign can be all rounding error, so x must have moved too.
+        return drift if self.form.parameters[name].is_nonneg() else min(drift, 10 * self._moved)
 
     def _scaled(self, weights: Floats) -> Floats:
         return weights * self._cell_units**self._cells.powers

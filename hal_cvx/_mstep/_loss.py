@@ -37,6 +37,7 @@ class ConicForm:
     latents: Callable[[], Mapping[str, Any]] = dict  # the current value for each parameter
     gradient: Callable[[], Floats] | None = None  # of the loss in all of x, read from duals
     restricts_x: bool = True  # False if the constraints only define helper variables
+    arrays: dict[str, Floats] = field(default_factory=dict)  # names for data, when it is printed
 
 
 class Loss(ABC):

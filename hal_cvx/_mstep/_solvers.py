@@ -32,12 +32,20 @@ _CLARABEL = {
     **dict.fromkeys(_TOLERANCES, 1e-12),
     **{f"reduced_{name}": 1e-8 for name in _TOLERANCES},
 }
+_CAREFUL = {
+    **_CLARABEL,
+    "max_step_fraction": 0.8,
+    "iterative_refinement_reltol": 1e-16,
+    "iterative_refinement_abstol": 1e-16,
+    "iterative_refinement_max_iter": 30,
+    "iterative_refinement_stop_ratio": 1.5,
+}
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
         _CLARABEL,
-        # Shorter steps rescue most stalls; the rest come from pressing on past rounding error.
-        {**_CLARABEL, "max_step_fraction": 0.8},
-        {**_CLARABEL, "max_step_fraction": 0.8, **dict.fromkeys(_TOLERANCES, 1e-9)},
+        # Shorter, more exact steps rescue most stalls; the rest come from pressing on too far.
+        _CAREFUL,
+        {**_CAREFUL, **dict.fromkeys(_TOLERANCES, 1e-9)},
         {**_CLARABEL, "max_step_fraction": 0.6, "static_regularization_constant": 1e-10},
     ],
     "SCS": [

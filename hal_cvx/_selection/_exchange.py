@@ -31,12 +31,12 @@ def exchanged(walk: Walk, points: list[Point], criterion: str) -> list[Point]:
     found = min((_descend(walk, fit, criterion, densest) for fit in (best, densest)), key=score)
     if score(found) > score(best) - 1e-3:
         return points
-    # Take the weakest scale at which it is a mode, and carry it both ways while it does better.
+    # It is one more start at each scale. A sparser point yields only to a new best.
     points = list(points)
-    for k in reversed(range(len(points))):
+    for k in range(len(points) - 1, 0, -1):
         point = walk.point_from(found.refit, points[k].scale)
         if point is not None and score(point.fit) < score(points[k].fit) - 1e-3:
-            if points[k].fit.freedom < point.fit.freedom and score(best) <= score(found) + 1e-3:
+            if points[k].fit.freedom < point.fit.freedom and score(best) <= score(point.fit) + 1e-3:
                 break
             points[k], best = point, min(best, point.fit, key=score)
     return points

@@ -38,6 +38,11 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
         listed = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in splits]
     except IndexError as error:
         raise ValueError(f"cv must give indices of the {len(weight)} rows: {error}") from None
+    except ValueError as error:
+        raise ValueError(
+            f"cv={cv!r} cannot split these rows: {error} Use fewer folds, or for a splitter that "
+            "needs groups pass list(splitter.split(X, y, groups))."
+        ) from None
     listed = [(train[weight[train] > 0], test[weight[test] > 0]) for train, test in listed]
     listed = [(train, test) for train, test in listed if len(train) and len(test)]
     if not listed:
@@ -57,7 +62,13 @@ def cross_validate(
     likelihoods = model.scaled.estimate(walk.reference).likelihoods
     shared = (model.prior, model.settings, scales, walk.judge.support(walk.reference), likelihoods)
     jobs = [(data, split, *shared) for split in splits]
-    totals = in_parallel(_held_out, jobs, model.settings.choice.n_jobs, "folds")
+    try:
+        totals = in_parallel(_held_out, jobs, model.settings.choice.n_jobs, "folds")
+    except ValueError as error:
+        raise ValueError(
+            f"The training rows of a fold cannot be fitted, though all rows can. {error} "
+            "Choose other folds with cv, or use criterion='ebic'."
+        ) from error
     assert data.weight is not None
     sizes = np.array([data.weight[test].sum() for _, test in splits])
     losses = np.array([fold[: min(map(len, totals))] for fold in totals]) / sizes[:, None]

@@ -83,7 +83,7 @@ class Walk:
                 if not ladder.candidates.any():
                     return
                 x, first = point.x, False
-                stride = np.ceil(np.log(level / max(entry, 1e-300)) / np.log(step))
+                stride = np.ceil(np.log(level / np.clip(entry, 1e-9 * level, level)) / np.log(step))
                 level /= step ** np.clip(stride, 1, _LONGEST_STRIDE)
         finally:
             self.loss.hold_scale(None)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from hal_cvx._common import INTEGER
 from hal_cvx._em._result import Result
@@ -70,6 +70,7 @@ def objective_trace(fit: Any, *, ax: Axes | None = None) -> Axes:
     ax = axes(ax)
     ax.plot(_iteration_axis(ax, result), result.history, "o-", color=BLUE, markersize=4)
     ax.set_ylabel("negative log posterior")
+    ax.ticklabel_format(axis="y", useOffset=False)
     return ax
 
 
@@ -122,8 +123,10 @@ def _path_of(model: Any) -> Any:
 def _scale_axis(ax: Axes, model: Any) -> Any:
     found, name = model.path_, model.prior_.scale_name
     ax.set(xscale="log", xlabel=f"scale {name} (larger is a weaker prior)")
-    if found.scales.max() > 10 * found.scales.min():
-        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    if (span := found.scales.max() / found.scales.min()) < 100:  # too few powers of ten
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if span > 5 else MaxNLocator(5))
+        ax.xaxis.set_major_formatter("{x:.3g}")
     scale, kind = found.scales[found.best], "edges" if is_graphical(model) else "non-zero"
     text = f"chosen: {name} = {scale:.3g}, {found.n_nonzero[found.best]} {kind}"
     return ax.axvline(scale, color="0.3", linestyle=(0, (6, 3)), linewidth=1, label=text)

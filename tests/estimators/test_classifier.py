@@ -3,7 +3,6 @@ import pytest
 from firthmodels import FirthLogisticRegression
 from numpy.testing import assert_allclose
 from scipy.special import expit, softmax
-from skglm import SparseLogisticRegression
 from sklearn.linear_model import LogisticRegression
 
 import hal_cvx as hal
@@ -15,8 +14,9 @@ NOISY = Y + 2 * np.random.default_rng(1).standard_normal(120)
 LABELS, CLASSES = (NOISY > 0.5) * 1, np.digitize(NOISY, [-1, 1.5])
 
 
-def test_the_lasso_equals_skglm(solver):
-    expected = SparseLogisticRegression(0.06, tol=1e-12).fit(X, LABELS)
+def test_the_lasso_equals_scikit_learn(solver):
+    expected = LogisticRegression(C=1 / 7.2, l1_ratio=1, solver="saga", tol=1e-12, max_iter=10**4)
+    expected.fit(X, LABELS)
     model = hal.HALClassifier(hal.Laplace(1 / 7.2), standardize=False, solver=solver).fit(X, LABELS)
     assert_same(model.coef_, expected.coef_, atol=1e-5)
     assert_allclose(model.predict_proba(X)[:, 1], expit(expected.decision_function(X)), atol=1e-5)
@@ -24,8 +24,11 @@ def test_the_lasso_equals_skglm(solver):
 
 @pytest.mark.parametrize("labels", [LABELS, X[:, 0] > 0], ids=["overlapping", "separated"])
 @pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
+@pytest.mark.filterwarnings("ignore:Step-halving")  # the peer, once rounding error stops it
 def test_firth_equals_firthmodels(labels, solver):
-    expected = FirthLogisticRegression(gtol=1e-10, xtol=1e-10, max_iter=500).fit(X[:, :3], labels)
+    expected = FirthLogisticRegression(backend="numpy", gtol=1e-7, xtol=1e-7, max_iter=500).fit(
+        X[:, :3], labels
+    )
     model = hal.HALClassifier(hal.Laplace(np.inf), jeffreys="prior", solver=solver)
     model.fit(X[:, :3], labels)
     assert_allclose(model.coef_[0], expected.coef_, rtol=1e-5, atol=1e-5)
@@ -52,10 +55,16 @@ def test_invariant_fits_descend_to_a_stationary_point_or_say_why_not():
         pull = X.T @ (y - p - leverages * (0.5 - p)) / (3 / (0.65 + np.abs(beta)))
         assert_allclose(pull[beta != 0], np.sign(beta[beta != 0]), atol=1e-5)
         assert np.abs(pull).max() <= 1 + 1e-5
-    assert 0 < ran_away <= 20
+    assert ran_away <= 10
+
+
+def test_an_invariant_objective_that_runs_away_is_refused():
+    with pytest.raises(ValueError, match=r"runs away.*jeffreys='prior'"):
+        hal.HALClassifier(hal.HAL(0.1, 1.0), jeffreys="invariant").fit(X, X[:, 0] > 0)
 
 
 @pytest.mark.parametrize("y", [X[:, 0] > 0, np.digitize(X[:, 0], [-1, 1])])
+@pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
 def test_an_unpenalised_column_that_separates_is_refused(y, solver):
     model = hal.HALClassifier(hal.HAL(2, 0.1, relative_scale={0: np.inf}), solver=solver)
     with pytest.raises(ValueError, match="separation"):

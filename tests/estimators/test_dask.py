@@ -1,14 +1,17 @@
 import cvxpy as cp
 import dask
 import dask.array as da
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import hal_cvx as hal
+from examples.paper.rows import published_rows
+from examples.paper.study import run
 
 PRIOR = hal.HAL(a=2, b=0.05)
 ROWS = (70, 0, 1, 129, *[20] * 10)  # uneven, with an empty block, and enough for a tree
@@ -226,3 +229,26 @@ def test_fit_on_a_cluster(client, estimator, y):
     model = estimator(PRIOR).fit(lazy(X), lazy(y))
     assert_same_fit(model, expected)
     assert model.score(lazy(X), lazy(y)) == pytest.approx(expected.score(X, y))
+
+
+def everything_parallel(n_jobs):
+    model = hal.HALRegressor(
+        likelihood=lambda eta, y: cp.square(y - eta) / 2,
+        constraints=lambda beta: [beta[0] <= 1.9],
+        criterion="cv",
+        cv=2,
+        n_jobs=n_jobs,
+    ).fit(X[:60], Y[:60, 0])
+    options = {"n_resamples": 4, "random_state": 0, "n_jobs": n_jobs}
+    model.bootstrap(X[:60], Y[:60, 0], level=0.5, retune=False, **options)
+    model.stability_selection(X[:60], Y[:60, 0], **options)
+    paper = run(published_rows()[6:8], 30, n_jobs=n_jobs, progress=False)
+    return model.path_.scores, model.interval_, model.stability_, paper
+
+
+def test_folds_resamples_and_replications_spread_over_a_cluster(client):
+    with joblib.parallel_config("dask"), get_task_stream(client) as stream:
+        spread = everything_parallel(-1)
+    assert len({task["worker"] for task in stream.data}) == 2
+    for found, expected in zip(spread, everything_parallel(1), strict=True):
+        assert_array_equal(found, expected)

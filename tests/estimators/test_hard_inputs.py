@@ -175,7 +175,7 @@ def test_missing_value(model, X, y, bad, no_solve):
         fitted(model, frame, y)
     if y is not None:
         target = pd.DataFrame(y * 1.0, dtype=dtype)
-        target.iloc[[9, 30], -1] = bad
+        target.loc[[9, 30], target.columns[-1]] = bad
         with pytest.raises(ValueError, match=r"y has .*, first in row 9"):
             fitted(model, X, target.squeeze())
 

@@ -72,7 +72,9 @@ def test_tasks_equal_the_multi_task_lasso(solver):
 
 
 def test_each_task_may_have_its_own_rows_and_noise(solver):
-    designs, targets = zip(*(regression(seed, n) for seed, n in enumerate([30, 80, 55])), strict=True)
+    designs, targets = zip(
+        *(regression(seed, n) for seed, n in enumerate([30, 80, 55])), strict=True
+    )
     model = hal.MultiTaskHAL(hal.HAL(2, 0.1), standardize=False, solver=solver)
     residuals = map(np.subtract, targets, model.fit(designs, targets).predict(designs))
     pulls = np.array([x.T @ r * len(r) / (r @ r) for x, r in zip(designs, residuals, strict=True)])

@@ -102,7 +102,11 @@ class WrongSlope(hal.Poisson):
 @pytest.mark.parametrize(
     ("likelihood", "error", "message"),
     [
-        (lambda eta, y: cp.log(1 + cp.exp(eta)), hal.NotConvexError, r"exp\(eta\).*\n.*cp.logistic"),
+        (
+            lambda eta, y: cp.log(1 + cp.exp(eta)),
+            hal.NotConvexError,
+            r"exp\(eta\).*\n.*cp.logistic",
+        ),
         (lambda eta, y: cp.multiply(eta, eta), hal.NotConvexError, "cp.square"),
         (lambda eta, y: -poisson(eta, y), hal.NotConvexError, "Check its sign"),
         (lambda eta, y: np.exp(eta), TypeError, "cp.exp"),

@@ -50,11 +50,11 @@ def test_zeros_are_exact_under_signs(solver):
 def test_zeros_are_exact_under_a_fixed_sum(solver):
     beta, problem = least_squares(hal.Laplace(0.04), lambda beta: [cp.sum(beta) == 0])
     problem.solve(solver=solver)
-    difference = X[:, 0] - X[:, 1]
-    size = (difference @ Y - 50) / (difference @ difference)
-    pull = X.T @ (Y - size * difference)
-    assert np.abs(pull[2:] - (pull[0] - 25)).max() < 25  # so this is the minimiser
-    assert_same(beta.value, [size, -size, 0, 0, 0, 0])
+    kept, pull = beta.value != 0, X.T @ (Y - X @ beta.value)
+    multipliers = (pull - 25 * np.sign(beta.value))[kept]
+    assert 2 <= kept.sum() < 6 and beta.value.sum() == pytest.approx(0, abs=1e-8)
+    assert_allclose(multipliers, multipliers[0], atol=1e-5)
+    assert np.abs(pull[~kept] - multipliers[0]).max() < 25 < 1e4 * np.abs(beta.value[kept]).min()
 
 
 def test_several_priors_on_a_matrix_and_a_vector(solver):

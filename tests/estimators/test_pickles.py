@@ -1,0 +1,95 @@
+"""Fitted estimators that a release stored must open in every later one.
+
+``python -m tests.estimators.test_pickles`` adds the file for a new version. Never rewrite one.
+"""
+
+import io
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import cloudpickle
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import hal_cvx as hal
+from tests.helpers import PRIORS, regression
+
+STORED = Path(__file__).with_name("stored")
+X, Y = regression()
+FRAME = pd.DataFrame(X, columns=list("abcdef")).assign(c=np.where(X[:, 2] > 0, "high", "low"))
+
+
+def fitted_models():
+    """Each model, its data as plain containers, and its score."""
+    models = [(hal.HALRegressor(prior), X, Y) for prior, _ in PRIORS.values()]
+    likelihoods = [
+        hal.Gaussian(hal.InverseGamma(3, 5)),
+        hal.Huber(),
+        hal.Quantile(),
+        hal.StudentT(),
+    ]
+    likelihoods += [hal.Poisson(), hal.Logistic()]
+    models += [(hal.HALRegressor(hal.HAL(2, 1), likelihood=each), X, Y > 0) for each in likelihoods]
+    models += [
+        (hal.HALRegressor(criterion="cv", start=hal.MultiStart(3)), FRAME, Y),
+        (hal.HALClassifier(jeffreys="prior"), FRAME, np.where(Y > 0, "yes", "no")),
+        (hal.HALClassifier(start=hal.Tempering(b=[3, 1])), X, np.digitize(Y, [-1, 1])),
+        (hal.MultiTaskHAL(), X, np.column_stack([Y, Y + X[:, 1]])),
+        (hal.GraphicalHAL(), np.column_stack([X, Y]), None),
+    ]
+    for model, design, y in models:
+        model.fit(design, y)
+    for model, design, y in models[-2:]:
+        model.bootstrap(design, y, n_resamples=3, level=0.5, random_state=0)
+        model.stability_selection(design, y, n_resamples=2, random_state=0)
+    return [
+        (model, design.to_dict("list") if design is FRAME else design, y, model.score(design, y))
+        for model, design, y in models
+    ]
+
+
+class OnlyPublicClasses(pickle.Unpickler):
+    def find_class(self, module, name):
+        public = module == "hal_cvx" and name in hal.__all__
+        assert public or module.partition(".")[0] == "numpy", f"{module}.{name}"
+        return super().find_class(module, name)
+
+
+def assert_whole(pickled):
+    for model, design, y, score in OnlyPublicClasses(io.BytesIO(pickled)).load():
+        design = pd.DataFrame(design) if isinstance(design, dict) else design
+        assert model.score(design, y) == pytest.approx(score, abs=1e-12)
+        assert len(model.summary()) and model.result_.modes[0].objective == model.result_.objective
+        assert model.path_ is None or model.path_.n_nonzero[0] == 0
+
+
+def test_a_pickle_holds_only_arrays_and_public_classes():
+    assert_whole(pickle.dumps(fitted_models()))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_what_each_release_stored_still_opens():
+    files = list(STORED.glob("*.pickle"))
+    assert files
+    for file in files:
+        assert_whole(file.read_bytes())
+
+
+def test_a_new_process_predicts_the_same_even_with_lambdas():
+    model = hal.HALRegressor(
+        hal.HAL(2, 0.1), likelihood=lambda eta, y: cp.huber(y - eta), constraints=lambda b: [b >= 0]
+    ).fit(FRAME, Y)
+    code = "import pickle, sys; m, X = pickle.load(sys.stdin.buffer); print(*m.predict(X))"
+    sent = cloudpickle.dumps((model, FRAME))
+    printed = subprocess.check_output([sys.executable, "-c", code], input=sent)
+    assert_allclose(np.array(printed.split(), float), model.predict(FRAME))
+
+
+if __name__ == "__main__":
+    with open(STORED / f"{hal.__version__}.pickle", "xb") as file:
+        pickle.dump(fitted_models(), file)
