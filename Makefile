@@ -2,19 +2,29 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint notebooks test-notebooks api
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --ignore tests/notebooks
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+notebooks: $(VENV)/.has-notebooks
+	$(BIN)/python -m jupyterlab examples/notebooks
+
+# Needs Chromium.
+test-notebooks: $(VENV)/.has-test-notebooks
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/notebooks
+
+api: $(VENV)/.has-api
+	$(BIN)/python -m pdoc --docformat numpy --output-directory build/api hal_cvx hal_cvx.plots
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -34,11 +34,10 @@ def exchanged(walk: Walk, points: list[Point], criterion: str) -> list[Point]:
     # It is one more start at each scale. A sparser point yields only to a new best.
     points = list(points)
     for k in range(len(points) - 1, 0, -1):
-        point = walk.point_from(found.refit, points[k].scale)
-        if point is not None and score(point.fit) < score(points[k].fit) - 1e-3:
-            if points[k].fit.freedom < point.fit.freedom and score(best) <= score(point.fit) + 1e-3:
-                break
-            points[k], best = point, min(best, point.fit, key=score)
+        if (point := walk.point_from(found.refit, points[k].scale)) is not None:
+            rival = best if points[k].fit.freedom < point.fit.freedom else points[k].fit
+            if score(point.fit) < score(rival) - 1e-3:
+                points[k], best = point, min(best, point.fit, key=score)
     return points
 
 

@@ -1,0 +1,54 @@
+"""The code in the README, the manual, the docstrings and the short examples runs."""
+
+import doctest
+import re
+import runpy
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import hal_cvx as hal
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    """Each block of Python, and the block of text after it that shows what it prints."""
+    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+def test_code_blocks_run_and_print_what_they_say(page, capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"__name__": "manual"}
+    for code, printed in blocks(page):
+        exec(compile(code, str(page), "exec"), names)
+        assert capsys.readouterr().out.split() == printed.split()
+    plt.close("all")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+    assert page.name in (ROOT / "README.md").read_text() or page.name == "README.md"
+
+
+@pytest.mark.parametrize("name", [n for n in hal.__all__ if ">>>" in getattr(hal, n).__doc__])
+def test_docstring_examples(name):
+    example = doctest.DocTestParser().get_doctest(
+        getattr(hal, name).__doc__, vars(hal), name, "", 0
+    )
+    assert not doctest.DocTestRunner().run(example).failed
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [("quickstart", r"HAL .* bmi, .*\nLassoCV"), ("latent_variables", "low rank: 11 edges")],
+)
+def test_scripts(script, expected, capsys):
+    runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
+    assert re.search(expected, capsys.readouterr().out)
