@@ -31,10 +31,10 @@ class RowLoss(Loss):
     ) -> None:
         self.design, self._y, self._weight = design, y, design.weight
         offset = np.zeros(len(y)) if offset is None else offset
-        centre, self._spread = likelihood.null_fit(y, design.weight, offset, design.intercept)
+        centre, self.spread = likelihood.null_fit(y, design.weight, offset, design.intercept)
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
-        self._free = self._likelihood = likelihood.prepared(self._spread, design.intercept)
+        self._free = self._likelihood = likelihood.prepared(self.spread, design.intercept)
         self._width = design.shape[1]
         self.n_samples = self.n_observations = design.n_samples
 
@@ -43,7 +43,7 @@ class RowLoss(Loss):
         guesses = [np.zeros(v.size) if v.value is None else v.value for v in declared.values()]
         self.origin = np.concatenate([np.zeros(self._width), *map(np.ravel, guesses)])
         self.units = np.ones(len(self.origin))
-        self.units[: self._width] = self._spread * np.sqrt(self.n_samples) / design.norms
+        self.units[: self._width] = self.spread * np.sqrt(self.n_samples) / design.norms
 
         self._point: Floats | None = None
         self._tie: Any = None
@@ -100,9 +100,9 @@ class RowLoss(Loss):
             # The variance of the score is the information, and needs no second derivative.
             information = (self._row_gradient(self._tie) ** 2 / self._weight).sum() / self.n_samples
         else:
-            information = self._spread**-2
+            information = self.spread**-2
         norms = np.append(self.design.norms, np.ones(len(x) - self._width))
-        return norms * np.sqrt(information or self._spread**-2)
+        return norms * np.sqrt(information or self.spread**-2)
 
     def bound(self, x: Floats) -> float:
         return float(self._weight @ self._derivatives(x)[0])
@@ -144,10 +144,10 @@ class RowLoss(Loss):
         coef, full = scaled_variable(self.units[: self._width], columns)
         product, constraints = self.design.conic(coef, columns)
         linear = cp.Variable(len(self._y), name="linear")
-        self._tie = tie = times(1 / self._spread, product) == linear
+        self._tie = tie = times(1 / self.spread, product) == linear
         variables = self._free.variables(self._y)
         parameters = as_parameters(self._free, self._latents)
-        eta = times(self._spread, linear) + cp.Constant(self._offset, name="offset")
+        eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
         loss = self._free.loss(eta, self._y, **variables, **parameters)
         if self._by_row:
             loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
@@ -202,7 +202,7 @@ class RowLoss(Loss):
     def _latents_move(self) -> bool:
         if not self._latents:
             return False
-        eta = self._offset + self._spread * np.cos(np.arange(len(self._y)))
+        eta = self._offset + self.spread * np.cos(np.arange(len(self._y)))
         moved = self._free.latents(eta, self._y, self._weight, **self.variables(self.origin))
         return any(not np.array_equal(moved[name], value) for name, value in self._latents.items())
 
@@ -218,7 +218,7 @@ class RowLoss(Loss):
         return mean or 1e-300
 
     def _row_gradient(self, tie: Any) -> Floats:
-        return np.reshape(tie.dual_value, -1) / self._spread
+        return np.reshape(tie.dual_value, -1) / self.spread
 
     def _columns(self, keep: Ints | None) -> Ints:
         return np.arange(self._width) if keep is None else keep[keep < self._width]

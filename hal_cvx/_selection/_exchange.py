@@ -5,30 +5,37 @@ scale removes it. A better support is only ever used as a start, so every point 
 """
 
 from collections.abc import Iterator
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import Mask
+from hal_cvx._common import Floats, Ints, Mask
 from hal_cvx._selection._criteria import Assessment
 from hal_cvx._selection._walk import Point, Walk
 
 _MOST_WAITING, _MOST_KEPT, _MOST_MOVES = 200, 500, 50
+_HEADROOM = 5  # cells beyond the densest point on the path
 _COLLINEAR = 1e-8  # the share of a column's variance that the support must leave unexplained
+
+
+def best_support(walk: Walk, points: list[Point], criterion: str) -> Assessment:
+    """The best of these fits, or a better support that exchanges reach from it or the densest."""
+    ladder, cells = walk.ladder, walk.ladder.posterior.cells
+    score = partial(walk.judge.score, criterion=criterion)
+    best, densest = min((point.fit for point in points), key=score), points[-1].fit
+    able = ladder.concave and ladder.sparse and walk.loss.smooth
+    if not (able and cells.single and not cells.overlap and densest.freedom <= _MOST_KEPT):
+        return best
+    most = densest.support.sum() + _HEADROOM
+    return min((_descend(walk, fit, criterion, most) for fit in (best, densest)), key=score)
 
 
 def exchanged(walk: Walk, points: list[Point], criterion: str) -> list[Point]:
     """The path, with better modes around its best point if exchanges lead to any."""
-    ladder, cells = walk.ladder, walk.ladder.posterior.cells
-    if not (ladder.concave and ladder.sparse and walk.loss.smooth and cells.single):
-        return points
-    if cells.overlap or points[-1].fit.freedom > _MOST_KEPT:
-        return points
-
-    def score(fit: Assessment) -> float:
-        return walk.judge.score(fit, criterion)
-
-    best, densest = min((point.fit for point in points), key=score), points[-1].fit
-    found = min((_descend(walk, fit, criterion, densest) for fit in (best, densest)), key=score)
+    score = partial(walk.judge.score, criterion=criterion)
+    best = min((point.fit for point in points), key=score)
+    found = best_support(walk, points, criterion)
     if score(found) > score(best) - 1e-3:
         return points
     # It is one more start at each scale. A sparser point yields only to a new best.
@@ -41,11 +48,11 @@ def exchanged(walk: Walk, points: list[Point], criterion: str) -> list[Point]:
     return points
 
 
-def _descend(walk: Walk, fit: Assessment, criterion: str, densest: Assessment) -> Assessment:
+def _descend(walk: Walk, fit: Assessment, criterion: str, most: int) -> Assessment:
     judge = walk.judge
     for _ in range(_MOST_MOVES):
         proposed = _proposals(walk, fit, judge.charge(criterion))
-        rivals = (judge.refit(s, fit.refit) for s in proposed if s.sum() <= densest.support.sum())
+        rivals = (judge.refit(each, fit.refit) for each in proposed if each.sum() <= most)
         least = judge.score(fit, criterion) - 1e-3
         if (better := next((r for r in rivals if judge.score(r, criterion) < least), None)) is None:
             break
@@ -54,7 +61,33 @@ def _descend(walk: Walk, fit: Assessment, criterion: str, densest: Assessment) -
 
 
 def _proposals(walk: Walk, fit: Assessment, charge: float) -> Iterator[Mask]:
-    """The best addition, drop and swap by the loss's quadratic model, the most promising first."""
+    """Supports that the loss's quadratic model expects to score better, or nearly so."""
+    kept, waiting, costs, gains = _quadratic_changes(walk, fit)
+
+    def moved(out: Any = slice(0), into: Any = slice(0)) -> Mask:
+        support = fit.support.copy()
+        support[kept[out]], support[waiting[into]] = False, True
+        return support
+
+    slack = charge / 4  # for the error of the model
+    swaps = gains[1:] - costs[:, None]
+    swap = np.unravel_index(swaps.argmax(), swaps.shape) if swaps.size else None
+    # While an effect is missing, the others look weak. So look for it before dropping any.
+    if gains[0].max(initial=0) > charge - slack:
+        yield moved(into=gains[0].argmax())
+    if swap and swaps[swap] > charge / 2:
+        yield moved(*swap)
+    if (count := np.count_nonzero(costs < charge) // 3) > 1:
+        yield moved(out=np.argsort(costs, kind="stable")[:count])
+    if costs.min(initial=np.inf) < charge + slack:
+        yield moved(out=costs.argmin())
+    if swap and swaps[swap] > -slack:
+        yield moved(*swap)
+
+
+def _quadratic_changes(walk: Walk, fit: Assessment) -> tuple[Ints, Ints, Floats, Floats]:
+    """The cells in and out; what dropping each adds to twice the loss; and what adding each
+    saves, first with none dropped and then with each one dropped in turn."""
     loss, ladder, x = walk.loss, walk.ladder, fit.refit
     entries = ladder.posterior.cells.index
     loss.update(x)
@@ -63,8 +96,7 @@ def _proposals(walk: Walk, fit: Assessment, charge: float) -> Iterator[Mask]:
     pulls = np.abs(gradient[entries[waiting]]) / ladder.noise[waiting]
     waiting = waiting[np.argsort(-pulls, kind="stable")[:_MOST_WAITING]]
     kept = np.flatnonzero(ladder.exchangeable & fit.support)
-    fixed = np.setdiff1d(np.flatnonzero(x), entries[kept])
-    fixed = np.union1d(fixed, ladder.posterior.escape.free)
+    fixed = np.union1d(np.setdiff1d(np.flatnonzero(x), entries[kept]), ladder.posterior.escape.free)
     index = np.concatenate([entries[kept], fixed, entries[waiting]])
     order, inside = np.argsort(index), len(kept) + len(fixed)
     hessian = np.empty((len(index),) * 2)
@@ -75,20 +107,8 @@ def _proposals(walk: Walk, fit: Assessment, charge: float) -> Iterator[Mask]:
     inverse = np.linalg.inv(hessian[:inside, :inside] + _COLLINEAR**1.5 * np.eye(inside))
     overlap = inverse @ hessian[:inside, inside:]
     unexplained = 1 - (overlap * hessian[:inside, inside:]).sum(axis=0)
-    # Row 0 drops nothing, and row i drops kept[i - 1]. Column 0 adds nothing.
-    spread = np.sqrt(inverse.diagonal()[: len(kept)])
-    z = np.append(0.0, (x[index] * units)[: len(kept)] / spread)[:, None]
-    freed = np.vstack([np.zeros(len(waiting)), overlap[: len(kept)] / spread[:, None]])
-    slopes = (gradient[index] / units)[inside:] - freed * z
-    gains = slopes**2 / np.maximum(unexplained + freed**2, _COLLINEAR)
-    changes = z**2 - np.column_stack([0 * z, gains - charge])
-    changes[1:] -= charge
-
-    moves = [(changes[:, 0].argmin(), 0), (0, changes[0].argmin())]
-    if changes[1:, 1:].size:
-        moves.append(np.add(np.unravel_index(changes[1:, 1:].argmin(), gains[1:].shape), 1))
-    for out, into in sorted(map(tuple, moves), key=lambda move: changes[move]):
-        if (out or into) and changes[out, into] < charge / 4:
-            support = fit.support.copy()
-            support[kept[out - 1 : out]], support[waiting[into - 1 : into]] = False, True
-            yield support
+    errors = np.sqrt(np.abs(inverse.diagonal()[: len(kept)]))
+    z = (x[index] * units)[: len(kept)] / errors
+    freed = np.vstack([np.zeros(len(waiting)), overlap[: len(kept)] / errors[:, None]])
+    slopes = (gradient[index] / units)[inside:] - freed * np.append(0.0, z)[:, None]
+    return kept, waiting, z**2, slopes**2 / np.maximum(unexplained + freed**2, _COLLINEAR)

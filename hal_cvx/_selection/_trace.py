@@ -6,7 +6,8 @@ import numpy as np
 
 from hal_cvx._common import Floats
 from hal_cvx._em._terms import Posterior
-from hal_cvx._selection._exchange import exchanged
+from hal_cvx._selection._criteria import Assessment
+from hal_cvx._selection._exchange import best_support, exchanged
 from hal_cvx._selection._progress import progress
 from hal_cvx._selection._settle import Stiffness
 from hal_cvx._selection._walk import STEP, Point, Walk
@@ -14,6 +15,7 @@ from hal_cvx._selection._walk import STEP, Point, Walk
 _MOST_PASSES = 5
 _SETTLED = 1.3  # the ratio of two noise variances that are as good as equal
 _PATIENCE = 6  # the fewest cells by which a walk goes past its best fit
+_FIRST_REACH = 40
 
 
 @dataclass(frozen=True)
@@ -38,21 +40,22 @@ def _under_best_noise(posterior: Posterior, criterion: str) -> Trace:
     walk = Walk(posterior)
     if not posterior.loss.estimates_scale:
         return _follow(walk, criterion, STEP)
-    trace, least = _follow(walk, "ebic", STEP**3), np.inf
+    # Many effects look like noise until most of them are in, so the first walk goes far.
+    trace, least = _follow(walk, "ebic", STEP**3, _FIRST_REACH), np.inf
     for number in range(_MOST_PASSES):
-        scores = trace.scores("ebic")
-        reference = trace.points[int(scores.argmin())].fit.refit
+        best = best_support(walk, trace.points, "ebic")
+        score = walk.judge.score(best, "ebic")
         if number:
-            stiffness = Stiffness(posterior, reference)
-            if scores.min() >= least or stiffness(reference) < _SETTLED * stiffness(walk.reference):
+            stiffness = Stiffness(posterior, best.refit)
+            if score >= least or stiffness(best.refit) < _SETTLED * stiffness(walk.reference):
                 break
-        walk, least = Walk(posterior, reference, walk.judge), scores.min()
-        trace = _follow(walk, criterion, STEP)
+        walk, least = Walk(posterior, best.refit, walk.judge), score
+        trace = _follow(walk, criterion, STEP, _size(walk, best))
     return trace
 
 
-def _follow(walk: Walk, criterion: str, step: float) -> Trace:
-    """Walk until the model is about to saturate, or is far past the best one."""
+def _follow(walk: Walk, criterion: str, step: float, reach: float = 0) -> Trace:
+    """Walk until the model is about to saturate, or is far past the best one and ``reach``."""
     # Cross-validation likes about as many variables as AIC does.
     guide = "aic" if criterion == "cv" else criterion
     most, points = most_freedom(walk, criterion), list[Point]()
@@ -62,18 +65,22 @@ def _follow(walk: Walk, criterion: str, step: float) -> Trace:
         if points and point.fit.freedom > most:
             return Trace(walk, points, False)
         points.append(point)
-        size = point.fit.support.sum() if walk.ladder.sparse else point.fit.freedom
+        size = _size(walk, point.fit)
         score = walk.judge.score(point.fit, guide)
         worse = worse + 1 if score > least + 1e-3 else 0
         if not worse:
             best, least = size, score
-        if worse >= 3 and size >= best + max(_PATIENCE, best / 2):
+        if worse >= 3 and size >= max(best, reach) + max(_PATIENCE, best / 2):
             return Trace(walk, points, False)
         if _unshrunk(walk, point):
             break
     last = points[-1]
     spent = walk.ladder.level(last.scale) < 0.01 or not walk.ladder.candidates.any()
     return Trace(walk, points, spent or _unshrunk(walk, last))
+
+
+def _size(walk: Walk, fit: Assessment) -> float:
+    return fit.support.sum() if walk.ladder.sparse else fit.freedom
 
 
 def most_freedom(walk: Walk, criterion: str) -> float:

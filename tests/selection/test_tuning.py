@@ -101,6 +101,32 @@ def test_correlated_neighbours_are_exchanged_for_the_real_effects():
         assert ours <= truth + 1e-9
 
 
+def test_many_effects_are_found_though_a_few_of_them_look_like_noise():
+    for seed in range(5):
+        design, beta = regression(seed, n=100, p=50)[0], np.repeat([3.0, 0], [30, 20])
+        y = design @ beta + np.random.default_rng([seed, 1]).standard_normal(100)
+        assert_allclose(hal.HALRegressor().fit(design, y).coef_, beta, atol=0.7)
+
+
+@pytest.mark.parametrize("variance", [None, 1.0])
+@pytest.mark.parametrize("p", [10, 300])
+def test_a_huge_effect_hides_no_small_one_and_lets_in_no_noise(p, variance):
+    design, y = regression(n=100, p=p)
+    model = hal.HALRegressor(likelihood=hal.Gaussian(variance))
+    ordinary, huge = (model.fit(design, y + size * design[:, 2]).support_ for size in (3, 3e3))
+    assert huge[:3].all()
+    assert_array_equal(huge, ordinary)
+
+
+@pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
+def test_the_units_of_each_task_do_not_matter(solver):
+    tasks, units = np.column_stack([Y, COUNTS]), np.array([1e-3, 1e5])
+    expected = hal.MultiTaskHAL().fit(X, tasks)
+    model = hal.MultiTaskHAL(solver=solver).fit(X, tasks * units)
+    assert_same(model.coef_ / units[:, None], expected.coef_, atol=1e-4)
+    assert_allclose(model.predict(X) / units, expected.predict(X), atol=1e-3)
+
+
 def test_the_path_stops_before_it_saturates_and_warns_at_its_end():
     wide, y = regression(n=40, p=200)
     assert hal.HALRegressor().fit(wide, y).support_.nonzero()[0].tolist() == [0, 1]
