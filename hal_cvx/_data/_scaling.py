@@ -52,13 +52,15 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
 
 
 def _dense_copy(matrix: Floats, weight: Floats, intercept: bool) -> tuple[Any, Floats, Floats]:
-    """A column-major copy, centred if there is an intercept, with its means and variances."""
+    """A copy, centred if there is an intercept, with its means and variances."""
     (rows, columns), shares = matrix.shape, weight / weight.sum()
-    copy = np.empty((rows, columns + intercept), order="F")
+    # Columns are read one by one, but of wide data too few to repay transposing them all.
+    by_row = columns > rows and matrix.flags.c_contiguous
+    copy = np.empty((rows, columns + intercept), order="C" if by_row else "F")
     copy[:, columns:] = 1.0
     body = copy[:, :columns]
     # Measuring from one of the rows makes a constant column exactly zero.
-    anchor, step = matrix[np.argmax(weight)], max(64, _BLOCK // columns)
+    anchor, step = matrix[np.argmax(weight)], max(1 if by_row else 64, _BLOCK // columns)
     for start in range(0, rows, step):
         body[start : start + step] = matrix[start : start + step] - anchor
     drift = shares @ body

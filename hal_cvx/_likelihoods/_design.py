@@ -9,6 +9,7 @@ from scipy import sparse
 from hal_cvx._common import Expression, Floats, Ints
 
 _SMALL = 40_000  # below this many numbers, picking out columns costs more than it saves
+_WIDE_PRODUCT = 64  # from here on, BLAS's symmetric product beats its general one
 _LARGEST_CACHED_GRAM = 512
 
 
@@ -72,11 +73,15 @@ class Design:
         """``X[:, left].T @ diag(weight) @ X[:, right]``."""
         second = self._columns(right)
         if self._shift is None and left is right:
-            product, roots = np.zeros((len(right),) * 2), np.sqrt(weight)[:, None]
+            product = np.zeros((len(right),) * 2)
             step = max(1024, _SMALL // len(right))  # rows at a time, to stay in cache
             for start in range(0, len(weight), step):
-                scaled = second[start : start + step] * roots[start : start + step]
-                product += scaled.T @ scaled  # NumPy halves the work for a symmetric product
+                rows = slice(start, start + step)
+                if len(right) < _WIDE_PRODUCT:
+                    product += (second[rows].T * weight[rows]) @ second[rows]
+                else:
+                    scaled = second[rows] * np.sqrt(weight[rows, None])
+                    product += scaled.T @ scaled
             return product
         first = second if left is right else self._matrix[:, left]
         if self._shift is None:

@@ -47,6 +47,7 @@ class RowLoss(Loss):
 
         self._point: Floats | None = None
         self._tie: Any = None
+        self._last_in_full: tuple[Floats, Floats] | None = None
         self._unseparated: set[bytes] = set()
         self.update(self.origin)
         built_in = type(likelihood).__module__.split(".")[0] == "hal_cvx"
@@ -90,6 +91,8 @@ class RowLoss(Loss):
         self._likelihood = self._free if x is None else self.fixed_likelihood(x)
 
     def value(self, x: Floats) -> float:
+        if self.smooth and not self._latents:
+            return self.bound(x)  # the same number, from terms that are already known
         extras = {**self.variables(x), **self._latents}
         return self._likelihood.objective(self.eta(x), self._y, self._weight, **extras)
 
@@ -111,14 +114,24 @@ class RowLoss(Loss):
         slopes = self._derivatives(x)[1]
         if self._gradient is None:
             self._gradient = self.design.transpose_times(self._weight * slopes), self._scale(x)
+            self._last_in_full = slopes, np.abs(self._gradient[0])
         return self._gradient
 
     def gradient_within(self, x: Floats, index: Ints) -> tuple[Floats, Floats]:
-        if not self.design.large or 3 * len(index) > len(x):
+        self.eta(x)
+        if self._gradient is not None or not self.design.large or 3 * len(index) > len(x):
             return self.gradient(x)
         gradient = np.zeros(len(x))
         gradient[index] = self.design.transpose_times(self._weight * self._derivatives(x)[1], index)
         return gradient, self._scale(x)
+
+    def may_move(self, x: Floats, weights: Floats) -> Ints | None:
+        if self._last_in_full is None or not self.design.large:
+            return None
+        slopes, sizes = self._last_in_full
+        # By Cauchy-Schwarz, no gradient has changed by more than its column's norm times this.
+        change = np.sqrt(self._weight @ (self._derivatives(x)[1] - slopes) ** 2)
+        return np.flatnonzero((x != 0) | ~(sizes + self.design.norms * change < weights))
 
     def _scale(self, x: Floats) -> Floats:
         """A gradient's standard deviation, times the fit's size in standard errors if larger."""

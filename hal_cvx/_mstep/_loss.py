@@ -107,6 +107,10 @@ class Loss(ABC):
         """As `gradient`, but free to leave the entries outside ``index`` at zero."""
         return self.gradient(x)
 
+    def may_move(self, x: Floats, weights: Floats) -> Ints | None:
+        """The entries that these l1 weights might not hold at zero, if that is cheap to tell."""
+        return None
+
     def hessian(self, x: Floats, index: Ints) -> Floats:
         """A new array with these rows and columns of the Hessian."""
         raise NotImplementedError

@@ -109,6 +109,8 @@ class NewtonStep:
     ) -> tuple[Floats, Floats, Floats]:
         """The smooth gradient, its scale, and each entry's distance from optimal on that scale."""
         loss = self._loss
+        if within is None and self._labels is None and self._rows is None and self._tally.solves:
+            within = loss.may_move(x, penalty.weights)
         gradient, scale = loss.gradient(x) if within is None else loss.gradient_within(x, within)
         if ridge is not None:
             gradient, scale = gradient + ridge * x, scale + np.sqrt(ridge)

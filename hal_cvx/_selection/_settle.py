@@ -1,5 +1,7 @@
 """Releasing the noise scale that a path held, without losing the fit that was chosen."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from hal_cvx._common import Floats
@@ -7,6 +9,8 @@ from hal_cvx._em._loop import run_em
 from hal_cvx._em._search import Limits
 from hal_cvx._em._terms import Posterior
 from hal_cvx._selection._walk import Point, Walk
+
+_RETREAT, _MOST_RETREATS = 0.96, 4  # in all, less than one step of the path
 
 
 class Stiffness:
@@ -32,7 +36,24 @@ class Stiffness:
         return abs(values[0] + values[1] - 2 * values[2]) or 1.0
 
 
-def settle(walk: Walk, point: Point, limits: Limits) -> tuple[float, Floats]:
+def settle(walk: Walk, point: Point, limits: Limits) -> tuple[Point, float, Floats]:
+    """The point, and the scale and mode that it becomes when it is solved in full.
+
+    A loose solve can miss that a cell is just creeping in. Under a concave prior it would then
+    jump, to a support that was never scored, so the prior is made a little stronger instead.
+    """
+    for retreat in range(_MOST_RETREATS):
+        point = replace(point, scale=point.scale * (_RETREAT if retreat else 1.0))
+        scale, x = _released(walk, point, limits)
+        if not (walk.ladder.concave and walk.ladder.sparse):
+            break
+        x = run_em(walk.ladder.at(scale), x, limits.max_iter, limits.tol).x
+        if not (walk.judge.support(x) & ~point.fit.support).any():
+            break
+    return point, scale, x
+
+
+def _released(walk: Walk, point: Point, limits: Limits) -> tuple[float, Floats]:
     """The scale at which the point is a mode under its own estimate of the noise, and that mode.
 
     The prior's scale follows the noise scale, so that the balance of the two stays as chosen.

@@ -43,7 +43,7 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
             "many columns for the rows, use criterion='ebic' to select or 'cv' to predict.",
             UserWarning,
         )
-    scale, x = settle(trace.walk, points[best], settings.limits)
+    points[best], scale, x = settle(trace.walk, points[best], settings.limits)
     chosen = model.rescaled(scale)
     fit = chosen.fit(_runs(chosen, x))
 

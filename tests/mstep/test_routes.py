@@ -14,6 +14,7 @@ from sklearn.covariance import graphical_lasso
 from sklearn.linear_model import Ridge
 
 import hal_cvx as hal
+from tests.estimators.optimality import linear_violation
 from tests.helpers import assert_same, plain, regression
 from tests.mstep.cases import CONSTRAINTS, DESIGNS, FAMILIES, PRIORS, make_case
 
@@ -69,6 +70,17 @@ def test_a_precision_matrix_in_independent_blocks():
     expected = graphical_lasso(np.corrcoef(X.T), 0.3, tol=1e-10, enet_tol=1e-12)[1]
     model = hal.GraphicalHAL(hal.Laplace(1 / (400 * 0.3))).fit(X)
     assert_same(model.result_.estimates[0], expected)
+
+
+@pytest.mark.parametrize("shape", [(3000, 60), (80, 2000)])
+@pytest.mark.parametrize("container", [np.asarray, sparse.csc_array])
+@pytest.mark.parametrize("kind", [hal.HALRegressor, hal.HALClassifier])
+def test_large_designs_are_stationary_in_the_columns_that_were_screened_out(kind, container, shape):
+    X, y = regression(0, *shape)
+    y = y > 0 if kind is hal.HALClassifier else y
+    model = kind(hal.HAL(5, 4 / np.sqrt(len(y)) * y.std() ** -0.5)).fit(container(X), y)
+    assert 2 <= model.support_.sum() < 50
+    assert linear_violation(model, X, y, np.ones(len(y))) < 1e-5
 
 
 def peak_bytes(model, X, y):
