@@ -67,12 +67,13 @@ def in_turn(solvers, case, data):
 def measure(case, patience):
     """A row of the table of fits, and a row of the table of cold starts."""
     able = [name for name in SOLVERS if case.family not in CANNOT.get(name, ())]
-    peer = "skglm" if "skglm" in able else "plain CVXPY"
+    # skglm has Poisson built in, so there it only checks the estimate of a user's function.
+    peer = "plain CVXPY" if case.family == "poisson" else "skglm"
     fast = [name for name in able if name in ("hal_cvx", "skglm")]
     warm, estimates = in_turn(fast, case, simulate(case))
-    cold = {}
+    cold, limit = {}, 3 * patience
     for name in able:
-        outcome = cold_start(case, name, patience * (10 if name == peer else 1))
+        outcome = cold_start(case, name, limit if name == peer else patience)
         if isinstance(outcome, str):
             outcome = [outcome, outcome, None]
         cold[name] = outcome[0]
@@ -81,9 +82,12 @@ def measure(case, patience):
 
     ours = estimates["hal_cvx"]
     gaps = {name: np.abs(ours - e).max() for name, e in estimates.items() if e is not None}
-    if peer == "skglm" and (gaps[peer] > 1e-5 or ((ours == 0) != (estimates[peer] == 0)).any()):
-        raise SystemExit(f"{case.name}: skglm reached another estimate ({gaps[peer]:.1e} away).")
-    ratio = "" if isinstance(warm[peer], str) else f"{warm['hal_cvx'] / warm[peer]:.2g}"
+    if gaps["skglm"] > 1e-5 or ((ours == 0) != (estimates["skglm"] == 0)).any():
+        raise SystemExit(f"{case.name}: skglm reached another estimate ({gaps['skglm']:.1e} away).")
+    if isinstance(warm[peer], str):
+        ratio = "" if warm[peer] == "failed" else f"< {warm['hal_cvx'] / limit:.2g}"
+    else:
+        ratio = f"{warm['hal_cvx'] / warm[peer]:.2g}"
     fits = [seconds(warm.get(name, "")) for name in SOLVERS]
     others = max((gap for name, gap in gaps.items() if name not in fast), default=None)
     distances = [f"{gap:.0e}" if gap is not None else "" for gap in (gaps.get("skglm"), others)]

@@ -50,7 +50,7 @@ def reweight(family, p, b, solve):
 def skglm(family, X, y, b):
     from skglm import GroupLasso, WeightedLasso
     from skglm.covariance import GraphicalLasso
-    from skglm.datafits import Logistic
+    from skglm.datafits import Logistic, Poisson
     from skglm.penalties import WeightedL1
     from skglm.solvers import ProxNewton
 
@@ -64,15 +64,16 @@ def skglm(family, X, y, b):
         def solve(weights):
             return model.set_params(weights=weights).fit(S, mode="precomputed").precision_
 
-    elif family == "logistic":
+    elif family in ("logistic", "poisson"):
         # ProxNewton's own intercept fails with WeightedL1, so it gets an unpenalised column.
         X = np.asfortranarray(np.column_stack([X, np.ones(n)]))
         solver = ProxNewton(tol=TOL, max_iter=100, fit_intercept=False)
-        signs, coef = 2 * y - 1, np.zeros(p + 1)
+        loss, y = (Logistic(), 2 * y - 1) if family == "logistic" else (Poisson(), y)
+        coef = np.zeros(p + 1)
 
         def solve(weights):
             penalty = WeightedL1(1 / n, np.append(weights, 0.0))
-            coef[:] = solver.solve(X, signs, Logistic(), penalty, coef, X @ coef)[0]
+            coef[:] = solver.solve(X, y, loss, penalty, coef, X @ coef)[0]
             return coef[:p]
 
     else:
@@ -144,4 +145,4 @@ def asgl(family, X, y, b):
 
 
 SOLVERS = {"hal_cvx": hal_cvx, "skglm": skglm, "plain CVXPY": plain_cvxpy, "asgl": asgl}
-CANNOT = {"skglm": {"poisson"}, "asgl": {"precision", "poisson"}}  # a bare function, a log det
+CANNOT = {"asgl": {"precision", "poisson"}}

@@ -77,8 +77,11 @@ def test_a_precision_matrix_in_independent_blocks():
 @pytest.mark.parametrize("kind", [hal.HALRegressor, hal.HALClassifier])
 def test_large_designs_are_stationary_in_the_columns_that_were_screened_out(kind, container, shape):
     X, y = regression(0, *shape)
-    y = y > 0 if kind is hal.HALClassifier else y
-    model = kind(hal.HAL(5, 4 / np.sqrt(len(y)) * y.std() ** -0.5)).fit(container(X), y)
+    if kind is hal.HALClassifier:
+        model, y = kind(hal.HAL(5, 6 / np.sqrt(len(y)))), y > 0
+    else:
+        model = kind(hal.HAL(5, 3 / np.sqrt(len(y))), likelihood=hal.Gaussian(1.0))
+    model.fit(container(X), y)
     assert 2 <= model.support_.sum() < 50
     assert linear_violation(model, X, y, np.ones(len(y))) < 1e-5
 
