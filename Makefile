@@ -23,8 +23,9 @@ notebooks: $(VENV)/.has-notebooks
 test-notebooks: $(VENV)/.has-test-notebooks
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/notebooks
 
-api: $(VENV)/.has-api
-	$(BIN)/python -m pdoc --docformat numpy --output-directory build/api hal_cvx hal_cvx.plots
+api: $(VENV)/.has-core
+	mkdir -p build
+	$(BIN)/python docs/api.py > build/api.md
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -52,3 +52,9 @@ def test_docstring_examples(name):
 def test_scripts(script, expected, capsys):
     runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
     assert re.search(expected, capsys.readouterr().out)
+
+
+def test_the_api_reference_has_every_name_and_what_it_inherits(capsys):
+    runpy.run_path(str(ROOT / "docs" / "api.py"))
+    headings = set(re.findall(r"^#+ (.*)", capsys.readouterr().out, re.M))
+    assert {*hal.__all__, "GraphicalHAL.bootstrap", "HAL.from_beliefs", "plots.path"} <= headings
