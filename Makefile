@@ -17,7 +17,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.has-notebooks
-	$(BIN)/python -m jupyterlab examples/notebooks
+	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) examples/notebooks
 
 # Needs Chromium.
 test-notebooks: $(VENV)/.has-test-notebooks

@@ -1,9 +1,12 @@
 """Data, comparisons, and every prior beside its penalty as the paper writes it."""
 
 import numpy as np
+from hypothesis import strategies as st
 
 import hal_cvx as hal
 
+# Unlike st.integers, this does not depend on the constants in whichever modules are loaded.
+SEEDS = st.sampled_from(range(10_000))
 LABELS = [7, 2, 7, 5, 2, 7]  # unequal groups, interleaved
 SETS = [[1, 4], [3], [0, 2, 5]]  # the same, in sorted label order
 OVERLAP = {"p": [0, 1], "q": [1, 2], "r": [2, 3, 4], "s": [5]}

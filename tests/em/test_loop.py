@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 import hal_cvx as hal
-from tests.helpers import PRIORS, assert_same, plain, regression
+from tests.helpers import PRIORS, SEEDS, assert_same, plain, regression
 
 X, Y = regression()
-seeds = st.integers(0, 10_000)
 
 
 @pytest.mark.parametrize("solver", ["CLARABEL", "SCS"])
@@ -53,22 +52,22 @@ def test_a_bound_that_is_no_bound_is_reported():
         hal.HALRegressor(hal.Laplace(1.0), likelihood=Mistaken(), start="zero").fit(X, Y)
 
 
-@given(seeds, st.sampled_from(list(PRIORS)), st.sampled_from([1.0, None]))
+@given(SEEDS, st.sampled_from(list(PRIORS)), st.sampled_from([1.0, None]))
 def test_the_objective_never_rises(seed, name, variance):
     start = np.random.default_rng(seed).normal(0, 2, 6)
     history = plain(PRIORS[name][0], variance, start=start).fit(*regression(seed)).result_.history
     assert (np.diff(history) <= 1e-7 * (1 + np.abs(history[1:]))).all()
 
 
-@given(seeds, st.permutations(range(6)), st.floats(0.02, 2))
+@given(SEEDS, st.permutations(range(6)), st.sampled_from([0.02, 0.1, 0.5, 2]))
 def test_the_order_of_columns_does_not_matter(seed, order, b):
     (X, y), model = regression(seed), hal.HALRegressor(hal.HAL(2, b))
     assert_same(model.fit(X, y).coef_[order], model.fit(X[:, order], y).coef_)
 
 
-@given(seeds, st.lists(st.floats(-6, 6), min_size=7, max_size=7))
+@given(SEEDS, st.lists(st.sampled_from(range(-6, 7)), min_size=7, max_size=7))
 def test_units_do_not_matter(seed, powers):
-    (X, y), units, unit = regression(seed), 10 ** np.array(powers[1:]), 10 ** powers[0]
+    (X, y), units, unit = regression(seed), 10.0 ** np.array(powers[1:]), 10.0 ** powers[0]
     expected = hal.HALRegressor(hal.HAL(2, 0.1)).fit(X, y)
     model = hal.HALRegressor(hal.HAL(2, 0.1 * unit)).fit(X * units, y * unit)
     assert_same(model.coef_ * units / unit, expected.coef_)

@@ -15,7 +15,7 @@ from sklearn.linear_model import Ridge
 
 import hal_cvx as hal
 from tests.estimators.optimality import linear_violation
-from tests.helpers import assert_same, plain, regression
+from tests.helpers import SEEDS, assert_same, plain, regression
 from tests.mstep.cases import CONSTRAINTS, DESIGNS, FAMILIES, PRIORS, make_case
 
 
@@ -27,7 +27,7 @@ def in_units(model, units):
 
 @pytest.mark.parametrize("family", FAMILIES)
 @settings(max_examples=6, phases=[Phase.generate])  # a seed has nothing to shrink
-@given(*map(st.sampled_from, (PRIORS, CONSTRAINTS, DESIGNS)), st.integers(0, 10_000))
+@given(*map(st.sampled_from, (PRIORS, CONSTRAINTS, DESIGNS)), SEEDS)
 def test_both_routes_give_the_same_estimate_and_zeros(family, prior, constraint, design, seed):
     model, X, y, units = make_case(family, prior, constraint, design, seed)
     fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", "CLARABEL"))
