@@ -100,7 +100,7 @@ class ScaledRegression:
     """The loss of a regression on standardised columns, and the way back."""
 
     def __init__(self, data: RegressionData, standardize: bool) -> None:
-        self._data, self._standardize = data, standardize
+        self._data = data
         parts = [part.weighted() for part in data.parts]
         _require_rows(parts, data.classes)
         scaled = [scale_columns(p.matrix, p.weight, data.intercept, standardize) for p in parts]
@@ -115,8 +115,6 @@ class ScaledRegression:
         self._index = starts[:, None] + np.arange(width)
         self._means = np.array([columns.means for columns in by_task])
         self._scales = np.array([columns.scales for columns in by_task])
-        if isinstance(self.loss, TaskLoss):
-            self._scales /= self.loss.stretch[self._index]
         informative = np.concatenate([columns.design.informative[:width] for columns in by_task])
         self.layout = Layout(
             self._index.ravel(), np.tile(data.owner, count), data.names, informative=informative
@@ -136,23 +134,7 @@ class ScaledRegression:
         if data.jeffreys is not None:
             self.pilot = self._tasks[0] if data.jeffreys == "invariant" else None
             return JeffreysLoss(design, first.targets[0], first.offset, data.jeffreys), by_task
-        if len(self._tasks) == 1:
-            return self._tasks[0], by_task
-        return TaskLoss(self._tasks, self._stretch()), by_task
-
-    def _stretch(self) -> Floats:
-        """Factors that bring the tasks to one spread, if nothing was given in the units of y."""
-        tasks, variance = self._tasks, getattr(self._data.likelihood, "variance", None)
-        free = self._standardize and tasks[0].estimates_scale and variance is None
-        logs = np.log([task.spread if free else 1.0 for task in tasks])
-        factors = np.exp(logs - logs.mean())
-        width = len(self._data.owner)
-        return np.concatenate(
-            [
-                np.where(np.arange(len(task.origin)) < width, factor, 1.0)
-                for task, factor in zip(tasks, factors, strict=True)
-            ]
-        )
+        return (self._tasks[0] if len(self._tasks) == 1 else TaskLoss(self._tasks)), by_task
 
     def estimate(self, x: Floats) -> Estimate:
         coef = x[self._index] / self._scales

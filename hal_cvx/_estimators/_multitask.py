@@ -32,9 +32,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
     """Several regressions: minimise the sum of their losses plus ``penalty(norm(coef, axis=0))``.
 
     Each feature is a block whose dimension is the number of tasks. Each task has its own
-    intercept and, where the likelihood estimates one, its own scale. In that case ``standardize``
-    also brings the targets to a common spread, their geometric mean, unless the variance has a
-    prior of your own.
+    intercept and, where the likelihood estimates one, its own scale.
 
     Parameters
     ----------

@@ -9,19 +9,18 @@ from scipy.linalg import block_diag
 
 from hal_cvx._common import Expression, Floats, Ints
 from hal_cvx._likelihoods._rows import RowLoss
-from hal_cvx._mstep._cells import times
 from hal_cvx._mstep._loss import ConicForm, Escape, Loss
 
 
 class TaskLoss(Loss):
-    """``x * stretch`` holds each task's unknowns in turn."""
+    """``x`` holds each task's unknowns in turn."""
 
     restrictable = True
 
-    def __init__(self, tasks: Sequence[RowLoss], stretch: Floats) -> None:
-        self.tasks, self.stretch = tasks, stretch
+    def __init__(self, tasks: Sequence[RowLoss]) -> None:
+        self.tasks = tasks
         self.origin = np.concatenate([task.origin for task in tasks])
-        self.units = np.concatenate([task.units for task in tasks]) / stretch
+        self.units = np.concatenate([task.units for task in tasks])
         self.bounds = np.cumsum([0, *(len(task.origin) for task in tasks)])
         self.n_samples = sum(task.n_samples for task in tasks)
         self.n_observations = len(tasks) * min(task.n_samples for task in tasks)
@@ -31,7 +30,7 @@ class TaskLoss(Loss):
 
     def split(self, x: Floats) -> Iterator[tuple[RowLoss, Floats]]:
         if x is not self._point:  # the same pieces each time, so that the tasks' caches hold
-            self._point, self._pieces = x, self._split(x)
+            self._point, self._pieces = x, np.split(x, self.bounds[1:-1])
         return zip(self.tasks, self._pieces, strict=True)
 
     def update(self, x: Floats) -> None:
@@ -46,7 +45,7 @@ class TaskLoss(Loss):
         return sum(task.value(piece) for task, piece in self.split(x))
 
     def noise(self, x: Floats) -> Floats:
-        return self._join([task.noise(piece) for task, piece in self.split(x)])
+        return np.concatenate([task.noise(piece) for task, piece in self.split(x)])
 
     def bound(self, x: Floats) -> float:
         return sum(task.bound(piece) for task, piece in self.split(x))
@@ -55,16 +54,15 @@ class TaskLoss(Loss):
         gradients, scales = zip(
             *(task.gradient(piece) for task, piece in self.split(x)), strict=True
         )
-        return self._join(gradients), self._join(scales)
+        return np.concatenate(gradients), np.concatenate(scales)
 
     def hessian(self, x: Floats, index: Ints) -> Floats:
         parts = zip(self.split(x), self._within(index), strict=True)
-        blocks = (task.hessian(piece, own) for (task, piece), own in parts if len(own))
-        return block_diag(*blocks) * self.stretch[index] * self.stretch[index, None]
+        return block_diag(*(task.hessian(piece, own) for (task, piece), own in parts if len(own)))
 
     def hessian_times(self, x: Floats, direction: Floats) -> Floats:
-        parts = zip(self.split(x), self._split(direction), strict=True)
-        return self._join([task.hessian_times(piece, own) for (task, piece), own in parts])
+        parts = zip(self.split(x), np.split(direction, self.bounds[1:-1]), strict=True)
+        return np.concatenate([task.hessian_times(piece, own) for (task, piece), own in parts])
 
     def conic_size(self, keep: Ints | None) -> tuple[int, list[int]]:
         parts = zip(self.tasks, self._within(keep), strict=True)
@@ -79,12 +77,12 @@ class TaskLoss(Loss):
             return {f"{name}{k}": v for k, part in enumerate(parts) for name, v in part.items()}
 
         return ConicForm(
-            x=times(1 / self.stretch, cp.hstack([form.x for form in forms]), "per_task"),
+            x=cp.hstack([form.x for form in forms]),
             objective=cp.sum(cp.hstack([form.objective for form in forms])),
             constraints=[constraint for form in forms for constraint in form.constraints],
             parameters=numbered([form.parameters for form in forms]),
             latents=lambda: numbered([form.latents() for form in forms]),
-            gradient=lambda: self._join([form.gradient() for form in forms]),
+            gradient=lambda: np.concatenate([form.gradient() for form in forms]),
             restricts_x=False,
         )
 
@@ -95,17 +93,9 @@ class TaskLoss(Loss):
         for k, free in enumerate(self._within(escape.free)):
 
             def constraints(own: Expression, k: int = k) -> list[Any]:
-                joined = cp.hstack([*pieces[:k], own, *pieces[k + 1 :]])
-                return escape.constraints(times(1 / self.stretch, joined))
+                return escape.constraints(cp.hstack([*pieces[:k], own, *pieces[k + 1 :]]))
 
             self.tasks[k].check_finite(pieces[k], Escape(free, constraints), failed)
-
-    def _split(self, x: Floats) -> list[Floats]:
-        return np.split(x * self.stretch, self.bounds[1:-1])
-
-    def _join(self, slopes: Sequence[Floats]) -> Floats:
-        """Derivatives in each task's unknowns, as derivatives in ``x``."""
-        return np.concatenate(slopes) * self.stretch
 
     def _within(self, index: Ints | None) -> list[Ints]:
         """Sorted positions in ``x``, as positions within each task."""

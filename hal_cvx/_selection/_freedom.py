@@ -40,8 +40,7 @@ def _curvature(loss: Loss, x: Floats) -> Floats:
     if loss.smooth:
         return loss.hessian(x, index)
     if isinstance(loss, TaskLoss):
-        blocks = (_curvature(task, piece) for task, piece in loss.split(x))
-        return block_diag(*blocks) * np.outer(loss.stretch, loss.stretch)
+        return block_diag(*(_curvature(task, piece) for task, piece in loss.split(x)))
     assert isinstance(loss, RowLoss)
     width = loss.design.shape[1]
     factors = loss.noise(x)[:width] / loss.design.norms

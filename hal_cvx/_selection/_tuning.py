@@ -12,6 +12,8 @@ from hal_cvx._em._loop import Run, continued
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import find_modes
+from hal_cvx._likelihoods._tasks import TaskLoss
+from hal_cvx._mstep._loss import Loss
 from hal_cvx._priors._base import Prior, needs_tuning, with_scale
 from hal_cvx._selection._folds import cross_validate, read_splits
 from hal_cvx._selection._model import Fit, Model, Settings
@@ -26,6 +28,7 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
     choice = settings.choice
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
     model = Model(data, with_scale(prior, 1.0), settings)
+    _check_task_units(model.posterior.loss)
     trace = trace_path(model.pilot or model.posterior, choice.criterion)
     if splits is None:
         scores, errors = trace.scores(choice.criterion), None
@@ -53,6 +56,17 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
     scales = np.array([point.scale / points[best].scale for point in points]) * scale
     path = Path(scales, coefs, intercepts, n_nonzero, scores, errors, choice.criterion, best)
     return replace(fit, path=path)
+
+
+def _check_task_units(loss: Loss) -> None:
+    spreads = [task.spread for task in loss.tasks] if isinstance(loss, TaskLoss) else [1.0]
+    if loss.estimates_scale and max(spreads) > 10 * min(spreads):
+        warn(
+            f"The spreads of the tasks' targets range from {min(spreads):.3g} to "
+            f"{max(spreads):.3g}. One prior spans them all, so it cannot suit each, and may select "
+            "badly. Divide each target by its standard deviation.",
+            UserWarning,
+        )
 
 
 def _runs(model: Model, x: Floats) -> list[Run]:

@@ -30,7 +30,8 @@ def in_units(model, units):
 @given(*map(st.sampled_from, (PRIORS, CONSTRAINTS, DESIGNS)), SEEDS)
 def test_both_routes_give_the_same_estimate_and_zeros(family, prior, constraint, design, seed):
     model, X, y, units = make_case(family, prior, constraint, design, seed)
-    fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", "CLARABEL"))
+    named = "SCS" if family == "precision" else "CLARABEL"  # the more accurate on each
+    fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", named))
     assert fast.result_.n_solves >= 1  # every fit starts in CVXPY
     assert fast.result_.objective == pytest.approx(whole.result_.objective, abs=1e-5)
     assert_same(in_units(fast, units), in_units(whole, units), atol=1e-4)

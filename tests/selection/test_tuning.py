@@ -118,13 +118,12 @@ def test_a_huge_effect_hides_no_small_one_and_lets_in_no_noise(p, variance):
     assert_array_equal(huge, ordinary)
 
 
-@pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
-def test_the_units_of_each_task_do_not_matter(solver):
-    tasks, units = np.column_stack([Y, COUNTS]), np.array([1e-3, 1e5])
-    expected = hal.MultiTaskHAL().fit(X, tasks)
-    model = hal.MultiTaskHAL(solver=solver).fit(X, tasks * units)
-    assert_same(model.coef_ / units[:, None], expected.coef_, atol=1e-4)
-    assert_allclose(model.predict(X) / units, expected.predict(X), atol=1e-3)
+def test_tasks_may_share_any_unit_and_are_warned_if_they_do_not():
+    tasks = np.column_stack([Y, COUNTS])
+    expected = hal.MultiTaskHAL().fit(X, tasks).coef_
+    assert_same(hal.MultiTaskHAL().fit(X, tasks * 1e5).coef_ / 1e5, expected)
+    with pytest.warns(UserWarning, match="Divide each target"):
+        hal.MultiTaskHAL().fit(X, tasks * [1, 1e3])
 
 
 def test_the_path_stops_before_it_saturates_and_warns_at_its_end():
