@@ -1,5 +1,6 @@
 """Data, comparisons, and every prior beside its penalty as the paper writes it."""
 
+import cvxpy as cp
 import numpy as np
 from hypothesis import strategies as st
 
@@ -17,6 +18,10 @@ def regression(seed=0, n=60, p=6):
     rng = np.random.default_rng(seed)
     X = rng.standard_normal((n, p))
     return X, 2 * X[:, 0] - X[:, 1] + rng.standard_normal(n)
+
+
+def poisson(eta, y):
+    return cp.exp(eta) - cp.multiply(y, eta)
 
 
 def plain(prior, variance=1.0, **options):

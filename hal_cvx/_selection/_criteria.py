@@ -11,7 +11,8 @@ from hal_cvx._selection._freedom import effective_freedom
 from hal_cvx._selection._ladder import Ladder, solve
 
 # A refit keeps a trace of penalty, so that it exists even if its columns separate the classes.
-_REFIT_LEVEL = 1e-4
+REFIT_LEVEL = 1e-4
+SAME_SCORE = 1e-3  # two scores closer than this are a tie
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ class Judge:
         if (key := support.tobytes()) not in self._known:
             self._loss.hold_scale(None)
             with suppress(UnboundedError, SolverError):
-                x = solve(self._ladder.restricted(support, _REFIT_LEVEL), x)
+                x = solve(self._ladder.restricted(support, REFIT_LEVEL), x)
             freedom = self._share * self._entries(support)
             self._known[key] = Assessment(support, x, self._value(x), freedom, support.sum())
         return self._known[key]

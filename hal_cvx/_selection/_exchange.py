@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._common import Floats, Ints, Mask
-from hal_cvx._selection._criteria import Assessment
+from hal_cvx._selection._criteria import SAME_SCORE, Assessment
 from hal_cvx._selection._walk import Point, Walk
 
 _MOST_WAITING, _MOST_KEPT, _MOST_MOVES = 200, 500, 50
@@ -36,14 +36,14 @@ def exchanged(walk: Walk, points: list[Point], criterion: str) -> list[Point]:
     score = partial(walk.judge.score, criterion=criterion)
     best = min((point.fit for point in points), key=score)
     found = best_support(walk, points, criterion)
-    if score(found) > score(best) - 1e-3:
+    if score(found) > score(best) - SAME_SCORE:
         return points
     # It is one more start at each scale. A sparser point yields only to a new best.
     points = list(points)
     for k in range(len(points) - 1, 0, -1):
         if (point := walk.point_from(found.refit, points[k].scale)) is not None:
             rival = best if points[k].fit.freedom < point.fit.freedom else points[k].fit
-            if score(point.fit) < score(rival) - 1e-3:
+            if score(point.fit) < score(rival) - SAME_SCORE:
                 points[k], best = point, min(best, point.fit, key=score)
     return points
 
@@ -53,7 +53,7 @@ def _descend(walk: Walk, fit: Assessment, criterion: str, most: int) -> Assessme
     for _ in range(_MOST_MOVES):
         proposed = _proposals(walk, fit, judge.charge(criterion))
         rivals = (judge.refit(each, fit.refit) for each in proposed if each.sum() <= most)
-        least = judge.score(fit, criterion) - 1e-3
+        least = judge.score(fit, criterion) - SAME_SCORE
         if (better := next((r for r in rivals if judge.score(r, criterion) < least), None)) is None:
             break
         fit = better

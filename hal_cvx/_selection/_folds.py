@@ -10,6 +10,7 @@ from hal_cvx._common import INTEGER, Floats, Ints, Mask
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._regression import RegressionData
 from hal_cvx._priors._base import Prior
+from hal_cvx._selection._criteria import REFIT_LEVEL
 from hal_cvx._selection._ladder import solve
 from hal_cvx._selection._model import Model, Settings
 from hal_cvx._selection._progress import in_parallel
@@ -92,7 +93,7 @@ def _held_out(
     walk = Walk(model.pilot or model.posterior)
     if walk.loss.estimates_scale and walk.ladder.sparse:
         walk.loss.hold_scale(None)
-        refit = solve(walk.ladder.restricted(support, 1e-4), walk.loss.origin)
+        refit = solve(walk.ladder.restricted(support, REFIT_LEVEL), walk.loss.origin)
         walk = Walk(walk.ladder.posterior, refit)
     most, totals = most_freedom(walk, "cv"), list[float]()
     for point in walk.points(None, scales):

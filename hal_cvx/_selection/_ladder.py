@@ -7,7 +7,7 @@ from hal_cvx._em._loop import run_em
 from hal_cvx._em._terms import Posterior
 from hal_cvx._priors._term import BoundPrior
 
-LOOSE_TOL, LOOSE_ITER = 1e-3, 50
+_LOOSE_TOL, _LOOSE_ITER = 1e-3, 50
 _STRONG_SIGNAL = 100.0  # the size of a fit, in standard errors
 _RIDGE_TOP = 30.0  # a prior without a kink starts where it shrinks about this many times
 
@@ -117,10 +117,10 @@ class Ladder:
 
 def solve(posterior: Posterior, start: Floats) -> Floats:
     """A mode, to the accuracy that a point on the path needs."""
-    x, loss = run_em(posterior, start, LOOSE_ITER, LOOSE_TOL).x, posterior.loss
+    x, loss = run_em(posterior, start, _LOOSE_ITER, _LOOSE_TOL).x, posterior.loss
     # The tolerance is relative to the whole fit, beside which a real effect may be tiny.
     if loss.smooth and (noise := loss.noise(x)) is not None:
         signal = np.linalg.norm(noise * (x - loss.origin)) / _STRONG_SIGNAL
         if signal > 1:
-            return run_em(posterior, x, LOOSE_ITER, max(LOOSE_TOL / signal / 3, 1e-10)).x
+            return run_em(posterior, x, _LOOSE_ITER, max(_LOOSE_TOL / signal / 3, 1e-10)).x
     return x

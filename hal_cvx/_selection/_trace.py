@@ -6,7 +6,7 @@ import numpy as np
 
 from hal_cvx._common import Floats
 from hal_cvx._em._terms import Posterior
-from hal_cvx._selection._criteria import Assessment
+from hal_cvx._selection._criteria import SAME_SCORE, Assessment
 from hal_cvx._selection._exchange import best_support, exchanged
 from hal_cvx._selection._progress import progress
 from hal_cvx._selection._settle import Stiffness
@@ -15,7 +15,7 @@ from hal_cvx._selection._walk import STEP, Point, Walk
 _MOST_PASSES = 5
 _SETTLED = 1.3  # the ratio of two noise variances that are as good as equal
 _PATIENCE = 6  # the fewest cells by which a walk goes past its best fit
-_FIRST_REACH = 40
+_FIRST_REACH = 40  # the size that the first walk goes past, however poor its fits look
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _follow(walk: Walk, criterion: str, step: float, reach: float = 0) -> Trace:
         points.append(point)
         size = _size(walk, point.fit)
         score = walk.judge.score(point.fit, guide)
-        worse = worse + 1 if score > least + 1e-3 else 0
+        worse = worse + 1 if score > least + SAME_SCORE else 0
         if not worse:
             best, least = size, score
         if worse >= 3 and size >= max(best, reach) + max(_PATIENCE, best / 2):

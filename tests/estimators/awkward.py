@@ -14,7 +14,8 @@ from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
 
 import hal_cvx as hal
-from tests.estimators.optimality import graph_violation, linear_violation, poisson
+from tests.estimators.optimality import graph_violation, linear_violation
+from tests.helpers import poisson
 
 
 def nonnegative(coef):

@@ -1,15 +1,11 @@
 """How far a fitted estimator is from a stationary point, worked out without the library."""
 
-import cvxpy as cp
 import numpy as np
 from scipy.optimize import lsq_linear
 from scipy.special import expit, softmax
 
 import hal_cvx as hal
-
-
-def poisson(eta, y):
-    return cp.exp(eta) - cp.multiply(y, eta)
+from tests.helpers import poisson
 
 
 def _slopes(model, X, y, weight):

@@ -8,16 +8,12 @@ from scipy import optimize
 from scipy.special import expit
 
 import hal_cvx as hal
-from tests.helpers import PRIORS, assert_same, regression
+from tests.helpers import PRIORS, assert_same, poisson, regression
 
 X, Y = regression(n=80)
 RNG = np.random.default_rng(1)
 WEIGHT, OFFSET = RNG.uniform(0.5, 2, 80), RNG.normal(0, 0.3, 80)
 COUNTS = RNG.poisson(np.exp(1 + Y / 4 + OFFSET))
-
-
-def poisson(eta, y):
-    return cp.exp(eta) - cp.multiply(y, eta)
 
 
 def total_poisson(eta, y):

@@ -6,11 +6,7 @@ from scipy import sparse
 from scipy.special import expit
 
 import hal_cvx as hal
-
-
-def own_poisson(eta, y):
-    return cp.exp(eta) - cp.multiply(y, eta)
-
+from tests.helpers import poisson
 
 FAMILIES = [
     "gaussian",
@@ -92,7 +88,7 @@ def make_case(family, prior, constraint, design, seed):
         "huber": (hal.HALRegressor, {"likelihood": hal.Huber()}, noisy),
         "student": (hal.HALRegressor, {"likelihood": hal.StudentT()}, noisy),
         "poisson": (hal.HALRegressor, {"likelihood": hal.Poisson()}, counts),
-        "own": (hal.HALRegressor, {"likelihood": own_poisson}, counts),
+        "own": (hal.HALRegressor, {"likelihood": poisson}, counts),
         "quantile": (hal.HALRegressor, {"likelihood": hal.Quantile(0.37, 0.4)}, noisy),
         "logistic": (hal.HALClassifier, {}, labels),
         "firth": (hal.HALClassifier, {"jeffreys": "prior"}, labels),
