@@ -1,6 +1,5 @@
 """Sparse estimation with hierarchical priors, on CVXPY."""
 
-from hal_cvx._common import InfeasibleError, NotConvexError, SolverError, UnboundedError
 from hal_cvx._em._modes import Mode, MultiStart
 from hal_cvx._em._result import Result
 from hal_cvx._em._starts import Tempering
@@ -15,11 +14,12 @@ from hal_cvx._likelihoods._logistic import Logistic
 from hal_cvx._likelihoods._poisson import Poisson
 from hal_cvx._likelihoods._quantile import Quantile
 from hal_cvx._likelihoods._student import StudentT
+from hal_cvx._model._common import InfeasibleError, NotConvexError, SolverError, UnboundedError
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._fixed import Bridge, GroupLaplace, Laplace, Normal
 from hal_cvx._priors._hierarchical import HAL, HAR, ExponentialPower, GroupHAL, HierarchicalLasso
 from hal_cvx._problem import MAPProblem
-from hal_cvx._selection._path import Path
+from hal_cvx._tuning._path import Path
 
 __version__ = "0.1.0"
 

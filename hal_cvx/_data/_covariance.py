@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import Expression, Floats, Ints
 from hal_cvx._data._dataset import Estimate, read_start
 from hal_cvx._data._summary import Summary
-from hal_cvx._likelihoods._precision import PrecisionLoss
-from hal_cvx._mstep._loss import Loss
+from hal_cvx._losses._precision import PrecisionLoss
+from hal_cvx._model._common import Expression, Floats, Ints
+from hal_cvx._model._loss import Loss
 from hal_cvx._priors._layout import Layout
 
 

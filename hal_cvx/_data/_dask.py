@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._common import Floats
 from hal_cvx._data._frames import Source, is_dask
 from hal_cvx._data._summary import Summary
 from hal_cvx._data._values import out_of_range, sums_of_squares
@@ -19,6 +18,7 @@ from hal_cvx._data._vectors import (
     read_weights,
     refuse_negative,
 )
+from hal_cvx._model._common import Floats
 
 _FAN_IN = 8  # summaries merged by one task
 

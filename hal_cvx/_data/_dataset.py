@@ -5,8 +5,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hal_cvx._common import Expression, Floats, Ints
-from hal_cvx._mstep._loss import Loss
+from hal_cvx._model._common import Expression, Floats, Ints
+from hal_cvx._model._loss import Loss
 from hal_cvx._priors._layout import Layout
 
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from hal_cvx._common import Floats, Ints
 from hal_cvx._data._values import (
     Place,
     as_floats,
@@ -16,6 +15,7 @@ from hal_cvx._data._values import (
     refuse_missing,
     time_error,
 )
+from hal_cvx._model._common import Floats, Ints
 
 
 class Column(NamedTuple):

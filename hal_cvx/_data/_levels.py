@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hal_cvx._common import Floats, Ints, Mask
 from hal_cvx._data._frames import Column
 from hal_cvx._data._values import first, refuse_disguised_text
+from hal_cvx._model._common import Floats, Ints, Mask
 
 Levels = dict[int, np.ndarray]  # of each categorical column by position, the reference level first
 

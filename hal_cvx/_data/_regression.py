@@ -7,16 +7,16 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._common import Expression, Floats, Ints
 from hal_cvx._data._dataset import Estimate, read_start
 from hal_cvx._data._scaling import Columns, scale_columns
 from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood, total_loss
-from hal_cvx._likelihoods._jeffreys import JeffreysLoss
-from hal_cvx._likelihoods._multinomial import MultinomialLoss, class_losses
-from hal_cvx._likelihoods._rows import RowLoss
-from hal_cvx._likelihoods._tasks import TaskLoss
-from hal_cvx._mstep._cells import pick, times
-from hal_cvx._mstep._loss import Loss
+from hal_cvx._losses._jeffreys import JeffreysLoss
+from hal_cvx._losses._multinomial import MultinomialLoss, class_losses
+from hal_cvx._losses._rows import RowLoss
+from hal_cvx._losses._tasks import TaskLoss
+from hal_cvx._model._cells import pick, times
+from hal_cvx._model._common import Expression, Floats, Ints
+from hal_cvx._model._loss import Loss
 from hal_cvx._priors._layout import Layout
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._common import Floats
-from hal_cvx._likelihoods._design import Design
+from hal_cvx._losses._design import Design
+from hal_cvx._model._common import Floats
 
 _ROUNDING = 8 * np.finfo(float).eps  # a column that varies less than this share is constant
 _BLOCK = 32_768  # numbers transposed at once, to stay in cache

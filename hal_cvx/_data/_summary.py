@@ -8,9 +8,9 @@ from typing import NoReturn
 import numpy as np
 from scipy.linalg import helmert
 
-from hal_cvx._common import Floats, Ints
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression
+from hal_cvx._model._common import Floats, Ints
 
 _ROUNDING = 8 * np.finfo(float).eps  # a column that varies less than this share is constant
 _SLICE = 2048  # rows factorised at once: they stay in cache, and a block is never copied whole

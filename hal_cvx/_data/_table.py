@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hal_cvx._common import Ints, Mask
 from hal_cvx._data._frames import Source
 from hal_cvx._data._levels import Levels, encode, learn_levels, owners
 from hal_cvx._data._values import as_floats, check_magnitude, first, out_of_range, sums_of_squares
+from hal_cvx._model._common import Ints, Mask
 
 
 @dataclass(frozen=True)

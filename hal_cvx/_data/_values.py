@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._common import Floats, Ints, Mask
+from hal_cvx._model._common import Floats, Ints, Mask
 
 _NUMBER_TEXT = re.compile(r"[-+(\u2212]?[$€£]? ?-?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%$€£)]?")
 _DATE_TEXT = re.compile(

@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 from sklearn.exceptions import DataConversionWarning
 
-from hal_cvx._common import Floats, Ints
 from hal_cvx._data._frames import Source
 from hal_cvx._data._table import Table, check_matrix, open_matrix
 from hal_cvx._data._values import first
+from hal_cvx._model._common import Floats, Ints
 
 NO_WEIGHT = "sample_weight is zero in every row. At least one must be positive."
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from hal_cvx._common import Floats, SolverError, UnboundedError
 from hal_cvx._em._terms import Posterior
+from hal_cvx._model._common import Floats, SolverError, UnboundedError
 from hal_cvx._mstep._active_set import ROUNDING_FLOOR
 
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import INTEGER, Floats, Mask
 from hal_cvx._em._loop import Run, run_em
 from hal_cvx._em._starts import held_scale, noise_weights
 from hal_cvx._em._terms import Posterior
+from hal_cvx._model._common import INTEGER, Floats, Mask
 
 _MOST_HELD_BACK = 0.7  # the share of cells that a random start may hold back
 _SAME = 1e-2  # entries that agree to this share belong to one mode

@@ -8,11 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal_cvx._common import Floats
 from hal_cvx._em._loop import Run
 from hal_cvx._em._modes import Mode, distinct_modes
 from hal_cvx._em._search import Limits, saturated
 from hal_cvx._em._terms import Posterior
+from hal_cvx._model._common import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
 from hal_cvx._em._loop import Run, run_em
 from hal_cvx._em._modes import MultiStart, random_point, spawn_seeds
 from hal_cvx._em._starts import Tempering, scheduled, tempered, unpenalised, untied
 from hal_cvx._em._terms import Posterior
+from hal_cvx._model._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
 
 MAX_ITER, TOL = 500, 1e-8
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")

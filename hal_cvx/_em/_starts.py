@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import Floats, SolverError, UnboundedError
 from hal_cvx._em._loop import run_em
 from hal_cvx._em._terms import Posterior
+from hal_cvx._model._common import Floats, SolverError, UnboundedError
 
 _STAGE_ITERATIONS, _STAGE_TOL = 10, 1e-3  # a stage of the default tempering need not converge
 _MOST_CELLS_IN_A_LIGHT_FIT = 500

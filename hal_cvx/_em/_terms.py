@@ -7,14 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from hal_cvx._common import Floats
-from hal_cvx._mstep._cells import Cells
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import CVXPY_LOCK, Floats
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import Escape, Loss, MStep, Tally
 from hal_cvx._mstep._conic import conic_step
-from hal_cvx._mstep._constraints import Constraints
 from hal_cvx._mstep._legible import legible
-from hal_cvx._mstep._loss import Escape, Loss, MStep, Tally
 from hal_cvx._mstep._routes import choose_mstep
-from hal_cvx._mstep._solvers import CVXPY_LOCK
 
 
 class Term(Protocol):

@@ -8,7 +8,6 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._common import Floats
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
@@ -16,8 +15,9 @@ from hal_cvx._data._table import Table
 from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._em._search import MAX_ITER, TOL
 from hal_cvx._estimators._linear import LinearEstimator, support
-from hal_cvx._likelihoods._jeffreys import check_jeffreys
 from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._losses._jeffreys import check_jeffreys
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 
 

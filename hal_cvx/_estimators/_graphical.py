@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._common import Floats
 from hal_cvx._data._covariance import CovarianceData, Moments
 from hal_cvx._data._dask import Tall, summarise
 from hal_cvx._data._dataset import Estimate
@@ -15,9 +14,10 @@ from hal_cvx._data._table import Table, read_table
 from hal_cvx._data._vectors import read_covariance, read_weights
 from hal_cvx._em._search import MAX_ITER, TOL
 from hal_cvx._estimators._base import HALEstimator
-from hal_cvx._likelihoods._jeffreys import check_jeffreys
+from hal_cvx._losses._jeffreys import check_jeffreys
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
-from hal_cvx._selection._model import Settings
+from hal_cvx._tuning._model import Settings
 
 if TYPE_CHECKING:
     import pandas as pd

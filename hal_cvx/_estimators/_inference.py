@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._common import Floats, Mask
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._estimators._summary import estimate_of, html, summary
+from hal_cvx._inference._bootstrap import bootstrap
+from hal_cvx._inference._stability import stability_selection
+from hal_cvx._model._common import Floats, Mask
 from hal_cvx._priors._base import needs_tuning, with_scale
-from hal_cvx._selection._bootstrap import bootstrap
-from hal_cvx._selection._model import Model
-from hal_cvx._selection._stability import stability_selection
+from hal_cvx._tuning._model import Model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,6 @@ import numpy as np
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._common import Floats
 from hal_cvx._data._dask import Tall, map_rows, summarise
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._levels import owners
@@ -18,6 +17,7 @@ from hal_cvx._data._vectors import HasRows, read_target, read_weights
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._likelihoods._gaussian import Gaussian
+from hal_cvx._model._common import Floats
 
 _SELECTION_THRESHOLD = 1e-5  # what SelectFromModel applies to coef_ under an "l1" penalty
 

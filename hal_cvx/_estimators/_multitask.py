@@ -6,7 +6,6 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._common import Floats
 from hal_cvx._data._dask import Tall, summarise
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
@@ -25,6 +24,7 @@ from hal_cvx._estimators._linear import (
 )
 from hal_cvx._estimators._regressor import HALRegressor
 from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hal_cvx._common import Floats
 from hal_cvx._data._covariance import CovarianceData, Moments
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._blocks import Blocks
 from hal_cvx._priors._layout import Layout
 

@@ -1,1 +1,1 @@
-"""Likelihoods, one file a family, and the losses that join them to a design."""
+"""The public families of likelihoods, one in each file."""

@@ -8,8 +8,7 @@ import cvxpy as cp
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from hal_cvx._common import NUMBER, Expression, Floats
-from hal_cvx._mstep._solvers import CVXPY_LOCK
+from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 
 
 class Likelihood(BaseEstimator, ABC):

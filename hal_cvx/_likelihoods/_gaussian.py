@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import r2_score
 
-from hal_cvx._common import Expression, Floats
 from hal_cvx._likelihoods._base import Likelihood, require_positive
+from hal_cvx._model._common import Expression, Floats
 
 # An estimated scale has one extra residual, of this fraction of the spread of y. That keeps it
 # off zero when a fit is exact, and is too small to matter otherwise.

@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 from scipy.special import expit
 
-from hal_cvx._common import Expression, Floats
 from hal_cvx._likelihoods._base import Likelihood, require_rows
+from hal_cvx._model._common import Expression, Floats
 
 
 class Logistic(Likelihood):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import logsumexp
 from sklearn.metrics import d2_tweedie_score
 
-from hal_cvx._common import Expression, Floats, UnboundedError
 from hal_cvx._likelihoods._base import Likelihood, require_rows
+from hal_cvx._model._common import Expression, Floats, UnboundedError
 
 
 class Poisson(Likelihood):

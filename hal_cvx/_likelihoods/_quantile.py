@@ -6,9 +6,9 @@ import cvxpy as cp
 import numpy as np
 from sklearn.metrics import d2_pinball_score
 
-from hal_cvx._common import NUMBER, Expression, Floats
 from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._likelihoods._scale import ScaleFamily
+from hal_cvx._model._common import NUMBER, Expression, Floats
 
 
 class Quantile(ScaleFamily):

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import brentq
 from sklearn.metrics import r2_score
 
-from hal_cvx._common import Floats
 from hal_cvx._likelihoods._base import Likelihood, require_positive
 from hal_cvx._likelihoods._gaussian import PSEUDO_RESIDUAL, with_value
+from hal_cvx._model._common import Floats
 
 
 class ScaleFamily(Likelihood):

@@ -5,9 +5,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._common import Expression, Floats
 from hal_cvx._likelihoods._base import Likelihood, require_positive
 from hal_cvx._likelihoods._scale import ScaleFamily
+from hal_cvx._model._common import Expression, Floats
 
 
 class StudentT(ScaleFamily):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from hal_cvx._common import Floats, Ints, Mask
+from hal_cvx._model._common import Floats, Ints, Mask
 from hal_cvx._mstep._quadratic import Quadratic
 
 ROUNDING_FLOOR = 1e-7  # a residual below this that has stopped falling is rounding error

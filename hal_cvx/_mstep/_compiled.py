@@ -6,12 +6,12 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._common import Floats
-from hal_cvx._mstep._cells import Cells
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import CVXPY_LOCK, Floats
+from hal_cvx._model._loss import ConicForm, Tally
 from hal_cvx._mstep._conic import ConicStep
-from hal_cvx._mstep._loss import ConicForm, Tally
 from hal_cvx._mstep._quadratic import PINNED, Quadratic
-from hal_cvx._mstep._solvers import CVXPY_LOCK, solver_order
+from hal_cvx._mstep._solvers import solver_order
 
 _LARGEST_REUSED = 128  # beyond this, compiling a matrix Parameter costs more than it saves
 

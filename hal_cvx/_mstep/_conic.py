@@ -5,11 +5,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._common import Floats, InfeasibleError, Ints, Mask, SolverError
-from hal_cvx._mstep._cells import Cells, pick, times
-from hal_cvx._mstep._constraints import Constraints
-from hal_cvx._mstep._loss import ConicForm, Loss, Tally
-from hal_cvx._mstep._solvers import CVXPY_LOCK, Program, solver_order
+from hal_cvx._model._cells import Cells, pick, times
+from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, Ints, Mask, SolverError
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import ConicForm, Loss, Tally
+from hal_cvx._mstep._solvers import Program, solver_order
 
 _HUGE_WEIGHT = 1e7  # solvers lose accuracy beyond this, so such cells are first tried at zero
 _DUAL_TOLERANCE = 1e-6

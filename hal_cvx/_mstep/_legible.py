@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy.atoms.affine.index import special_index
 from scipy import sparse
 
-from hal_cvx._common import Floats
+from hal_cvx._model._common import Floats
 
 
 def legible(problem: Any, known: dict[str, Floats]) -> Any:

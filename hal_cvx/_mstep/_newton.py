@@ -5,14 +5,14 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hal_cvx._common import Floats, InfeasibleError, Ints, SolverError, UnboundedError
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import Floats, InfeasibleError, Ints, SolverError, UnboundedError
+from hal_cvx._model._constraints import Constraints, Rows
+from hal_cvx._model._loss import Loss, MStep, Tally
+from hal_cvx._model._memory import require_memory
 from hal_cvx._mstep._active_set import ROUNDING_FLOOR, refine
-from hal_cvx._mstep._cells import Cells
 from hal_cvx._mstep._compiled import solve_quadratic
 from hal_cvx._mstep._conic import conic_step
-from hal_cvx._mstep._constraints import Constraints, Rows
-from hal_cvx._mstep._loss import Loss, MStep, Tally
-from hal_cvx._mstep._memory import require_memory
 from hal_cvx._mstep._quadratic import PINNED, NormSum, Quadratic
 
 _MAX_STEPS = 200

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hal_cvx._common import Floats, Ints
-from hal_cvx._mstep._constraints import Rows, Signs
+from hal_cvx._model._common import Floats, Ints
+from hal_cvx._model._constraints import Rows, Signs
 
 PINNED = 1e100  # stands in for an infinite weight, whose product with zero would be NaN
 

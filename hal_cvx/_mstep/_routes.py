@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from hal_cvx._mstep._cells import Cells
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import Loss, MStep, Tally
 from hal_cvx._mstep._conic import conic_step
-from hal_cvx._mstep._constraints import Constraints
-from hal_cvx._mstep._loss import Loss, MStep, Tally
 from hal_cvx._mstep._newton import NewtonStep
 from hal_cvx._mstep._screened import ScreenedStep
 from hal_cvx._mstep._split import SplitStep

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from hal_cvx._common import Floats, InfeasibleError, Mask
-from hal_cvx._mstep._cells import Cells
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import Floats, InfeasibleError, Mask
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import Loss, Tally
 from hal_cvx._mstep._conic import ConicStep, conic_step
-from hal_cvx._mstep._constraints import Constraints
-from hal_cvx._mstep._loss import Loss, Tally
 from hal_cvx._mstep._quadratic import NormSum
 
 _BATCH = 20  # cells added at once; a larger set solves more slowly but is compiled less often

@@ -1,6 +1,5 @@
 """Calling CVXPY's solvers so that only accurate answers come back."""
 
-import threading
 import warnings
 from collections.abc import Sequence
 from functools import cache
@@ -8,17 +7,17 @@ from typing import Any
 
 import cvxpy as cp
 
-from hal_cvx._common import Expression, InfeasibleError, SolverError, UnboundedError
-from hal_cvx._mstep._loss import Tally
-from hal_cvx._mstep._memory import conic_bytes, memory_limit, require_memory
-
-# CVXPY numbers its objects and tracks DPP in unguarded globals.
-CVXPY_LOCK = threading.RLock()
-
-INFEASIBLE_MESSAGE = (
-    "The constraints are infeasible: no point satisfies them all with a finite loss. "
-    "Remove them one at a time to find the conflict."
+from hal_cvx._model._common import (
+    CVXPY_LOCK,
+    INFEASIBLE_MESSAGE,
+    Expression,
+    InfeasibleError,
+    SolverError,
+    UnboundedError,
 )
+from hal_cvx._model._loss import Tally
+from hal_cvx._model._memory import conic_bytes, memory_limit, require_memory
+
 _UNBOUNDED_MESSAGE = (
     "The problem is unbounded: the objective falls without limit. Check the sign of the loss, "
     "or add a prior or a constraint on the variables that are free."

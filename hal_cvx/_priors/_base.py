@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 from sklearn.base import BaseEstimator
 
-from hal_cvx._common import INTEGER, Expression, Floats
+from hal_cvx._model._common import INTEGER, Expression, Floats
 from hal_cvx._priors._blocks import as_mapping, listed
 from hal_cvx._priors._display import latex
 from hal_cvx._priors._layout import Layout

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import Floats
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior, implied_layout
 from hal_cvx._priors._blocks import Blocks, as_mapping
 

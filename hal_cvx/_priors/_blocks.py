@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import Floats, Ints
-from hal_cvx._mstep._cells import Cells
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._layout import Layout, listing
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from hal_cvx._common import NUMBER
+from hal_cvx._model._common import NUMBER
 
 _SYMBOLS = {"tau": r"\tau", "sigma": r"\sigma"}
 

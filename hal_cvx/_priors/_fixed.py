@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hal_cvx._common import Floats
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._beliefs import Beliefs
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import INTEGER, Ints, Mask
+from hal_cvx._model._common import INTEGER, Ints, Mask
 
 
 class Layout:

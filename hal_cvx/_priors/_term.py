@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._common import NUMBER, Floats
+from hal_cvx._model._common import NUMBER, Floats
 from hal_cvx._priors._blocks import Blocks
 from hal_cvx._priors._layout import Layout
 

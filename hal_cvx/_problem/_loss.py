@@ -6,9 +6,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._common import Expression, Floats, Ints, NotConvexError
-from hal_cvx._mstep._convexity import walk
-from hal_cvx._mstep._loss import ConicForm, Loss, MStep
+from hal_cvx._model._common import Expression, Floats, Ints, NotConvexError
+from hal_cvx._model._convexity import walk
+from hal_cvx._model._loss import ConicForm, Loss, MStep
 from hal_cvx._problem._units import Rescaling, evaluate
 
 _SMALL_LOSS = 1e-2

@@ -7,14 +7,14 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._common import NUMBER, Expression, NotConvexError
 from hal_cvx._em._result import Result, report
 from hal_cvx._em._search import MAX_ITER, TOL, Limits, check_start, find_modes
 from hal_cvx._em._terms import Posterior
-from hal_cvx._mstep._constraints import Constraints
-from hal_cvx._mstep._convexity import require_convex, require_convex_constraints
-from hal_cvx._mstep._loss import Tally
-from hal_cvx._mstep._solvers import CVXPY_LOCK, check_solver
+from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._convexity import require_convex, require_convex_constraints
+from hal_cvx._model._loss import Tally
+from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import PriorOn
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import BoundPrior

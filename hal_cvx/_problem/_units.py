@@ -13,8 +13,7 @@ import numpy as np
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.atoms.pnorm import Pnorm
 
-from hal_cvx._common import Expression, Floats
-from hal_cvx._mstep._solvers import CVXPY_LOCK
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
 
 _MODERATE = 1e5  # a bend within this factor of one needs no change of unit
 _WIDEST = 1e15

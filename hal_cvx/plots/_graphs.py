@@ -11,8 +11,8 @@ from matplotlib.path import Path
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from hal_cvx._common import Floats
 from hal_cvx._estimators._summary import is_graphical
+from hal_cvx._model._common import Floats
 from hal_cvx.plots._estimates import fitted
 from hal_cvx.plots._style import BLUE, RED, axes, label
 

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from hal_cvx._common import Floats
 from hal_cvx._estimators._summary import short_name
 from hal_cvx._likelihoods._base import require_positive
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior, implied_layout
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import BoundPrior

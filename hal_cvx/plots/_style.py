@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
-from hal_cvx._common import INTEGER, Floats
+from hal_cvx._model._common import INTEGER, Floats
 
 # From Okabe and Ito's palette for colour-blind readers.
 BLUE, ORANGE, RED, GREY = "#0072B2", "#E69F00", "#D55E00", "0.7"

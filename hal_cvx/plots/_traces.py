@@ -6,9 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
-from hal_cvx._common import INTEGER
 from hal_cvx._em._result import Result
 from hal_cvx._estimators._summary import blocks_of, entries, is_graphical, strengths
+from hal_cvx._model._common import INTEGER
 from hal_cvx.plots._estimates import estimate_name, fitted, row_label
 from hal_cvx.plots._style import BLUE, axes, label, legend_beside, named_lines
 

@@ -8,7 +8,7 @@ from nbclient import NotebookClient
 
 FOLDER = Path(__file__).parents[2] / "examples" / "notebooks"
 NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
-_QUIET = "from hal_cvx._selection import _progress; _progress._PATIENCE = 1e9"
+_QUIET = "from hal_cvx._tuning import _progress; _progress._PATIENCE = 1e9"
 
 
 def execute(path):

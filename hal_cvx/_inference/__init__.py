@@ -1,0 +1,1 @@
+"""How sure a fit is: the bootstrap and stability selection."""

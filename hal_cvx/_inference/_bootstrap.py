@@ -1,0 +1,112 @@
+"""The weighted bootstrap: how estimates and supports vary when the rows are reweighted."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from hal_cvx._data._dataset import Dataset
+from hal_cvx._data._regression import RegressionData
+from hal_cvx._em._result import warn
+from hal_cvx._inference._resampling import quiet, refit_all, require_resamples, strata, successes
+from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss
+from hal_cvx._model._common import NUMBER, Floats
+from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._tuning._model import Settings
+from hal_cvx._tuning._tuning import fit_model
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """An entry, or a row, for each entry of the flattened estimate."""
+
+    frequency: Floats
+    interval: Floats
+    n_failed: int
+
+
+def bootstrap(
+    data: Dataset,
+    prior: Prior,
+    settings: Settings,
+    n_resamples: int,
+    level: float,
+    random_state: Any,
+    n_jobs: int | None,
+) -> Bootstrap:
+    require_resamples(n_resamples)
+    if not isinstance(level, NUMBER) or not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    by_weight = _takes_weights(data)
+    if not by_weight and needs_tuning(prior) and settings.choice.criterion == "cv":
+        raise ValueError(
+            "This likelihood is not a sum over separate rows, so the bootstrap repeats rows, and "
+            "cross-validation would test on copies of its training rows. Pass retune=False."
+        )
+    rank = int((n_resamples + 1) * (1 - level) / 2 + 1e-9)
+    if rank < 1:
+        warn(
+            f"{n_resamples} resamples are too few for level={level:g}, so the intervals span all "
+            f"of them and are too short. Use at least {np.ceil(2 / (1 - level) - 1 - 1e-9):.0f}.",
+            UserWarning,
+        )
+    refit = partial(_estimate, prior, quiet(settings))
+    draw = partial(_reweighted if by_weight else _redrawn, data)
+    estimates = successes(
+        refit_all(refit, draw, n_resamples, random_state, n_jobs, "bootstrap"),
+        "They count as lying beyond both ends of every interval, and are left out of frequencies.",
+    )
+    n_failed = n_resamples - len(estimates)
+    draws = sparse.vstack(estimates, format="csc")
+    counts = np.diff(draws.indptr)
+    interval = np.zeros((len(counts), 2))
+    # A failure is often an estimate that ran away, so dropping it would flatter the interval.
+    if (rank := max(rank, 1) - n_failed) < 1:
+        interval[:] = -np.inf, np.inf
+    else:
+        used = np.flatnonzero(counts)
+        interval[used] = np.sort(draws[:, used].toarray(), axis=0)[[rank - 1, -rank]].T
+    return Bootstrap(counts / len(estimates), interval, n_failed)
+
+
+def _estimate(prior: Prior, settings: Settings, data: Dataset) -> Any:
+    return sparse.csr_array(fit_model(data, prior, settings).estimate.coef.reshape(1, -1))
+
+
+def _reweighted(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
+    """Dirichlet weights. No row vanishes, so neither does a rare class or level."""
+    assert data.weight is not None
+    # A row of frequency k gets the sum of the exponential weights of its k copies.
+    weight = rng.gamma(data.weight)
+    return [data.resampled(np.arange(len(weight)), weight * data.weight.sum() / weight.sum())]
+
+
+def _redrawn(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
+    """Rows drawn with replacement, in their first order, on which a likelihood may rely."""
+    assert data.weight is not None
+    if (data.weight[data.weight > 0] != 1).any():
+        raise ValueError(
+            "The bootstrap cannot combine sample_weight with a likelihood whose rows depend on "
+            "each other. Repeat the rows instead."
+        )
+    rows = [rng.choice(stratum, len(stratum)) for stratum in strata(data)]
+    return [data.resampled(np.sort(np.concatenate(rows)))]
+
+
+def _takes_weights(data: Dataset) -> bool:
+    """Whether the loss has a term for each row that no other row enters, unlike a risk set."""
+    if not isinstance(data, RegressionData) or data.classes is not None:
+        return True
+    rows, likelihood = data.parts[0].weighted(), as_likelihood(data.likelihood)
+    y, likelihood = rows.targets[0], likelihood.prepared(1.0, data.intercept)
+    extras = {
+        name: np.zeros(variable.shape) if variable.value is None else variable.value
+        for name, variable in likelihood.variables(y).items()
+    }
+    eta = 1 + np.cos(np.arange(len(y))) / 2
+    extras |= likelihood.latents(eta, y, rows.weight, **extras)
+    moved = np.arange(len(y)) % 2 == 0
+    before, after = (evaluate_loss(likelihood, at, y, **extras) for at in (eta, eta + moved / 2))
+    return before.size == len(y) and np.allclose(before[~moved], after[~moved], rtol=1e-9, atol=0)

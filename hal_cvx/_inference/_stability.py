@@ -1,0 +1,146 @@
+"""Stability selection on complementary halves, with a bound on false selections."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._data._dataset import Dataset
+from hal_cvx._em._search import Limits, find_modes
+from hal_cvx._em._starts import held_scale, noise_weights
+from hal_cvx._inference._resampling import quiet, refit_all, require_resamples, strata, successes
+from hal_cvx._model._common import NUMBER, Floats, Ints
+from hal_cvx._priors._base import Prior, needs_tuning, with_scale
+from hal_cvx._tuning._model import Model, Settings
+
+_STEP, _MOST_STEPS = 1.3, 60  # of the scale, on the way from the empty model to the cap
+_ROUGH = Limits(max_iter=50, tol=1e-3)  # only the support matters
+
+
+@dataclass(frozen=True)
+class Stability:
+    frequency: Floats  # in the shape of the estimate; 1 where there is no penalty
+    bound: float
+
+
+def stability_selection(
+    data: Dataset,
+    prior: Prior,
+    settings: Settings,
+    n_resamples: int,
+    threshold: float,
+    max_false: float,
+    random_state: Any,
+    n_jobs: int | None,
+) -> Stability:
+    """Meinshausen and Buhlmann's procedure.
+
+    If each half selects at most ``cap`` of ``count`` candidates, and those without an effect are
+    exchangeable and chosen no more often than by guessing, the expected number of them that reach
+    the threshold is at most ``cap**2 / ((2 * threshold - 1) * count)``. Using both halves of each
+    split makes that true for any number of splits.
+    """
+    _check(n_resamples, threshold, max_false)
+    # A scale tuned on all rows would tie the halves together, so each finds its own.
+    prior = with_scale(prior, 1.0) if needs_tuning(prior) else prior
+    model = Model(data, prior, settings := quiet(settings))
+    candidate, count = _candidates(model)
+    margin = (2 * threshold - 1) * count
+    cap = min(int(np.sqrt(max_false * margin) + 1e-9), count)
+    if cap < 1:
+        raise ValueError(
+            f"With {count} candidates and threshold={threshold:g}, no selection can promise fewer "
+            f"than {1 / margin:.3g} false ones. Raise max_false or threshold."
+        )
+    select = partial(_select, prior, settings, candidate, cap)
+    selections = successes(
+        refit_all(
+            select, partial(_halves, data), n_resamples // 2, random_state, n_jobs, "stability"
+        ),
+        "They count as selecting nothing, which keeps the bound true.",
+    )
+    frequency = np.bincount(np.concatenate(selections), minlength=count) / n_resamples
+    by_entry = np.where(candidate >= 0, frequency[candidate], candidate == _FREE)
+    return Stability(model.scaled.standardised(by_entry), cap**2 / margin)
+
+
+_FREE, _CONSTANT = -1, -2
+
+
+def _candidates(model: Model) -> tuple[Ints, int]:
+    """For each entry of ``x``, the number of the set that it is selected with; and their count."""
+    posterior, layout = model.posterior, model.scaled.layout
+    cells = posterior.cells
+    if (cells.powers > 1).any():
+        raise ValueError(
+            f"Stability selection needs a prior that gives exact zeros, with q <= 1; "
+            f"{type(model.prior).__name__} has q = {model.prior.q:g}."
+        )
+    candidate = np.full(len(posterior.loss.origin), _FREE)
+    # Groups that overlap are not kept or dropped whole, so then features are the candidates.
+    sets = layout if cells.overlap else cells
+    candidate[sets.index] = sets.owner
+    candidate[posterior.escape.free] = _FREE
+    if layout.informative is not None:
+        # Constant columns would flatter the bound, since they can never be selected.
+        varying = candidate[layout.index[layout.informative]]
+        candidate[(candidate >= 0) & ~np.isin(candidate, varying)] = _CONSTANT
+    if not (penalised := candidate >= 0).any():
+        raise ValueError("Stability selection needs a penalised coefficient to select.")
+    numbers, candidate[penalised] = np.unique(candidate[penalised], return_inverse=True)
+    return candidate, len(numbers)
+
+
+def _select(prior: Prior, settings: Settings, candidate: Ints, cap: int, data: Dataset) -> Ints:
+    """Weaken the prior until ``cap`` candidates are in. If more enter, keep the largest."""
+    model = Model(data, prior, settings)
+    posterior = model.pilot or model.posterior
+    loss, at_zero, members = posterior.loss, posterior.weights_at_zero, candidate >= 0
+
+    def sizes(x: Floats) -> Floats:
+        squares = (x / loss.units)[members] ** 2
+        return np.bincount(candidate[members], squares) / np.bincount(candidate[members])
+
+    x, absorbing = loss.origin, np.isinf(at_zero).any()
+    with held_scale(posterior, x):
+        # Begin where zero, or a coefficient of the size of the noise, is held firmly.
+        noise = noise_weights(posterior, x)
+        probe = np.zeros(len(x))
+        if absorbing:
+            probe[posterior.cells.index] = (1 / noise)[posterior.cells.owner]
+        posterior.priors[0].update(probe)
+        factor = np.median((posterior.weights / noise)[at_zero > 0]) / 1.5
+    for _ in range(1 if posterior.improper else _MOST_STEPS):
+        with held_scale(posterior, x):
+            weaker = posterior.with_priors([each.rescaled(factor) for each in posterior.priors])
+            if not absorbing:
+                x = _ROUGH.run(weaker, x).x
+        if absorbing:
+            x = find_modes(weaker, "auto", _ROUGH)[0].x
+        if np.count_nonzero(sizes(x)) >= cap:
+            break
+        factor *= _STEP
+    return np.argsort(-sizes(x), kind="stable")[: min(cap, np.count_nonzero(sizes(x)))]
+
+
+def _halves(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
+    """Two disjoint halves. A row whose weight is a whole number stands for that many rows."""
+    assert data.weight is not None
+    weight, first = data.weight, np.zeros(len(data.weight))
+    whole = np.array_equal(weight, np.round(weight)) and weight.sum() < 1e9
+    for rows in strata(data):
+        copies = weight[rows].astype(int) if whole else np.ones(len(rows), int)
+        half = (copies.sum() + rng.integers(2)) // 2
+        first[rows] = rng.multivariate_hypergeometric(copies, half) * (1 if whole else weight[rows])
+    return [data.resampled(np.flatnonzero(w), w[w > 0]) for w in (first, weight - first)]
+
+
+def _check(n_resamples: Any, threshold: Any, max_false: Any) -> None:
+    require_resamples(n_resamples)
+    if n_resamples % 2:
+        raise ValueError(f"n_resamples must be even, as halves come in pairs; got {n_resamples}.")
+    if not isinstance(threshold, NUMBER) or not 0.5 < threshold <= 1:
+        raise ValueError(f"threshold must be above 0.5 and at most 1; got {threshold!r}.")
+    if not isinstance(max_false, NUMBER) or not 0 < max_false < np.inf:
+        raise ValueError(f"max_false must be a positive, finite number; got {max_false!r}.")

@@ -1,0 +1,1 @@
+"""Likelihoods bound to data: the losses that EM minimises."""

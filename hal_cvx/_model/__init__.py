@@ -1,0 +1,1 @@
+"""The shared vocabulary: a loss, cells and constraints. No solver is called here."""

@@ -1,0 +1,39 @@
+"""The types, errors and lock that every layer shares."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[Any]  # of float64; NumPy's annotations lose the width in arithmetic
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Expression = Any  # a CVXPY expression; CVXPY's own annotations do not cover its operators
+
+INTEGER = (int, np.integer)
+NUMBER = (*INTEGER, float, np.floating)
+
+# CVXPY numbers its objects and tracks DPP in unguarded globals.
+CVXPY_LOCK = threading.RLock()
+
+INFEASIBLE_MESSAGE = (
+    "The constraints are infeasible: no point satisfies them all with a finite loss. "
+    "Remove them one at a time to find the conflict."
+)
+
+
+class InfeasibleError(ValueError):
+    """No point satisfies the constraints."""
+
+
+class UnboundedError(ValueError):
+    """The objective has no finite minimiser, as when classes are separated."""
+
+
+class NotConvexError(ValueError):
+    """A loss or a constraint breaks CVXPY's rules of convexity."""
+
+
+class SolverError(RuntimeError):
+    """No solver reached an accurate answer to a convex subproblem."""

@@ -1,0 +1,106 @@
+"""Explaining why CVXPY cannot accept an expression, and how it is usually rewritten."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.constraints.constraint import Constraint
+
+from hal_cvx._model._common import Expression, NotConvexError
+
+_LONGEST_QUOTE = 300
+_PRODUCTS = {"multiply", "MulExpression"}
+
+
+def require_convex(loss: Expression, what: str) -> None:
+    """Raise unless ``loss`` is convex by CVXPY's rules, with its Parameters used as DPP allows."""
+    if not loss.is_dcp():
+        culprit = _innermost(loss, dpp=False)
+        raise NotConvexError(
+            f"{what} is not convex by CVXPY's rules (DCP). The offending sub-expression is\n"
+            f"    {_quote(culprit)}\n{_rewrite(culprit)}"
+        )
+    if not loss.is_convex():
+        raise NotConvexError(
+            f"{what} is concave, not convex:\n    {_quote(loss)}\n"
+            "It is minimised, so it must be the negative log-likelihood. Check its sign."
+        )
+    _require_dpp(loss, what)
+
+
+def require_convex_constraints(constraints: Any) -> list[Any]:
+    """Return the constraints as a list, or raise if one is not a convex CVXPY constraint."""
+    listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
+    for constraint in listed:
+        if not isinstance(constraint, Constraint):
+            raise TypeError(
+                "constraints must be a list of CVXPY constraints, such as [beta >= 0]; "
+                f"got {_quote(repr(constraint))}."
+            )
+        if not constraint.is_dcp():
+            raise NotConvexError(
+                f"A constraint is not convex by CVXPY's rules (DCP):\n    {_quote(constraint)}\n"
+                "The allowed forms are affine == affine, convex <= concave and affine >> affine."
+            )
+        _require_dpp(constraint, "A constraint")
+    return listed
+
+
+def _require_dpp(node: Any, what: str) -> None:
+    if not node.is_dcp(dpp=True):
+        raise NotConvexError(
+            f"{what} cannot be compiled once for all values of its Parameters (DPP), because of\n"
+            f"    {_quote(_innermost(node, dpp=True))}\n"
+            "A Parameter may multiply only an expression without Parameters, and may not divide. "
+            "Fold products and reciprocals into one Parameter."
+        )
+
+
+def _innermost(node: Any, dpp: bool) -> Any:
+    for child in node.args:
+        if not child.is_dcp(dpp=dpp):
+            return _innermost(child, dpp)
+    return node
+
+
+def walk(node: Any) -> Iterator[Any]:
+    yield node
+    for child in node.args:
+        yield from walk(child)
+
+
+def _rewrite(culprit: Expression) -> str:
+    outer = type(culprit).__name__
+    inner = {type(node).__name__ for child in culprit.args for node in walk(child)}
+    if outer in {"log", "log1p"} and "exp" in inner:
+        return (
+            "Write cp.logistic(x) for log(1 + exp(x)), -cp.logistic(-x) for the log of a sigmoid, "
+            "and cp.log_sum_exp(x) for log(sum(exp(x)))."
+        )
+    if outer == "DivExpression" and "exp" in inner:
+        return (
+            "Work on the log scale: minus the log of a sigmoid is cp.logistic(-x), "
+            "and y / exp(x) is cp.multiply(y, cp.exp(-x))."
+        )
+    if outer == "DivExpression":
+        return "Write cp.inv_pos(x) for 1 / x, and cp.quad_over_lin(x, s) for sum(x**2) / s."
+    if outer in _PRODUCTS and not any(child.is_constant() for child in culprit.args):
+        return "Write cp.square(x) for x * x, and -cp.entr(x) for x * log(x)."
+    if outer in _PRODUCTS:
+        return "The factor of a convex expression must be non-negative throughout."
+    if outer.startswith(("Power", "power")) and getattr(culprit.p, "value", culprit.p) == 0.5:
+        return "Write cp.norm(x) for sqrt(sum(x**2))."
+    if outer in {"log", "log1p"}:
+        return (
+            "The log of a convex expression is not convex. Bound it by a convex expression with "
+            "latent weights in a Likelihood subclass, as StudentT does."
+        )
+    if isinstance(culprit, cp.atoms.affine.add_expr.AddExpression):
+        return "It adds a convex and a concave term. Check the sign of each."
+    return "Build it from CVXPY's atoms: https://www.cvxpy.org/tutorial/dcp/"
+
+
+def _quote(node: Any) -> str:
+    text = " ".join(str(node).split())
+    half = _LONGEST_QUOTE // 2
+    return text if len(text) <= _LONGEST_QUOTE else f"{text[:half]} ... {text[-half:]}"

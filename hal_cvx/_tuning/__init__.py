@@ -1,0 +1,1 @@
+"""Choosing the scale of a prior: the path, criteria and folds."""

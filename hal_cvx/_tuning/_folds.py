@@ -1,0 +1,115 @@
+"""Cross-validation of the scales on a path."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import StratifiedKFold, check_cv
+
+from hal_cvx._data._dataset import Dataset
+from hal_cvx._data._regression import RegressionData
+from hal_cvx._model._common import INTEGER, Floats, Ints, Mask
+from hal_cvx._priors._base import Prior
+from hal_cvx._tuning._criteria import REFIT_LEVEL
+from hal_cvx._tuning._ladder import solve
+from hal_cvx._tuning._model import Model, Settings
+from hal_cvx._tuning._progress import in_parallel
+from hal_cvx._tuning._trace import Trace, most_freedom
+from hal_cvx._tuning._walk import Walk
+
+Split = tuple[Ints, Ints]
+
+
+def read_splits(data: Dataset, cv: Any) -> list[Split]:
+    """The training and test rows of each fold, without the rows of weight zero."""
+    if (weight := data.weight) is None:
+        raise ValueError(
+            "criterion='cv' needs the rows, but only their covariance was given. Call fit(X), or "
+            "use criterion='ebic', 'bic' or 'aic'."
+        )
+    target, strata = _targets(data)
+    rows = np.arange(len(weight))
+    if hasattr(cv, "split") or not (cv is None or isinstance(cv, INTEGER)):
+        splits = check_cv(cv).split(rows[:, None], target)
+    else:
+        rows = rows[weight > 0]
+        splitter = StratifiedKFold(cv or 5) if strata else check_cv(cv)
+        splits = splitter.split(rows[:, None], target[rows] if strata else None)
+    try:
+        listed = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in splits]
+    except IndexError as error:
+        raise ValueError(f"cv must give indices of the {len(weight)} rows: {error}") from None
+    except ValueError as error:
+        raise ValueError(
+            f"cv={cv!r} cannot split these rows: {error} Use fewer folds, or for a splitter that "
+            "needs groups pass list(splitter.split(X, y, groups))."
+        ) from None
+    listed = [(train[weight[train] > 0], test[weight[test] > 0]) for train, test in listed]
+    listed = [(train, test) for train, test in listed if len(train) and len(test)]
+    if not listed:
+        raise ValueError(
+            "cv gave no split with both training and test rows. A generator is used up by one "
+            "fit: pass a list of its splits."
+        )
+    return listed
+
+
+def cross_validate(
+    data: Dataset, model: Model, trace: Trace, splits: list[Split]
+) -> tuple[Floats, Floats]:
+    """The held-out loss for each row and its standard error, at the scales that all folds reach."""
+    walk, scales = trace.walk, [point.scale for point in trace.points]
+    # One noise scale measures all folds and fits, as the mean squared error does.
+    likelihoods = model.scaled.estimate(walk.reference).likelihoods
+    shared = (model.prior, model.settings, scales, walk.judge.support(walk.reference), likelihoods)
+    jobs = [(data, split, *shared) for split in splits]
+    try:
+        totals = in_parallel(_held_out, jobs, model.settings.choice.n_jobs, "folds")
+    except ValueError as error:
+        raise ValueError(
+            f"The training rows of a fold cannot be fitted, though all rows can. {error} "
+            "Choose other folds with cv, or use criterion='ebic'."
+        ) from error
+    assert data.weight is not None
+    sizes = np.array([data.weight[test].sum() for _, test in splits])
+    losses = np.array([fold[: min(map(len, totals))] for fold in totals]) / sizes[:, None]
+    with np.errstate(invalid="ignore", over="ignore"):
+        means = np.average(losses, axis=0, weights=sizes)
+        variances = np.average((losses - means) ** 2, axis=0, weights=sizes)
+    errors = np.sqrt(variances / max(len(splits) - 1, 1))
+    return np.where(np.isnan(means), np.inf, means), np.where(np.isnan(errors), np.inf, errors)
+
+
+def _held_out(
+    data: Dataset,
+    split: Split,
+    prior: Prior,
+    settings: Settings,
+    scales: list[float],
+    support: Mask,
+    likelihoods: list[Any],
+) -> list[float]:
+    model, test = Model(data.resampled(split[0]), prior, settings), data.resampled(split[1])
+    walk = Walk(model.pilot or model.posterior)
+    if walk.loss.estimates_scale and walk.ladder.sparse:
+        walk.loss.hold_scale(None)
+        refit = solve(walk.ladder.restricted(support, REFIT_LEVEL), walk.loss.origin)
+        walk = Walk(walk.ladder.posterior, refit)
+    most, totals = most_freedom(walk, "cv"), list[float]()
+    for point in walk.points(None, scales):
+        if totals and point.fit.freedom > most:
+            break
+        estimate = replace(model.scaled.estimate(point.x), likelihoods=likelihoods)
+        totals.append(test.total_loss(estimate))
+    return totals
+
+
+def _targets(data: Dataset) -> tuple[Any, bool]:
+    """What a splitter sees as ``y``, and whether plain folds should be stratified by it."""
+    if not isinstance(data, RegressionData):
+        return None, False
+    if len(data.parts) > 1:
+        sizes = [len(part.weight) for part in data.parts]
+        return np.arange(len(sizes)).repeat(sizes), True
+    target = data.parts[0].targets[0]
+    return (target, False) if data.classes is None else (target.astype(int), True)
