@@ -73,8 +73,6 @@ class CovarianceData:
 class ScaledCovariance:
     """The loss of a precision matrix on standardised variables, and the way back."""
 
-    pilot: Loss | None = None
-
     def __init__(self, data: CovarianceData, standardize: bool) -> None:
         self._mean, covariance, n = (
             data.moments.mean,
@@ -101,7 +99,7 @@ class ScaledCovariance:
         self.loss: Loss = self._loss
         self.layout: Layout = _Entries(self._loss, Layout(np.arange(order), names=data.names), data)
 
-    def estimate(self, x: Floats) -> Estimate:
+    def in_user_units(self, x: Floats) -> Estimate:
         return Estimate(self.standardised(x) / self._outer, self._mean)
 
     def standardised(self, x: Floats) -> Floats:

@@ -25,9 +25,8 @@ class Scaled(Protocol):
 
     loss: Loss
     layout: Layout
-    pilot: Loss | None  # a loss whose best mode is the only sound start for this one
 
-    def estimate(self, x: Floats) -> Estimate: ...
+    def in_user_units(self, x: Floats) -> Estimate: ...
 
     def standardised(self, x: Floats) -> Floats:
         """What the prior acts on, in the shape of the user's coefficients."""

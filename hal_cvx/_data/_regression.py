@@ -10,7 +10,7 @@ import numpy as np
 from hal_cvx._data._dataset import Estimate, read_start
 from hal_cvx._data._scaling import Columns, scale_columns
 from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood, total_loss
-from hal_cvx._losses._jeffreys import JeffreysLoss
+from hal_cvx._losses._jeffreys import jeffreys_loss
 from hal_cvx._losses._multinomial import MultinomialLoss, class_losses
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._losses._tasks import TaskLoss
@@ -104,14 +104,12 @@ class ScaledRegression:
         parts = [part.weighted() for part in data.parts]
         _require_rows(parts, data.classes)
         scaled = [scale_columns(p.matrix, p.weight, data.intercept, standardize) for p in parts]
-        self._tasks: list[RowLoss] = []
-        self.pilot: Loss | None = None
         self.loss, by_task = self._build_loss(parts, scaled)
 
         width, count = len(data.owner), len(by_task)
         starts = np.arange(count) * (width + data.intercept)
         if isinstance(self.loss, TaskLoss):
-            starts = self.loss.bounds[:-1]
+            starts = self.loss.starts
         self._index = starts[:, None] + np.arange(width)
         self._means = np.array([columns.means for columns in by_task])
         self._scales = np.array([columns.scales for columns in by_task])
@@ -125,28 +123,25 @@ class ScaledRegression:
         if data.multinomial:
             count = data.shape[0]
             return MultinomialLoss(design, first.targets[0], count, first.offset), scaled * count
-        likelihood, by_task = as_likelihood(data.likelihood), []
-        for part, columns in zip(parts, scaled, strict=True):
-            self._tasks += [
-                RowLoss(columns.design, y, part.offset, likelihood) for y in part.targets
-            ]
-            by_task += [columns] * len(part.targets)
         if data.jeffreys is not None:
-            self.pilot = self._tasks[0] if data.jeffreys == "invariant" else None
-            return JeffreysLoss(design, first.targets[0], first.offset, data.jeffreys), by_task
-        return (self._tasks[0] if len(self._tasks) == 1 else TaskLoss(self._tasks)), by_task
+            return jeffreys_loss(design, first.targets[0], first.offset, data.jeffreys), scaled
+        likelihood, tasks, by_task = as_likelihood(data.likelihood), [], []
+        for part, columns in zip(parts, scaled, strict=True):
+            tasks += [RowLoss(columns.design, y, part.offset, likelihood) for y in part.targets]
+            by_task += [columns] * len(part.targets)
+        return (tasks[0] if len(tasks) == 1 else TaskLoss(tasks)), by_task
 
-    def estimate(self, x: Floats) -> Estimate:
+    def in_user_units(self, x: Floats) -> Estimate:
         coef = x[self._index] / self._scales
         intercept = np.zeros(len(coef))
         if self._data.intercept:
             intercept = x[self._index[:, -1] + 1] - (self._means * coef).sum(axis=1)
         if self._data.multinomial:
             return Estimate(coef, intercept - intercept.mean())
-        tasks = list(
-            self.loss.split(x) if isinstance(self.loss, TaskLoss) else [(self._tasks[0], x)]
-        )
-        fixed = [task.fixed_likelihood(piece) for task, piece in tasks]
+        tasks: Any = self.loss.split(x) if isinstance(self.loss, TaskLoss) else [(self.loss, x)]
+        # A Jeffreys correction belongs to the training rows, so no score includes it.
+        plain = self._data.jeffreys is not None
+        fixed = [self._data.likelihood if plain else t.fixed_likelihood(own) for t, own in tasks]
         return Estimate(
             coef,
             intercept + [task.centre for task, _ in tasks],

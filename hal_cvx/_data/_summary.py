@@ -132,8 +132,8 @@ class _ScaledSummaries(ScaledRegression):
         super().__init__(data.stand_in, standardize)
         self._shift = data.shift
 
-    def estimate(self, x: Floats) -> Estimate:
-        estimate = super().estimate(x)
+    def in_user_units(self, x: Floats) -> Estimate:
+        estimate = super().in_user_units(x)
         return replace(estimate, intercept=estimate.intercept + self._shift(estimate.coef))
 
 

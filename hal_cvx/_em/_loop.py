@@ -1,97 +1,131 @@
-"""The EM loop: bound every term at the current point, minimise the bound, repeat."""
+"""The EM loop: bound the objective at the current point, minimise the bound, repeat."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hal_cvx._em._terms import Posterior
-from hal_cvx._model._common import Floats, SolverError, UnboundedError
-from hal_cvx._mstep._active_set import ROUNDING_FLOOR
+from hal_cvx._em._posterior import EStep, Posterior
+from hal_cvx._model._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
+from hal_cvx._model._loss import MayDiverge
+from hal_cvx._mstep._step import Solution
 
+MAX_ITER, TOL = 500, 1e-8
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
-_FORCING = 1e-3
-_POLISH_ITERATIONS = 20
-_LONGEST_LEAP = 30.0  # in plain EM steps
+_FORCING = 1e-3  # the M-step's tolerance, as a share of the last residual
+_LONGEST_EXTRAPOLATION = 30.0  # in plain EM steps
 
 
-@dataclass
+@dataclass(frozen=True)
+class Limits:
+    """When a run stops, and whether it prints its progress."""
+
+    max_iter: int = MAX_ITER
+    tol: float = TOL
+    verbose: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.max_iter, INTEGER) or self.max_iter < 1:
+            raise ValueError(f"max_iter must be a positive integer; got {self.max_iter!r}.")
+        if not isinstance(self.tol, NUMBER) or not self.tol >= 0:
+            raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
+
+
+@dataclass(frozen=True)
 class Run:
     """One run of EM, from one start."""
 
-    x: Floats
-    history: list[float] = field(default_factory=list)
-    weights: list[list[Floats]] = field(default_factory=list)  # by iteration, then by prior
-    residual: float = np.inf
-    converged: bool = False
+    solution: Solution  # of the last M-step
+    end: EStep
+    history: list[float]
+    weights: list[list[Floats]]  # by iteration, then by prior
+    residual: float
+    converged: bool
     rose: bool = False
 
     @property
+    def x(self) -> Floats:
+        return self.solution.x
+
+    @property
     def objective(self) -> float:
-        return self.history[-1]
+        return self.end.objective
 
 
-def run_em(
-    posterior: Posterior, start: Floats, max_iter: int, tol: float, verbose: bool = False
-) -> Run:
-    """Iterate until the optimality conditions of the true posterior hold to ``tol``."""
-    run, trail = Run(start), [start]
-    finest = max(tol / 10, 1e-13) if tol < np.inf else 1e-10
-    single = tol == np.inf or all(term.convex for term in posterior.terms)
-    posterior.update(start)
-    while len(run.history) < max_iter and not run.converged:
-        # An M-step whose bounds are about to move need be only far more accurate than they are.
-        last = single or len(run.history) == max_iter - 1
-        solve_tol = finest if last else max(finest, _FORCING * min(run.residual, 0.1))
-        leap = _leap(posterior, trail, run.objective) if len(trail) > 2 else None
-        x, objective, weights = _iterate(posterior, run.x if leap is None else leap, solve_tol)
-        if leap is not None and not objective <= run.objective:
-            posterior.update(run.x)
-            x, objective, weights = _iterate(posterior, run.x, solve_tol)
-        trail = [*trail[-2:], x] if leap is None else [x]
+def run_em(posterior: Posterior, start: Floats | Run, limits: Limits) -> Run:
+    """Iterate until the optimality conditions of the true posterior hold to ``limits.tol``.
+
+    A start that is an earlier run, on the same data, hands on its solver's work as well.
+    """
+    if isinstance(start, Run):
+        solution, current = start.solution, posterior.e_step(start.x, start.end.loss.bound)
+    else:
+        solution, current = None, posterior.e_step(start)
+    run, trail, diverges = None, [current.loss.x], isinstance(posterior.loss, MayDiverge)
+    for iteration in range(1, limits.max_iter + 1):
+        tol = _m_step_tolerance(posterior, run, limits, iteration)
+        ahead = _extrapolated(posterior, trail, current.objective)
+        bounds = ahead or current
+        solution, current = _iterate(posterior, bounds, tol, solution, diverges)
+        if ahead and run and not current.objective <= run.objective:
+            bounds = run.end
+            solution, current = _iterate(posterior, bounds, tol, run.solution, diverges)
+        trail = [solution.x] if ahead else [*trail[-2:], solution.x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
-        if run.history and not posterior.improper:
-            run.rose = not objective <= run.objective + _ALLOWED_RISE * (1 + abs(run.objective))
-            if run.rose:
-                break
-        residual = posterior.mstep.residual(x, posterior.weights)
-        stalled = run.residual <= residual <= posterior.mstep.noise_floor and leap is None
-        run.x, run.residual, run.converged = x, residual, bool(residual <= tol or stalled)
-        run.history.append(objective)
-        run.weights.append(weights)
-        if verbose:
-            print(f"{len(run.history):4d}  objective {objective:.10g}  residual {residual:.2e}")
+        if run and not posterior.improper and not current.objective <= _ceiling(run.objective):
+            return replace(run, rose=True)
+        residual = solution.residual(current.loss, current.weights)
+        stalled = run and not ahead and run.residual <= residual <= solution.noise_floor
+        history = [*(run.history if run else ()), current.objective]
+        weights = [*(run.weights if run else ()), bounds.block_weights]
+        converged = bool(residual <= limits.tol or stalled)
+        run = Run(solution, current, history, weights, residual, converged)
+        if limits.verbose:
+            print(f"{iteration:4d}  objective {run.objective:.10g}  residual {residual:.2e}")
+        if converged:
+            break
+    assert run is not None
     return run
 
 
-def continued(posterior: Posterior, run: Run, tol: float) -> Run:
-    """A converged run taken a few iterations further, if they bring it closer to stationary."""
-    if not (run.converged and tol < run.residual and posterior.mstep.noise_floor <= ROUNDING_FLOOR):
-        return run
-    more = run_em(posterior, run.x, _POLISH_ITERATIONS, tol)
-    if more.rose or more.residual >= run.residual:
-        return run
-    return Run(more.x, run.history + more.history, run.weights + more.weights, more.residual, True)
-
-
-def _iterate(posterior: Posterior, x: Floats, tol: float) -> tuple[Floats, float, list[Floats]]:
-    """An M-step with the bounds made at ``x``, and the E-step at its solution."""
-    weights = [prior.block_weights for prior in posterior.priors]
+def _iterate(
+    posterior: Posterior, bounds: EStep, tol: float, previous: Solution | None, diverges: bool
+) -> tuple[Solution, EStep]:
+    """The paper's two steps: a weighted convex fit, and new weights from its solution."""
+    loss: MayDiverge = posterior.loss  # type: ignore[assignment]
     try:
-        x = posterior.mstep.solve(x, posterior.weights, tol)
+        solution = posterior.mstep.solve(bounds.loss, bounds.weights, tol, previous)  # M-step
     except (SolverError, UnboundedError):
-        posterior.loss.check_finite(x, posterior.escape, failed=True)  # it can name the cause
+        if diverges:  # the loss may be able to name the cause
+            loss.check_finite(bounds.loss, posterior.unpenalised, failed=True)
         raise
-    posterior.loss.check_finite(x, posterior.escape)
-    posterior.update(x)
-    return x, posterior.value(x), weights
+    following = posterior.e_step(solution.x, solution.bound)  # E-step
+    if diverges:
+        loss.check_finite(following.loss, posterior.unpenalised)
+    return solution, following
 
 
-def _leap(posterior: Posterior, trail: list[Floats], objective: float) -> Floats | None:
-    """Where EM creeps along a line, the limit of its steps, if the objective is lower there.
+def _ceiling(objective: float) -> float:
+    return objective + _ALLOWED_RISE * (1 + abs(objective))
 
-    The bounds are left at the point returned, or else where they were.
+
+def _m_step_tolerance(posterior: Posterior, run: Run | None, limits: Limits, count: int) -> float:
+    """An M-step whose bounds are about to move need be only far more accurate than they are."""
+    if limits.tol == np.inf:
+        return 1e-10
+    finest = max(limits.tol / 10, 1e-13)
+    if posterior.convex or count == limits.max_iter:
+        return finest
+    return max(finest, _FORCING * min(run.residual if run else np.inf, 0.1))
+
+
+def _extrapolated(posterior: Posterior, trail: list[Floats], objective: float) -> EStep | None:
+    """Aitken's acceleration: where EM creeps along a line, the E-step at the limit of its steps.
+
+    It is used only if the objective is lower there.
     """
+    if len(trail) < 3:
+        return None
     x, step = trail[-1], trail[-1] - trail[-2]
     last, before = step / posterior.loss.units, (trail[-2] - trail[-3]) / posterior.loss.units
     overlap, squared = float(last @ before), float(before @ before)
@@ -100,13 +134,9 @@ def _leap(posterior: Posterior, trail: list[Floats], objective: float) -> Floats
     if ((x == 0) != (trail[-3] == 0)).any():
         return None
     rate = overlap / squared
-    length = rate / max(abs(1 - rate), 1 / _LONGEST_LEAP)
+    length = rate / max(abs(1 - rate), 1 / _LONGEST_EXTRAPOLATION)
     # Only the M-step decides what becomes zero, so no cell may lose over half its length.
     lengths, change = posterior.cells.lengths(x), posterior.cells.lengths(step)
     length = min(length, np.min(lengths[change > 0] / change[change > 0] / 2, initial=np.inf))
-    leap = x + length * step
-    posterior.update(leap)
-    if posterior.value(leap) < objective:
-        return leap
-    posterior.update(x)
-    return None
+    ahead = posterior.e_step(x + length * step)
+    return ahead if ahead.objective < objective else None

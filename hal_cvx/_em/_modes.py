@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._em._loop import Run, run_em
-from hal_cvx._em._starts import held_scale, noise_weights
-from hal_cvx._em._terms import Posterior
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._starts import STAGE, noise_weights
 from hal_cvx._model._common import INTEGER, Floats, Mask
 
 _MOST_HELD_BACK = 0.7  # the share of cells that a random start may hold back
@@ -78,14 +78,13 @@ def random_point(posterior: Posterior, guide: Floats, seed: np.random.SeedSequen
     rng, loss, at_zero = np.random.default_rng(seed), posterior.loss, posterior.weights_at_zero
     # With more unknowns than observations, a very light penalty would interpolate.
     lightest = 0.05 if len(loss.origin) < loss.n_observations else 0.5
-    with held_scale(posterior, guide):
-        noise = noise_weights(posterior, guide)
-        light = np.minimum(at_zero, noise) * lightest ** rng.random()
-        light *= rng.lognormal(0.0, 0.3, len(light))
-        heavy = np.where(np.isinf(at_zero), 100 * noise, 2 * at_zero)
-        held_back = rng.random(len(light)) < _MOST_HELD_BACK * rng.random()
-        convex = posterior.with_weights(np.where(held_back, heavy, light))
-        return run_em(convex, loss.origin, 10, 1e-3).x
+    held = posterior.with_fixed_scale(guide)
+    noise = noise_weights(held, guide)
+    light = np.minimum(at_zero, noise) * lightest ** rng.random()
+    light *= rng.lognormal(0.0, 0.3, len(light))
+    heavy = np.where(np.isinf(at_zero), 100 * noise, 2 * at_zero)
+    held_back = rng.random(len(light)) < _MOST_HELD_BACK * rng.random()
+    return run_em(held.with_weights(np.where(held_back, heavy, light)), loss.origin, STAGE).x
 
 
 def distinct_modes(ends: Sequence[tuple[Run, list[Floats]]]) -> list[Mode]:

@@ -2,16 +2,16 @@
 
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal_cvx._em._loop import Run
+from hal_cvx._em._loop import Limits, Run
 from hal_cvx._em._modes import Mode, distinct_modes
-from hal_cvx._em._search import Limits, saturated
-from hal_cvx._em._terms import Posterior
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._search import saturated
 from hal_cvx._model._common import Floats
 
 
@@ -56,12 +56,12 @@ class Result:
 
 def report(
     posterior: Posterior,
-    run: Run,
-    estimates: list[Floats],
+    runs: list[Run],
+    estimates: Callable[[Floats], list[Floats]],
     limits: Limits,
-    others: Sequence[tuple[Run, list[Floats]]] = (),
 ) -> Result:
-    """Warn of anything doubtful about the run that was kept, and describe it and its rivals."""
+    """Warn of anything doubtful about the first run, and describe it and its rivals."""
+    run, ends = runs[0], [(each, estimates(posterior.identified(each.x))) for each in runs]
     one_step = posterior.improper and limits.max_iter == 1  # the adaptive lasso stops by design
     if run.rose:
         warn(
@@ -85,16 +85,16 @@ def report(
             UserWarning,
         )
     return Result(
-        estimates=estimates,
+        estimates=ends[0][1],
         objective=float(run.objective),
         history=np.array(run.history),
         weights=[np.array(by_iteration) for by_iteration in zip(*run.weights, strict=True)],
         n_iter=len(run.history),
         converged=run.converged,
         kkt_residual=float(run.residual),
-        n_compiles=posterior.tally.compiles,
-        n_solves=posterior.tally.solves,
-        modes=distinct_modes([(run, estimates), *others]),
+        n_compiles=posterior.counts.compiles,
+        n_solves=posterior.counts.solves,
+        modes=distinct_modes(ends),
     )
 
 

@@ -2,41 +2,22 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hal_cvx._em._loop import Run, run_em
+from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._modes import MultiStart, random_point, spawn_seeds
+from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._starts import Tempering, scheduled, tempered, unpenalised, untied
-from hal_cvx._em._terms import Posterior
-from hal_cvx._model._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
+from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
+from hal_cvx._model._loss import HasNoise
 
-MAX_ITER, TOL = 500, 1e-8
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
 _MOST_UNKNOWNS_FOR_MLE = 64  # beyond this the unpenalised fit would cost more than all the rest
 _SATURATED = 0.75
 
 Start = str | Tempering | MultiStart | Floats
-
-
-@dataclass(frozen=True)
-class Limits:
-    """When a run stops, and whether it prints its progress."""
-
-    max_iter: int = MAX_ITER
-    tol: float = TOL
-    verbose: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.max_iter, INTEGER) or self.max_iter < 1:
-            raise ValueError(f"max_iter must be a positive integer; got {self.max_iter!r}.")
-        if not isinstance(self.tol, NUMBER) or not self.tol >= 0:
-            raise ValueError(f"tol must be a non-negative number; got {self.tol!r}.")
-
-    def run(self, posterior: Posterior, start: Floats) -> Run:
-        return run_em(posterior, start, self.max_iter, self.tol, self.verbose)
 
 
 def check_start(start: Any, to_point: Callable[[Any], Floats]) -> Start:
@@ -60,6 +41,8 @@ def check_start(start: Any, to_point: Callable[[Any], Floats]) -> Start:
 
 def find_modes(posterior: Posterior, start: Start, limits: Limits) -> list[Run]:
     """A run from each start, best first. A start that fails is dropped, unless all do."""
+    if posterior.pilot is not posterior:
+        start = find_modes(posterior.pilot, start, limits)[0].x
     if isinstance(start, MultiStart):
         return _many_runs(posterior, start, limits)
     automatic = isinstance(start, str) and start == "auto"
@@ -68,7 +51,7 @@ def find_modes(posterior: Posterior, start: Start, limits: Limits) -> list[Run]:
         if limits.verbose:
             print(f"start: {'given' if isinstance(each, np.ndarray) else each}")
         try:
-            runs.append(limits.run(posterior, _point(posterior, each, limits)))
+            runs.append(run_em(posterior, _point(posterior, each, limits), limits))
         except (UnboundedError, SolverError) as failure:
             failures.append(failure)
     if not runs:
@@ -98,7 +81,7 @@ def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
         return run
     if (nudged := untied(posterior, run.x)) is None:
         return run
-    other = limits.run(posterior, nudged)
+    other = run_em(posterior, nudged, limits)
     dropped = np.count_nonzero(other.x) < np.count_nonzero(run.x)
     better = dropped if posterior.improper else _clearly_lower(other, run)
     return other if other.converged and better else run
@@ -137,23 +120,23 @@ def _automatic_starts(posterior: Posterior) -> list[Any]:
     loss = posterior.loss
     if posterior.improper:
         return ["mle"]
-    if all(term.convex for term in posterior.terms):
+    if posterior.convex:
         return ["zero"]
     affordable = len(loss.origin) < min(loss.n_observations, _MOST_UNKNOWNS_FOR_MLE)
     # Without a measure of the noise, tempering alone may never leave zero.
-    use_mle = affordable or loss.noise(loss.origin) is None
+    use_mle = affordable or not isinstance(loss, HasNoise)
     absorbing = np.isinf(posterior.weights_at_zero).any()
     return [*([] if absorbing else ["zero"]), "tempered", *(["mle"] if use_mle else [])]
 
 
-def _point(posterior: Posterior, start: str | Tempering | Floats, limits: Limits) -> Floats:
+def _point(posterior: Posterior, start: str | Tempering | Floats, limits: Limits) -> Floats | Run:
     if isinstance(start, np.ndarray):
         return start
     if isinstance(start, Tempering):
-        return scheduled(posterior, start, limits.max_iter, limits.tol)
+        return scheduled(posterior, start, limits)
     if start == "tempered":
         return tempered(posterior)
     # A pole at zero would hold every block there for ever.
     if start == "mle" or posterior.improper:
-        return unpenalised(posterior, limits.max_iter, limits.tol)
+        return unpenalised(posterior, limits)
     return posterior.loss.origin

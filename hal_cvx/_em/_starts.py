@@ -1,17 +1,18 @@
 """Points from which EM may start. The start decides which mode it finds."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from hal_cvx._em._loop import run_em
-from hal_cvx._em._terms import Posterior
+from hal_cvx._em._loop import Limits, Run, run_em
+from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
+from hal_cvx._model._loss import HasClosedForm, HasNoise
 
-_STAGE_ITERATIONS, _STAGE_TOL = 10, 1e-3  # a stage of the default tempering need not converge
+STAGE = Limits(max_iter=10, tol=1e-3)  # a fit that is only a start need not converge
 _MOST_CELLS_IN_A_LIGHT_FIT = 500
 
 
@@ -20,7 +21,7 @@ class Tempering:
     """A start that follows a schedule of flatter priors down to the real one.
 
     EM runs to convergence under each stage's hyperparameters in turn, and then under the prior's
-    own. A large ``b`` weakens the pull towards zero. Raising ``a`` with it makes the prior nearly
+    own. A large ``b`` weakens the shrinkage. Raising ``a`` with it makes the prior nearly
     Laplace, whose posterior has one mode.
 
     Parameters
@@ -49,80 +50,62 @@ def _stages(schedule: Tempering) -> list[dict[str, Any]]:
     return [dict(zip(given, stage, strict=True)) for stage in zip(*given.values(), strict=True)]
 
 
-def scheduled(posterior: Posterior, schedule: Tempering, max_iter: int, tol: float) -> Floats:
+def scheduled(posterior: Posterior, schedule: Tempering, limits: Limits) -> Floats:
+    priors: Sequence[Any] = posterior.priors
     stages = [
-        posterior.with_priors([prior.replaced(**stage) for prior in posterior.priors])
+        posterior.with_priors([prior.replaced(**stage) for prior in priors])
         for stage in _stages(schedule)
     ]
     absorbing = np.isinf(stages[0].weights_at_zero).any()
-    x = unpenalised(posterior, max_iter, tol) if absorbing else posterior.loss.origin
+    x = unpenalised(posterior, limits) if absorbing else posterior.loss.origin
     for stage in stages:
-        x = run_em(stage, x, max_iter, tol).x
+        x = run_em(stage, x, Limits(limits.max_iter, limits.tol)).x
     return x
 
 
-def tempered(posterior: Posterior) -> Floats:
+def tempered(posterior: Posterior) -> Run:
     """Start from a convex penalty no stronger than the noise, and tighten it in stages."""
-    x = posterior.loss.origin
-    at_zero = posterior.weights_at_zero
-    with held_scale(posterior, x):
-        convex = posterior.with_weights(np.minimum(at_zero, noise_weights(posterior, x)))
-        x = run_em(convex, x, _STAGE_ITERATIONS, _STAGE_TOL).x
+    origin, at_zero = posterior.loss.origin, posterior.weights_at_zero
+    held = posterior.with_fixed_scale(origin)
+    run = run_em(held.with_weights(np.minimum(at_zero, noise_weights(held, origin))), origin, STAGE)
     finite = np.isfinite(at_zero) & (at_zero > 0)
     for power in (1.0, 0.5) if finite.any() else ():
-        with held_scale(posterior, x):
-            excess = np.median((at_zero / noise_weights(posterior, x))[finite]) ** power
-            if excess > 1.2:
-                flatter = posterior.with_priors([p.rescaled(excess) for p in posterior.priors])
-                x = run_em(flatter, x, _STAGE_ITERATIONS, _STAGE_TOL).x
-    return x
+        held = posterior.with_fixed_scale(run.x)
+        excess = np.median((at_zero / noise_weights(held, run.x))[finite]) ** power
+        if excess > 1.2:
+            run = run_em(held.rescaled(excess), run, STAGE)
+    return run
 
 
-def unpenalised(posterior: Posterior, max_iter: int, tol: float) -> Floats:
+def unpenalised(posterior: Posterior, limits: Limits) -> Floats:
     """The fit without a prior, or under a light penalty where there is none."""
-    loss = posterior.loss
-    if (x := loss.unpenalised()) is not None:
-        return x
+    loss, cells = posterior.loss, posterior.cells
+    if isinstance(loss, HasClosedForm):
+        return loss.maximum_likelihood()
     if len(loss.origin) < loss.n_observations:
-        free = posterior.with_weights(np.zeros(posterior.cells.count))
-        try:
-            return run_em(free, loss.origin, max(max_iter, 100), min(tol, 1e-4)).x
-        except (UnboundedError, SolverError):
-            pass
-    x = loss.origin
-    with held_scale(posterior, x):
-        weights = noise_weights(posterior, x) * (posterior.weights_at_zero > 0)
-        for _ in range(6):
-            weights = weights / 2
-            x = run_em(posterior.with_weights(weights), x, _STAGE_ITERATIONS, _STAGE_TOL).x
-            kept = (posterior.cells.lengths(x) > 0) & (posterior.cells.powers == 1)
-            size = posterior.cells.sizes[kept].sum()
-            if size > min(loss.n_observations / 2, _MOST_CELLS_IN_A_LIGHT_FIT):
-                break
+        with suppress(UnboundedError, SolverError):
+            free = posterior.with_weights(np.zeros(cells.count))
+            enough = Limits(max(limits.max_iter, 100), min(limits.tol, 1e-4))
+            return run_em(free, loss.origin, enough).x
+    x, held = loss.origin, posterior.with_fixed_scale(loss.origin)
+    weights = noise_weights(held, x) * (posterior.weights_at_zero > 0)
+    for halvings in range(1, 7):
+        x = run_em(held.with_weights(weights / 2**halvings), x, STAGE).x
+        size = cells.sizes[(cells.lengths(x) > 0) & (cells.powers == 1)].sum()
+        if size > min(loss.n_observations / 2, _MOST_CELLS_IN_A_LIGHT_FIT):
+            break
     return x
 
 
 def noise_weights(posterior: Posterior, x: Floats) -> Floats:
     """Weights a little under those that would hold every cell of pure noise at zero."""
-    cells = posterior.cells
-    posterior.loss.update(x)
-    noise = posterior.loss.noise(x)
-    if noise is None:
+    cells, loss = posterior.cells, posterior.loss
+    if not isinstance(loss, HasNoise):
         at_zero = posterior.weights_at_zero
         return np.where(np.isfinite(at_zero) & (at_zero > 0), at_zero / 10, 0.1)
-    spread = cells.lengths(noise) / np.sqrt(cells.sizes)
+    spread = cells.lengths(loss.noise(loss.at(x))) / np.sqrt(cells.sizes)
     largest = np.sqrt(cells.sizes) - 1 + np.sqrt(2 * np.log(cells.count + 1))
     return np.where(cells.powers == 1, 0.8 * largest * spread, 0.1 * spread**cells.powers)
-
-
-@contextmanager
-def held_scale(posterior: Posterior, x: Floats) -> Iterator[None]:
-    """Fix the noise scale, which under a weak penalty would shrink until the fit interpolates."""
-    posterior.loss.hold_scale(x)
-    try:
-        yield
-    finally:
-        posterior.loss.hold_scale(None)
 
 
 def untied(posterior: Posterior, x: Floats) -> Floats | None:

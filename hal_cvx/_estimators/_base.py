@@ -11,14 +11,14 @@ from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._levels import owners
 from hal_cvx._data._table import Table, read_table_like
-from hal_cvx._em._search import Limits
+from hal_cvx._em._loop import Limits
 from hal_cvx._estimators._inference import InferenceMixin
+from hal_cvx._fit import Settings, fit_model
 from hal_cvx._model._common import Mask
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._hierarchical import HAL
-from hal_cvx._tuning._model import Choice, Settings
-from hal_cvx._tuning._tuning import fit_model
+from hal_cvx._tuning._choice import Choice
 
 COMMON_PARAMETERS = """standardize : bool, default=True
         Let the prior act on columns scaled to unit variance. Estimates, constraints and ``start``

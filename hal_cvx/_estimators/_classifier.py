@@ -13,7 +13,7 @@ from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._table import Table
 from hal_cvx._data._vectors import read_labels, read_offset
-from hal_cvx._em._search import MAX_ITER, TOL
+from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import LinearEstimator, support
 from hal_cvx._likelihoods._logistic import Logistic
 from hal_cvx._losses._jeffreys import check_jeffreys

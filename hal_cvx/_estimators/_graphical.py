@@ -12,12 +12,12 @@ from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._table import Table, read_table
 from hal_cvx._data._vectors import read_covariance, read_weights
-from hal_cvx._em._search import MAX_ITER, TOL
+from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._base import HALEstimator
+from hal_cvx._fit import Settings
 from hal_cvx._losses._jeffreys import check_jeffreys
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
-from hal_cvx._tuning._model import Settings
 
 if TYPE_CHECKING:
     import pandas as pd

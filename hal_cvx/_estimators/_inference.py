@@ -7,11 +7,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._estimators._summary import estimate_of, html, summary
+from hal_cvx._fit import prepare
 from hal_cvx._inference._bootstrap import bootstrap
 from hal_cvx._inference._stability import stability_selection
 from hal_cvx._model._common import Floats, Mask
 from hal_cvx._priors._base import needs_tuning, with_scale
-from hal_cvx._tuning._model import Model
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -153,7 +153,7 @@ class InferenceMixin:
         data, prior = self._read(X, y, **fit_params)[0], self._own_prior()
         # The scale enters only through the Parameters.
         prior = with_scale(prior, 1.0) if needs_tuning(prior) else prior
-        return Model(data, prior, self._settings()).posterior.subproblem()
+        return prepare(data, prior, self._settings())[1].subproblem()
 
     def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
         check_is_fitted(self)

@@ -12,7 +12,7 @@ from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._summary import SummarisedRegression
 from hal_cvx._data._table import Table
 from hal_cvx._data._vectors import read_offset
-from hal_cvx._em._search import MAX_ITER, TOL
+from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,

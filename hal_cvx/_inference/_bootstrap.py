@@ -10,12 +10,11 @@ from scipy import sparse
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._result import warn
+from hal_cvx._fit import Settings, fit_model
 from hal_cvx._inference._resampling import quiet, refit_all, require_resamples, strata, successes
 from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss
 from hal_cvx._model._common import NUMBER, Floats
 from hal_cvx._priors._base import Prior, needs_tuning
-from hal_cvx._tuning._model import Settings
-from hal_cvx._tuning._tuning import fit_model
 
 
 @dataclass(frozen=True)

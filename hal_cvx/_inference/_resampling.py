@@ -11,8 +11,8 @@ from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._modes import spawn_seeds
 from hal_cvx._em._result import warn
+from hal_cvx._fit import Settings
 from hal_cvx._model._common import INTEGER, Ints, SolverError
-from hal_cvx._tuning._model import Settings
 from hal_cvx._tuning._progress import in_parallel
 
 _BATCHES = 50  # the data are sent to a worker once for each

@@ -7,12 +7,15 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._dataset import Dataset
-from hal_cvx._em._search import Limits, find_modes
-from hal_cvx._em._starts import held_scale, noise_weights
+from hal_cvx._em._loop import Limits, run_em
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._search import find_modes
+from hal_cvx._em._starts import noise_weights
+from hal_cvx._fit import Settings, prepare
 from hal_cvx._inference._resampling import quiet, refit_all, require_resamples, strata, successes
 from hal_cvx._model._common import NUMBER, Floats, Ints
-from hal_cvx._priors._base import Prior, needs_tuning, with_scale
-from hal_cvx._tuning._model import Model, Settings
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._layout import Layout
 
 _STEP, _MOST_STEPS = 1.3, 60  # of the scale, on the way from the empty model to the cap
 _ROUGH = Limits(max_iter=50, tol=1e-3)  # only the support matters
@@ -43,9 +46,13 @@ def stability_selection(
     """
     _check(n_resamples, threshold, max_false)
     # A scale tuned on all rows would tie the halves together, so each finds its own.
-    prior = with_scale(prior, 1.0) if needs_tuning(prior) else prior
-    model = Model(data, prior, settings := quiet(settings))
-    candidate, count = _candidates(model)
+    scaled, posterior = prepare(data, prior, settings := quiet(settings))
+    if prior.q > 1:
+        raise ValueError(
+            f"Stability selection needs a prior that gives exact zeros, with q <= 1; "
+            f"{type(prior).__name__} has q = {prior.q:g}."
+        )
+    candidate, count = _candidates(posterior, scaled.layout)
     margin = (2 * threshold - 1) * count
     cap = min(int(np.sqrt(max_false * margin) + 1e-9), count)
     if cap < 1:
@@ -62,26 +69,20 @@ def stability_selection(
     )
     frequency = np.bincount(np.concatenate(selections), minlength=count) / n_resamples
     by_entry = np.where(candidate >= 0, frequency[candidate], candidate == _FREE)
-    return Stability(model.scaled.standardised(by_entry), cap**2 / margin)
+    return Stability(scaled.standardised(by_entry), cap**2 / margin)
 
 
 _FREE, _CONSTANT = -1, -2
 
 
-def _candidates(model: Model) -> tuple[Ints, int]:
+def _candidates(posterior: Posterior, layout: Layout) -> tuple[Ints, int]:
     """For each entry of ``x``, the number of the set that it is selected with; and their count."""
-    posterior, layout = model.posterior, model.scaled.layout
     cells = posterior.cells
-    if (cells.powers > 1).any():
-        raise ValueError(
-            f"Stability selection needs a prior that gives exact zeros, with q <= 1; "
-            f"{type(model.prior).__name__} has q = {model.prior.q:g}."
-        )
     candidate = np.full(len(posterior.loss.origin), _FREE)
     # Groups that overlap are not kept or dropped whole, so then features are the candidates.
     sets = layout if cells.overlap else cells
     candidate[sets.index] = sets.owner
-    candidate[posterior.escape.free] = _FREE
+    candidate[posterior.unpenalised.index] = _FREE
     if layout.informative is not None:
         # Constant columns would flatter the bound, since they can never be selected.
         varying = candidate[layout.index[layout.informative]]
@@ -94,8 +95,7 @@ def _candidates(model: Model) -> tuple[Ints, int]:
 
 def _select(prior: Prior, settings: Settings, candidate: Ints, cap: int, data: Dataset) -> Ints:
     """Weaken the prior until ``cap`` candidates are in. If more enter, keep the largest."""
-    model = Model(data, prior, settings)
-    posterior = model.pilot or model.posterior
+    posterior = prepare(data, prior, settings)[1].pilot
     loss, at_zero, members = posterior.loss, posterior.weights_at_zero, candidate >= 0
 
     def sizes(x: Floats) -> Floats:
@@ -103,21 +103,17 @@ def _select(prior: Prior, settings: Settings, candidate: Ints, cap: int, data: D
         return np.bincount(candidate[members], squares) / np.bincount(candidate[members])
 
     x, absorbing = loss.origin, np.isinf(at_zero).any()
-    with held_scale(posterior, x):
-        # Begin where zero, or a coefficient of the size of the noise, is held firmly.
-        noise = noise_weights(posterior, x)
-        probe = np.zeros(len(x))
-        if absorbing:
-            probe[posterior.cells.index] = (1 / noise)[posterior.cells.owner]
-        posterior.priors[0].update(probe)
-        factor = np.median((posterior.weights / noise)[at_zero > 0]) / 1.5
+    # Begin where zero, or a coefficient of the size of the noise, is held firmly.
+    noise, probe = noise_weights(posterior, x), np.zeros(len(x))
+    if absorbing:
+        probe[posterior.cells.index] = (1 / noise)[posterior.cells.owner]
+    factor = np.median((posterior.priors[0].at(probe).weights / noise)[at_zero > 0]) / 1.5
     for _ in range(1 if posterior.improper else _MOST_STEPS):
-        with held_scale(posterior, x):
-            weaker = posterior.with_priors([each.rescaled(factor) for each in posterior.priors])
-            if not absorbing:
-                x = _ROUGH.run(weaker, x).x
+        weaker = posterior.rescaled(factor)
         if absorbing:
             x = find_modes(weaker, "auto", _ROUGH)[0].x
+        else:
+            x = run_em(weaker.with_fixed_scale(x), x, _ROUGH).x
         if np.count_nonzero(sizes(x)) >= cap:
             break
         factor *= _STEP

@@ -2,10 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from copy import copy
+from functools import cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.optimize import brentq
 from sklearn.base import BaseEstimator
 
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
@@ -20,6 +23,9 @@ class Likelihood(BaseEstimator, ABC):
 
     A subclass stores its arguments unchanged, as in scikit-learn, and keeps no state. In every
     method ``y`` and ``weight`` are arrays with an entry for each row.
+
+    `loss` is the model. If a subclass overrides it, the parent's `derivatives` are not used, and
+    the parent's `objective` and estimate of the scale are corrected by the change.
 
     Attributes
     ----------
@@ -117,11 +123,80 @@ def as_likelihood(likelihood: Any) -> Likelihood:
     return FunctionLikelihood(likelihood)
 
 
+def overrides(likelihood: Likelihood, method: str, parent: type = Likelihood) -> bool:
+    return getattr(type(likelihood), method) is not getattr(parent, method)
+
+
+def follows_loss(likelihood: Likelihood, method: str) -> bool:
+    """Whether a method was written for the `loss` in force, and not for one that it overrides."""
+    kind = type(likelihood)
+    return not overrides(likelihood, method) or _written_for(kind, method).loss is kind.loss
+
+
+@cache
+def _written_for(kind: type, method: str) -> Any:
+    """The most basic class that has both this version of the method and a loss."""
+    owners = [cls for cls in kind.__mro__ if getattr(cls, method, None) is getattr(kind, method)]
+    return [cls for cls in owners if getattr(cls, "loss", Likelihood.loss) is not Likelihood.loss][
+        -1
+    ]
+
+
+def _as_parent(likelihood: Likelihood) -> Likelihood:
+    parent = copy(likelihood)
+    parent.__class__ = _written_for(type(likelihood), "objective")
+    return parent
+
+
+def added_loss(
+    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **extras: Any
+) -> float:
+    """What an overridden `loss` adds to the one for which `objective` was written."""
+    own, parents = (
+        Likelihood.objective(each, eta, y, weight, **extras)
+        for each in (likelihood, _as_parent(likelihood))
+    )
+    return own - parents
+
+
+def true_objective(
+    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **extras: Any
+) -> float:
+    if follows_loss(likelihood, "objective"):
+        return likelihood.objective(eta, y, weight, **extras)
+    if not overrides(likelihood, "latents"):
+        return Likelihood.objective(likelihood, eta, y, weight, **extras)
+    inherited = _as_parent(likelihood).objective(eta, y, weight, **extras)
+    return inherited + added_loss(likelihood, eta, y, weight, **extras)
+
+
+def true_latents(
+    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **variables: Any
+) -> dict[str, Any]:
+    """The E-step. A scale that a parent class estimates is estimated under the loss in force."""
+    latents = likelihood.latents(eta, y, weight, **variables)
+    inherited = set(latents) == {"inverse_scale"} and not follows_loss(likelihood, "latents")
+    if not inherited or likelihood.fixed(**latents) is likelihood:
+        return latents
+
+    def at(log_ratio: float) -> dict[str, Any]:
+        return {"inverse_scale": latents["inverse_scale"] * np.exp(log_ratio)}
+
+    def slope(log_ratio: float) -> float:
+        low, high = (
+            true_objective(likelihood, eta, y, weight, **variables, **at(log_ratio + step))
+            for step in (-1e-4, 1e-4)
+        )
+        return high - low
+
+    return at(brentq(slope, -15.0, 15.0, xtol=1e-12))
+
+
 def total_loss(
     likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **variables: Any
 ) -> float:
-    latents = likelihood.latents(eta, y, weight, **variables)
-    return likelihood.objective(eta, y, weight, **variables, **latents)
+    latents = true_latents(likelihood, eta, y, weight, **variables)
+    return true_objective(likelihood, eta, y, weight, **variables, **latents)
 
 
 def evaluate_loss(likelihood: Likelihood, eta: Floats, y: Floats, **extras: Any) -> Floats:
@@ -137,6 +212,12 @@ def require_positive(value: Any, name: str) -> None:
         raise ValueError(f"{name} must be a positive, finite number; got {value!r}.")
 
 
+def require_one_column(y: Floats) -> None:
+    if y.ndim != 1:
+        raise ValueError(f"y should be a 1d array for this likelihood, but has shape {y.shape}.")
+
+
 def require_rows(y: Floats, valid: Any, expected: str) -> None:
+    require_one_column(y)
     if not valid.all():
         raise ValueError(f"y must be {expected}, but it contains {y[~valid][0]:g}.")

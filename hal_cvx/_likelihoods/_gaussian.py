@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import r2_score
 
-from hal_cvx._likelihoods._base import Likelihood, require_positive
+from hal_cvx._likelihoods._base import Likelihood, require_one_column, require_positive
 from hal_cvx._model._common import Expression, Floats
 
 # An estimated scale has one extra residual, of this fraction of the spread of y. That keeps it
@@ -56,7 +56,9 @@ class Gaussian(Likelihood):
     def objective(self, eta: Floats, y: Floats, weight: Floats, inverse_scale: float) -> float:
         if isinstance(self.variance, InverseGamma):
             shape, scale = self._posterior(self.variance, eta, y, weight)
-            return shape * np.log(scale)
+            # The second term is zero at the best scale, which is what the E-step gives.
+            ratio = scale * inverse_scale**2 / shape
+            return shape * (np.log(scale) + (ratio - 1 - np.log(ratio)))
         return float(weight @ (y - eta) ** 2) * inverse_scale**2 / 2
 
     def derivatives(self, eta: Floats, y: Floats, inverse_scale: float) -> Any:
@@ -72,6 +74,7 @@ class Gaussian(Likelihood):
             require_positive(self.variance.b, "InverseGamma's b")
         elif self.variance is not None:
             require_positive(self.variance, "variance")
+        require_one_column(y)
         target, n = y - offset, weight.sum()
         # Averaging about one of the values leaves a constant target with no rounding error.
         centre = target[0] + weight @ (target - target[0]) / n if intercept else 0.0
@@ -92,7 +95,7 @@ class Gaussian(Likelihood):
 
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The coefficient of determination."""
-        return float(r2_score(y, eta, sample_weight=weight))
+        return float(r2_score(y, self.inverse_link(eta), sample_weight=weight))
 
     @staticmethod
     def _posterior(

@@ -23,9 +23,6 @@ class Logistic(Likelihood):
         """The probability that ``y`` is 1."""
         return expit(eta)
 
-    def objective(self, eta: Floats, y: Floats, weight: Floats) -> float:
-        return float(weight @ logistic_terms(eta, y)[0])
-
     def derivatives(self, eta: Floats, y: Floats) -> Any:
         return logistic_terms(eta, y)
 

@@ -21,9 +21,6 @@ class Poisson(Likelihood):
         """The expected count."""
         return np.exp(eta)
 
-    def objective(self, eta: Floats, y: Floats, weight: Floats) -> float:
-        return float(weight @ self.derivatives(eta, y)[0])
-
     def derivatives(self, eta: Floats, y: Floats) -> Any:
         mean = np.exp(np.minimum(eta, 600.0))  # a line search may look far out
         return mean - y * eta, mean - y, mean
@@ -40,4 +37,4 @@ class Poisson(Likelihood):
 
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The fraction of Poisson deviance explained."""
-        return float(d2_tweedie_score(y, np.exp(eta), sample_weight=weight, power=1))
+        return float(d2_tweedie_score(y, self.inverse_link(eta), sample_weight=weight, power=1))

@@ -38,7 +38,8 @@ class Quantile(ScaleFamily):
 
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The fraction of pinball loss explained."""
-        return float(d2_pinball_score(y, eta, sample_weight=weight, alpha=self.quantile))
+        predicted = self.inverse_link(eta)
+        return float(d2_pinball_score(y, predicted, sample_weight=weight, alpha=self.quantile))
 
     def _rho(self, z: Floats) -> Floats:
         return z * self._psi(z)

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from sklearn.metrics import r2_score
 
-from hal_cvx._likelihoods._base import Likelihood, require_positive
+from hal_cvx._likelihoods._base import Likelihood, require_one_column, require_positive
 from hal_cvx._likelihoods._gaussian import PSEUDO_RESIDUAL, with_value
 from hal_cvx._model._common import Floats
 
@@ -46,6 +46,7 @@ class ScaleFamily(Likelihood):
     ) -> tuple[float, float]:
         if self.scale is not None:
             require_positive(self.scale, "scale")
+        require_one_column(y)
         target = y - offset
         centre = _median(target, weight) if intercept else 0.0
         distances = np.abs(target - centre)
@@ -63,7 +64,7 @@ class ScaleFamily(Likelihood):
 
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The coefficient of determination."""
-        return float(r2_score(y, eta, sample_weight=weight))
+        return float(r2_score(y, self.inverse_link(eta), sample_weight=weight))
 
     def _best_scale(self, residuals: Floats, weight: Floats) -> float:
         n = weight.sum() + 1

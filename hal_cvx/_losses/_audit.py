@@ -1,4 +1,4 @@
-"""Checking a user's likelihood before any solve, with a hint for each common mistake."""
+"""Checking a likelihood before any solve, with a hint for each common mistake."""
 
 import warnings
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._likelihoods._base import Likelihood, evaluate_loss
+from hal_cvx._likelihoods._base import Likelihood, added_loss, follows_loss, overrides
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
 from hal_cvx._model._convexity import require_convex
 
@@ -16,10 +16,6 @@ _NUMPY_HINT = (
     "cp.multiply(y, eta) for an elementwise product. NumPy is fine on y alone."
 )
 _SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
-
-
-def overrides(likelihood: Likelihood, method: str) -> bool:
-    return getattr(type(likelihood), method) is not getattr(Likelihood, method)
 
 
 def as_parameters(likelihood: Likelihood, latents: dict[str, Any]) -> dict[str, Any]:
@@ -34,14 +30,24 @@ def as_parameters(likelihood: Likelihood, latents: dict[str, Any]) -> dict[str, 
 
 
 def audit(
-    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, latents: dict[str, Any]
+    likelihood: Likelihood,
+    eta: Floats,
+    y: Floats,
+    weight: Floats,
+    spread: float,
+    latents: dict[str, Any],
+    moved: dict[str, Any] | None,
 ) -> bool:
-    """Raise unless the likelihood can be fitted. Return whether its loss is by row."""
+    """Raise unless the likelihood can be fitted. Return whether its loss is by row.
+
+    ``latents`` are those at ``eta``, and ``moved`` those at another point if they differ.
+    """
     if latents and not overrides(likelihood, "objective"):
         raise TypeError("A likelihood with latents must define objective, its true value.")
     with CVXPY_LOCK:
         symbol, variables = cp.Variable(len(y), name="eta"), likelihood.variables(y)
-        loss = _build(likelihood, symbol, y, {**variables, **as_parameters(likelihood, latents)})
+        parameters = as_parameters(likelihood, latents)
+        loss = _build(likelihood, symbol, y, {**variables, **parameters})
         if loss.size != 1 and loss.shape not in ((len(y),), (len(y), 1)):
             raise ValueError(
                 f"The likelihood must give one value for each of the {len(y)} rows, or one total; "
@@ -64,8 +70,26 @@ def audit(
             "sample_weight needs a likelihood that gives a value for each row, but this one "
             "gives a total. Leave out its cp.sum."
         )
-    if overrides(likelihood, "derivatives") and not variables:
-        _check_derivatives(likelihood, eta, y, latents)
+    own = overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
+    if own and not variables:
+        for name, parameter in parameters.items():
+            parameter.save_value(np.asarray(latents[name]))
+        eta = eta + 0.1 * spread * np.cos(np.arange(len(eta)))
+        _check_slopes(
+            likelihood, loss, symbol, eta, likelihood.derivatives(eta, y, **latents)[1], spread
+        )
+    if moved and set(moved) != {"inverse_scale"} and not follows_loss(likelihood, "objective"):
+        values = {
+            name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()
+        }
+        one, other = (
+            added_loss(likelihood, eta, y, weight, **values, **each) for each in (latents, moved)
+        )
+        if not np.isclose(one, other, rtol=1e-9, atol=1e-9):
+            raise TypeError(
+                f"{type(likelihood).__name__} changes how its parent's loss depends on the "
+                "latents, so it must define objective, its true value, as well."
+            )
     return by_row
 
 
@@ -93,17 +117,27 @@ def _build(
     return loss
 
 
-def _check_derivatives(
-    likelihood: Likelihood, eta: Floats, y: Floats, latents: dict[str, Any]
+def _check_slopes(
+    likelihood: Likelihood,
+    loss: Expression,
+    symbol: Any,
+    eta: Floats,
+    slopes: Floats,
+    spread: float,
 ) -> None:
     """Derivatives that belong to another loss would give a wrong answer in silence."""
-    spread = float(np.std(y)) if likelihood.fixed(**latents) is not likelihood else 1.0
-    eta = eta + 0.1 * (spread or 1.0) * np.cos(np.arange(len(eta)))
-    step = 1e-6 * (spread or 1.0)
-    above, below = (evaluate_loss(likelihood, eta + h, y, **latents) for h in (step, -step))
-    slopes = likelihood.derivatives(eta, y, **latents)[1]
-    if not np.allclose((above - below) / (2 * step), slopes, atol=1e-3 * np.abs(slopes).max()):
+    step, values = 1e-4 * spread, []
+    with np.errstate(all="ignore"):
+        for shift in (-step, 0.0, step):
+            symbol.save_value(eta + shift)
+            values.append(np.ravel(loss.value))
+        slopes = slopes if loss.size == len(eta) else np.sum(slopes)
+        # By convexity the slope lies between those of the chords on either side.
+        below, above = np.diff(values, axis=0) / step
+        rounding = 1e-12 * (np.abs(values[1]) + np.abs(slopes) * np.abs(eta).max()) / step
+        slack = rounding + 1e-4 * np.abs(slopes).max()
+        wrong = (slopes < below - slack) | (slopes > above + slack)
+    if wrong.any():
         raise ValueError(
-            f"{type(likelihood).__name__}.derivatives does not match the slope of its loss. "
-            "A subclass that changes one must change the other."
+            f"{type(likelihood).__name__}.derivatives does not match the slope of its loss."
         )

@@ -36,9 +36,6 @@ class Design:
         self._position = np.full(len(norms), -1)
         self._gram = np.zeros((0, 0))
 
-    def numbers(self, keep: Ints) -> int:
-        return int(self._matrix[:, keep].nnz if self._sparse else self.shape[0] * len(keep))
-
     def times(self, coef: Floats) -> Floats:
         """The product with a vector, or with a matrix of several."""
         if self.large:

@@ -6,11 +6,12 @@ import cvxpy as cp
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._likelihoods._logistic import Logistic, logistic_terms
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Expression, Floats, UnboundedError
-from hal_cvx._model._loss import Escape
+from hal_cvx._model._loss import State, Unpenalised
 from hal_cvx._model._memory import require_memory
 
 JEFFREYS = (None, "invariant", "prior")
@@ -42,46 +43,49 @@ class _Information:
             raise rank_error
         self._basis = basis / root
         self._constant = 2 * np.log(np.abs(triangle.diagonal()) * design.norms[used]).sum()
-        self._eta: Floats | None = None
 
-    def at(self, eta: Floats) -> "_Information":
-        if eta is not self._eta:
-            self._eta = eta
-            log_variances = -np.abs(eta) - 2 * np.log1p(np.exp(-np.abs(eta)))
-            self.matrix = (self._basis.T * (self._weight * np.exp(log_variances))) @ self._basis
-            try:
-                factor = np.linalg.cholesky(self.matrix)
-            except np.linalg.LinAlgError:
-                self.log_det, self.log_leverages = np.nan, np.zeros(len(eta))
-                return self
-            self.log_det = self._constant + 2 * np.log(factor.diagonal()).sum()
-            whitened = solve_triangular(factor, self._basis.T, lower=True, check_finite=False)
-            self.log_leverages = log_variances + np.log((whitened**2).sum(axis=0) + 1e-300)
-        return self
+    def matrix(self, eta: Floats) -> Floats:
+        return (self._basis.T * (self._weight * np.exp(_log_variances(eta)))) @ self._basis
+
+    def log_det_and_leverages(self, eta: Floats) -> tuple[float, Floats]:
+        """Both as logarithms."""
+        try:
+            factor = np.linalg.cholesky(self.matrix(eta))
+        except np.linalg.LinAlgError:
+            return np.nan, np.zeros(len(eta))
+        whitened = solve_triangular(factor, self._basis.T, lower=True, check_finite=False)
+        log_leverages = _log_variances(eta) + np.log((whitened**2).sum(axis=0) + 1e-300)
+        return self._constant + 2 * np.log(factor.diagonal()).sum(), log_leverages
 
 
-class _Corrected(Logistic):
-    sign: float
+def _log_variances(eta: Floats) -> Floats:
+    return -np.abs(eta) - 2 * np.log1p(np.exp(-np.abs(eta)))
+
+
+class _Corrected(Likelihood):
+    """The logistic loss plus a ``correction``, which the E-step finds along with the bound."""
+
+    signed_latents = ("correction", "tilt", "level")
+    null_fit = Logistic.null_fit
 
     def __init__(self, information: _Information) -> None:
         self.information = information
 
-    def objective(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
-        return super().objective(eta, y, weight) + self.sign * self.information.at(eta).log_det / 2
+    def objective(self, eta: Floats, y: Floats, weight: Floats, correction: float, **_: Any) -> Any:
+        return weight @ logistic_terms(eta, y)[0] + correction
 
 
 class _Firth(_Corrected):
     """Subtracts ``log det(X'VX) / 2``, which is convex in ``log v`` and so above its tangent."""
 
-    sign = -1.0
-
-    def loss(self, eta: Expression, y: Floats, leverages: Expression) -> Expression:  # type: ignore[override]
+    def loss(self, eta: Expression, y: Floats, leverages: Expression, **_: Any) -> Expression:
         return cp.multiply(1 + leverages, cp.logistic(eta)) - cp.multiply(y + leverages / 2, eta)
 
     def latents(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> dict[str, Any]:
-        return {"leverages": np.exp(self.information.at(eta).log_leverages)}
+        log_det, log_leverages = self.information.log_det_and_leverages(eta)
+        return {"correction": -log_det / 2, "leverages": np.exp(log_leverages)}
 
-    def derivatives(self, eta: Floats, y: Floats, leverages: Floats) -> Any:  # type: ignore[override]
+    def derivatives(self, eta: Floats, y: Floats, leverages: Floats, **_: Any) -> Any:
         terms = logistic_terms(eta, (y + leverages / 2) / (1 + leverages))
         return tuple((1 + leverages) * term for term in terms)
 
@@ -89,34 +93,38 @@ class _Firth(_Corrected):
 class _Invariant(_Corrected):
     """Adds ``log det(X'VX) / 2``, which is concave in ``v``, while ``log v`` is concave in eta."""
 
-    sign = 1.0
-    signed_latents = ("tilt", "level")
-
-    def loss(self, eta: Expression, y: Floats, tilt: Expression, level: Expression) -> Expression:  # type: ignore[override]
-        return super().loss(eta, y) + cp.exp(cp.multiply(tilt, eta) + level) / 2
+    def loss(
+        self, eta: Expression, y: Floats, tilt: Expression, level: Expression, **_: Any
+    ) -> Expression:
+        return Logistic().loss(eta, y) + cp.exp(cp.multiply(tilt, eta) + level) / 2
 
     def latents(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> dict[str, Any]:
         tilt = -np.tanh(eta / 2)
-        return {"tilt": tilt, "level": self.information.at(eta).log_leverages - tilt * eta}
+        log_det, log_leverages = self.information.log_det_and_leverages(eta)
+        return {"correction": log_det / 2, "tilt": tilt, "level": log_leverages - tilt * eta}
 
-    def derivatives(self, eta: Floats, y: Floats, tilt: Floats, level: Floats) -> Any:  # type: ignore[override]
+    def derivatives(self, eta: Floats, y: Floats, tilt: Floats, level: Floats, **_: Any) -> Any:
         value, slope, curvature = logistic_terms(eta, y)
         bound = np.exp(np.minimum(tilt * eta + level, 600.0)) / 2
         return value + bound, slope + tilt * bound, curvature + tilt**2 * bound
 
 
-class JeffreysLoss(RowLoss):
-    """The logistic loss with either correction."""
+def jeffreys_loss(design: Design, y: Floats, offset: Floats | None, jeffreys: str) -> RowLoss:
+    if jeffreys == "invariant":
+        return _InvariantLoss(design, y, offset)
+    return RowLoss(design, y, offset, _Firth(_Information(design)))
 
-    def __init__(self, design: Design, y: Floats, offset: Floats | None, jeffreys: str) -> None:
-        self._information, self._invariant = _Information(design), jeffreys == "invariant"
-        family = _Invariant if self._invariant else _Firth
-        super().__init__(design, y, offset, family(self._information))
 
-    def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
-        if not self._invariant:
-            return  # Firth's estimate is always finite
-        information = self._information.at(self.eta(x)).matrix
+class _InvariantLoss(RowLoss):
+    """It has no global minimum, so its mode is the one that is reached from the plain fit."""
+
+    def __init__(self, design: Design, y: Floats, offset: Floats | None) -> None:
+        self._information = _Information(design)
+        super().__init__(design, y, offset, _Invariant(self._information))
+        self.pilot = RowLoss(design, y, offset, Logistic())
+
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        information = self._information.matrix(self.eta(state.x))
         least = _LEAST_INFORMATION * (1e4 if failed else 1)
         if np.linalg.eigvalsh(information)[0] < least:
             raise UnboundedError(

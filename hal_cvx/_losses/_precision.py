@@ -1,7 +1,6 @@
 """The Gaussian likelihood of a precision matrix."""
 
 from collections.abc import Hashable, Sequence
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -11,8 +10,8 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.sparse.csgraph import connected_components
 
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError
-from hal_cvx._model._loss import ConicForm, Escape, Loss
+from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError, lazy
+from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
 _LIGHT_RIDGE = 0.05
@@ -25,30 +24,25 @@ class PrecisionLoss(Loss):
     ``x`` holds the upper triangle of omega, diagonal included, row by row.
     """
 
-    convex = smooth = True
-
     def __init__(
         self, covariance: Floats, n_samples: float, factor: float, names: Sequence[Hashable]
     ) -> None:
-        self._covariance, self._factor, self._names = covariance, factor, names
+        self._covariance, self.factor, self._names = covariance, factor, names
         self.order = len(covariance)
         self.n_samples = n_samples
         self.n_observations = (n_samples - 1) * (self.order + 1) / 2
-        self.splittable = self.order > _PART_SIZE
         self.rows, self.columns = np.triu_indices(self.order)
-        self._flat = self.rows * self.order + self.columns
+        self.flat = self.rows * self.order + self.columns
         self._diagonal = np.flatnonzero(self.rows == self.columns)
         # An entry off the diagonal stands twice in the matrix.
-        self._share = np.where(self.rows == self.columns, 0.5, 1.0)
-        self._linear = n_samples * self._share * covariance.take(self._flat)
+        self.share = np.where(self.rows == self.columns, 0.5, 1.0)
+        self.linear = n_samples * self.share * covariance.take(self.flat)
         self._deviations = np.sqrt(covariance.diagonal())
         self.units = 1 / (self._deviations[self.rows] * self._deviations[self.columns])
         self.origin = np.zeros(len(self.rows))
         self.origin[self._diagonal] = factor / n_samples / covariance.diagonal()
-        self._point: Floats | None = None
-        self._parts: dict[bytes, tuple[Ints, Loss]] = {}
 
-    @cached_property
+    @lazy
     def positions(self) -> Ints:
         """For each entry of the matrix, its place in ``x``."""
         positions = np.empty((self.order, self.order), np.intp)
@@ -65,63 +59,29 @@ class PrecisionLoss(Loss):
             cp.reshape(cp.Constant(unfold, name="unfold") @ x, (self.order, self.order), order="C")
         )
 
-    def _factorise(self, x: Floats) -> None:
-        if x is not self._point:
-            self._point = x
-            self._cholesky, self._indefinite = dpotrf(x[self.positions].T, overwrite_a=True)
-            self._known_inverse: Floats | None = None
-            self._gradient: tuple[Floats, Floats] | None = None
+    def at(self, x: Floats, known: "_LogDetExpansion | None" = None) -> State:
+        bound = known or _LogDetExpansion(self, x)
+        return State(x, bound.value, bound=bound)
 
-    def _inverse(self, x: Floats) -> Floats:
-        self._factorise(x)
-        if self._known_inverse is None:
-            upper = dpotri(self._cholesky)[0]
-            self._known_inverse = upper + upper.T - np.diag(upper.diagonal())
-        return self._known_inverse
-
-    def value(self, x: Floats) -> float:
-        self._factorise(x)
-        if self._indefinite:
-            return np.inf
-        return float(self._linear @ x - self._factor * np.log(self._cholesky.diagonal()).sum())
-
-    bound = value
-
-    def noise(self, x: Floats) -> Floats:
+    def noise(self, state: State) -> Floats:
         return np.sqrt(self.n_samples) / self.units
 
-    def gradient(self, x: Floats) -> tuple[Floats, Floats]:
-        inverse = self._inverse(x)
-        if self._gradient is None:
-            gradient = self._linear - self._factor * self._share * inverse.take(self._flat)
-            # Near singularity, the same error in omega shows as a smaller gradient.
-            inflation = max(1.0, (x[self._diagonal] * self._deviations**2).max())
-            self._gradient = gradient, self.n_samples / inflation / self.units
-        return self._gradient
+    def inflation(self, x: Floats) -> Floats:
+        """Each variable's variance over the part of it that the others leave unexplained."""
+        return x[self._diagonal] * self._deviations**2
 
-    def hessian(self, x: Floats, index: Ints) -> Floats:
-        inverse, rows, columns = self._inverse(x), self.rows[index], self.columns[index]
-        first, second = inverse[rows] * self._share[index, None] * self._factor, inverse[columns]
-        hessian = first.take(rows, 1) * second.take(columns, 1)
-        hessian += first.take(columns, 1) * second.take(rows, 1)
-        hessian *= self._share[index]
-        return hessian
-
-    def hessian_times(self, x: Floats, direction: Floats) -> Floats:
-        inverse = self._inverse(x)
-        product = inverse @ direction[self.positions] @ inverse
-        return self._factor * self._share * product.take(self._flat)
-
-    def unpenalised(self) -> Floats:
+    def maximum_likelihood(self) -> Floats:
         outer = np.outer(self._deviations, self._deviations)
         correlation = self._covariance / outer
         if np.linalg.eigvalsh(correlation)[0] < 1e-8:
             correlation = correlation + _LIGHT_RIDGE * np.eye(self.order)
-        return self._factor / self.n_samples * (np.linalg.inv(correlation) / outer).take(self._flat)
+        return self.factor / self.n_samples * (np.linalg.inv(correlation) / outer).take(self.flat)
 
     def independent_parts(self, weights: Floats) -> list[tuple[Ints, Loss]] | None:
         """Omega is block diagonal where no covariance between blocks outweighs its penalty."""
-        linked = np.flatnonzero(np.abs(self._linear) > weights)
+        if self.order <= _PART_SIZE:
+            return None
+        linked = np.flatnonzero(np.abs(self.linear) > weights)
         edges = (np.ones(len(linked)), (self.rows[linked], self.columns[linked]))
         graph = sparse.csr_array(edges, shape=(self.order, self.order))
         components = connected_components(graph, directed=False)[1]
@@ -131,26 +91,22 @@ class PrecisionLoss(Loss):
         groups = [np.flatnonzero(bins[components] == label) for label in np.unique(bins)]
         if max(map(len, groups)) > 0.9 * self.order:
             return None
-        self._parts = {g.tobytes(): self._parts.get(g.tobytes()) or self._part(g) for g in groups}
-        return list(self._parts.values())
+        return list(map(self._part, groups))
 
     def _part(self, members: Ints) -> tuple[Ints, Loss]:
         names = [self._names[member] for member in members]
         covariance = self._covariance[np.ix_(members, members)]
-        part = PrecisionLoss(covariance, self.n_samples, self._factor, names)
+        part = PrecisionLoss(covariance, self.n_samples, self.factor, names)
         return self.positions[members[part.rows], members[part.columns]], part
 
-    def conic_size(self, keep: Ints | None) -> tuple[int, list[int]]:
-        return self.order**2, [2 * self.order, self.order]
-
-    def conic(self, keep: Ints | None = None) -> ConicForm:
+    def conic(self) -> ConicForm:
         x = times(self.units, cp.Variable(len(self.units), name="omega"), "units")
         omega = self.matrix_expression(x, self._deviations)
-        objective = self._linear @ x - self._factor / 2 * cp.log_det(omega)
-        return ConicForm(x, objective, [omega >> 0], restricts_x=False, arrays={"nS": self._linear})
+        objective = self.linear @ x - self.factor / 2 * cp.log_det(omega)
+        return ConicForm(x, objective, [omega >> 0], arrays={"nS": self.linear})
 
-    def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
-        inflation = x[self._diagonal] * self._deviations**2
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        inflation = self.inflation(state.x)
         if not failed and inflation.max() < _RUNAWAY:
             return
         involved = np.flatnonzero(inflation > (0 if failed else 1e-3 * inflation.max()))
@@ -169,3 +125,46 @@ class PrecisionLoss(Loss):
             "rows, and the prior is too weak to hold their precision. Drop a column, use a Laplace "
             "prior, or bound the eigenvalues from above."
         )
+
+
+class _LogDetExpansion:
+    exact = False
+
+    def __init__(self, loss: PrecisionLoss, x: Floats) -> None:
+        self._loss, self.x, self.value = loss, x, np.inf
+        self._cholesky, indefinite = dpotrf(x[loss.positions].T, overwrite_a=True)
+        if not indefinite:
+            self.value = loss.linear @ x - loss.factor * np.log(self._cholesky.diagonal()).sum()
+
+    def at(self, x: Floats) -> "_LogDetExpansion":
+        return _LogDetExpansion(self._loss, x)
+
+    @lazy
+    def _inverse(self) -> Floats:
+        upper = dpotri(self._cholesky)[0]
+        return upper + upper.T - np.diag(upper.diagonal())
+
+    @lazy
+    def gradient(self) -> Floats:
+        loss = self._loss
+        return loss.linear - loss.factor * loss.share * self._inverse.take(loss.flat)
+
+    @lazy
+    def gradient_scale(self) -> Floats:
+        # Near singularity, the same error in omega shows as a smaller gradient.
+        loss = self._loss
+        return loss.n_samples / max(1.0, loss.inflation(self.x).max()) / loss.units
+
+    def hessian(self, index: Ints) -> Floats:
+        loss, inverse = self._loss, self._inverse
+        rows, columns, share = loss.rows[index], loss.columns[index], loss.share[index]
+        first, second = inverse[rows] * share[:, None] * loss.factor, inverse[columns]
+        hessian = first.take(rows, 1) * second.take(columns, 1)
+        hessian += first.take(columns, 1) * second.take(rows, 1)
+        hessian *= share
+        return hessian
+
+    def hessian_times(self, direction: Floats) -> Floats:
+        loss = self._loss
+        product = self._inverse @ direction[loss.positions] @ self._inverse
+        return loss.factor * loss.share * product.take(loss.flat)

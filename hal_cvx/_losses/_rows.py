@@ -1,20 +1,28 @@
 """The loss of a regression: a likelihood of the linear predictor, summed over weighted rows."""
 
-from functools import cached_property
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._likelihoods._base import FunctionLikelihood, Likelihood, evaluate_loss
-from hal_cvx._losses._audit import as_parameters, audit, overrides
+from hal_cvx._likelihoods._base import (
+    Likelihood,
+    evaluate_loss,
+    follows_loss,
+    overrides,
+    true_latents,
+    true_objective,
+)
+from hal_cvx._losses._audit import as_parameters, audit
 from hal_cvx._losses._design import Design
+from hal_cvx._losses._row_expansion import RowBound, RowExpansion
 from hal_cvx._losses._separation import SATURATED, has_full_rank, refuse_separation
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Expression, Floats, Ints
+from hal_cvx._model._common import Expression, Floats, Ints, lazy
 from hal_cvx._model._convexity import require_convex_constraints
-from hal_cvx._model._loss import ConicForm, Escape, Loss
+from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
 
 class RowLoss(Loss):
@@ -24,17 +32,19 @@ class RowLoss(Loss):
     costs no accuracy.
     """
 
-    restrictable = True
-
     def __init__(
         self, design: Design, y: Floats, offset: Floats | None, likelihood: Likelihood
     ) -> None:
         self.design, self._y, self._weight = design, y, design.weight
         offset = np.zeros(len(y)) if offset is None else offset
-        centre, self.spread = likelihood.null_fit(y, design.weight, offset, design.intercept)
+        # A first guess that was written for another loss cannot read a y of several columns.
+        guess = (
+            type(likelihood) if y.ndim == 1 or follows_loss(likelihood, "null_fit") else Likelihood
+        )
+        centre, self.spread = guess.null_fit(likelihood, y, design.weight, offset, design.intercept)
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
-        self._free = self._likelihood = likelihood.prepared(self.spread, design.intercept)
+        self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)
         self._width = design.shape[1]
         self.n_samples = self.n_observations = design.n_samples
 
@@ -45,27 +55,53 @@ class RowLoss(Loss):
         self.units = np.ones(len(self.origin))
         self.units[: self._width] = self.spread * np.sqrt(self.n_samples) / design.norms
 
-        self._point: Floats | None = None
-        self._tie: Any = None
-        self._last_in_full: tuple[Floats, Floats] | None = None
-        self._unseparated: set[bytes] = set()
-        self.update(self.origin)
-        built_in = type(likelihood).__module__.split(".")[0] == "hal_cvx"
-        self._by_row = (built_in and not isinstance(likelihood, FunctionLikelihood)) or audit(
-            self._free, self._offset, y, self._weight, self._latents
+        variables = self.variables(self.origin)
+        self._first_latents = true_latents(likelihood, self._offset, y, self._weight, **variables)
+        moved = self._moved_latents(likelihood, self._first_latents)
+        self._by_row = audit(
+            likelihood, self._offset, y, self._weight, self.spread, self._first_latents, moved
         )
-        self.smooth = overrides(likelihood, "derivatives") and not declared
-        self.quadratic = self.smooth and np.ndim(self._derivatives(self.origin)[2]) == 0
-        self.estimates_scale = self._free.fixed(**self._latents) is not self._free
-        self.convex = not self.estimates_scale and not self._latents_move()
+        fixed = likelihood.fixed(**self._first_latents)
+        self.estimates_scale = fixed is not likelihood
+        self.convex = not self.estimates_scale and moved is None
+        self._convex_if_fixed = self.estimates_scale and self._moved_latents(fixed) is None
+        self._smooth = not declared and follows_loss(likelihood, "derivatives")
+        self._smooth &= overrides(likelihood, "derivatives")
+        self._unseparated: set[bytes] = set()
+
+    def at(self, x: Floats, known: RowExpansion | None = None) -> State:
+        likelihood, y, weight = self.likelihood, self._y, self._weight
+        linear = self.design.times(x[: self._width]) if known is None else known.linear
+        eta, variables = linear + self._offset, self.variables(x)
+        bound: RowExpansion | None = None
+        if known is not None and self.convex and known.bound.likelihood is likelihood:
+            latents, bound = known.bound.latents, known
+        else:
+            latents = true_latents(likelihood, eta, y, weight, **variables)
+            if self._smooth:
+                function = RowBound(self.design, y, self._offset, likelihood, latents)
+                bound = RowExpansion(function, x, linear, known)
+        if bound is not None and not overrides(likelihood, "objective"):
+            return State(x, bound.value, latents, bound)
+        value = true_objective(likelihood, eta, y, weight, **variables, **latents)
+        return State(x, value, latents, bound)
+
+    def with_fixed_scale(self, x: Floats) -> Self:
+        if not self.estimates_scale:
+            return self
+        held = copy(self)
+        held.likelihood = self.fixed_likelihood(x)
+        held.estimates_scale, held.convex = False, self._convex_if_fixed
+        return held
+
+    def fixed_likelihood(self, x: Floats) -> Likelihood:
+        if not self.estimates_scale:
+            return self.likelihood
+        arguments = self.likelihood, self.eta(x), self._y, self._weight
+        return self.likelihood.fixed(**true_latents(*arguments, **self.variables(x)))
 
     def eta(self, x: Floats) -> Floats:
-        if x is not self._point:
-            self._linear = self.design.times(x[: self._width])
-            self._point, self._eta = x, self._linear + self._offset
-            self._terms: Any = None
-            self._gradient: tuple[Floats, Floats] | None = None
-        return self._eta
+        return self.design.times(x[: self._width]) + self._offset
 
     def variables(self, x: Floats) -> dict[str, Any]:
         values, start = {}, self._width
@@ -74,100 +110,43 @@ class RowLoss(Loss):
             values[name], start = x[start : start + size].reshape(shape), start + size
         return values
 
-    def fixed_likelihood(self, x: Floats) -> Likelihood:
-        latents = self._free.latents(self.eta(x), self._y, self._weight, **self.variables(x))
-        return self._free.fixed(**latents)
-
-    def update(self, x: Floats) -> None:
-        eta, known = self.eta(x), getattr(self, "_latents", None)
-        if known is not None and self.convex:
-            return
-        self._latents: dict[str, Any] = self._likelihood.latents(
-            eta, self._y, self._weight, **self.variables(x)
-        )
-        self._terms = self._gradient = None
-
-    def hold_scale(self, x: Floats | None) -> None:
-        self._likelihood = self._free if x is None else self.fixed_likelihood(x)
-
-    def value(self, x: Floats) -> float:
-        if self.smooth and not self._latents:
-            return self.bound(x)  # the same number, from terms that are already known
-        extras = {**self.variables(x), **self._latents}
-        return self._likelihood.objective(self.eta(x), self._y, self._weight, **extras)
-
-    def noise(self, x: Floats) -> Floats:
-        if self.smooth:
-            information = self._mean_curvature(x)
-        elif self._tie is not None and self._tie.dual_value is not None:
-            # The variance of the score is the information, and needs no second derivative.
-            information = (self._row_gradient(self._tie) ** 2 / self._weight).sum() / self.n_samples
+    def noise(self, state: State) -> Floats:
+        if isinstance(state.bound, RowExpansion):
+            information = state.bound.mean_curvature
         else:
-            information = self.spread**-2
-        norms = np.append(self.design.norms, np.ones(len(x) - self._width))
-        return norms * np.sqrt(information or self.spread**-2)
+            eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
+            step = self.spread / 2 * np.cos(np.arange(len(eta)))
+            low, middle, high = (
+                evaluate_loss(self.likelihood, eta + k * step, self._y, **extras)
+                for k in (-1, 0, 1)
+            )
+            with np.errstate(invalid="ignore"):
+                information = np.sum(self._weight * (low - 2 * middle + high)) / (
+                    self._weight @ step**2
+                )
+            information /= 1 if self._by_row else len(eta)
+        norms = np.append(self.design.norms, np.ones(len(state.x) - self._width))
+        return norms * np.sqrt(information if 0 < information < np.inf else self.spread**-2)
 
-    def bound(self, x: Floats) -> float:
-        return float(self._weight @ self._derivatives(x)[0])
+    def conic(self) -> ConicForm:
+        return self.conic_on(np.arange(len(self.origin)))
 
-    def gradient(self, x: Floats) -> tuple[Floats, Floats]:
-        slopes = self._derivatives(x)[1]
-        if self._gradient is None:
-            self._gradient = self.design.transpose_times(self._weight * slopes), self._scale(x)
-            self._last_in_full = slopes, np.abs(self._gradient[0])
-        return self._gradient
-
-    def gradient_within(self, x: Floats, index: Ints) -> tuple[Floats, Floats]:
-        self.eta(x)
-        if self._gradient is not None or not self.design.large or 3 * len(index) > len(x):
-            return self.gradient(x)
-        gradient = np.zeros(len(x))
-        gradient[index] = self.design.transpose_times(self._weight * self._derivatives(x)[1], index)
-        return gradient, self._scale(x)
-
-    def may_move(self, x: Floats, weights: Floats) -> Ints | None:
-        if self._last_in_full is None or not self.design.large:
-            return None
-        slopes, sizes = self._last_in_full
-        # By Cauchy-Schwarz, no gradient has changed by more than its column's norm times this.
-        change = np.sqrt(self._weight @ (self._derivatives(x)[1] - slopes) ** 2)
-        return np.flatnonzero((x != 0) | ~(sizes + self.design.norms * change < weights))
-
-    def _scale(self, x: Floats) -> Floats:
-        """A gradient's standard deviation, times the fit's size in standard errors if larger."""
-        curvature = self._mean_curvature(x)
-        signal = curvature * float(self._weight @ (self._linear * self._linear))
-        return self.design.norms * (curvature * max(1.0, signal)) ** 0.5
-
-    def hessian(self, x: Floats, index: Ints) -> Floats:
-        curvature = self._derivatives(x)[2]
-        if self.quadratic:
-            return curvature * self.design.gram(index)
-        return self.design.cross(index, index, self._weight * curvature)
-
-    def hessian_times(self, x: Floats, direction: Floats) -> Floats:
-        curvature = self._weight * self._derivatives(x)[2]
-        return self.design.transpose_times(curvature * self.design.times(direction))
-
-    def conic_size(self, keep: Ints | None) -> tuple[int, list[int]]:
-        return self.design.numbers(self._columns(keep)) + 10 * len(self._y), []
-
-    def conic(self, keep: Ints | None = None) -> ConicForm:
-        columns = self._columns(keep)
+    def conic_on(self, keep: Ints) -> ConicForm:
+        columns = keep[keep < self._width]
         coef, full = scaled_variable(self.units[: self._width], columns)
         product, constraints = self.design.conic(coef, columns)
         linear = cp.Variable(len(self._y), name="linear")
-        self._tie = tie = times(1 / self.spread, product) == linear
-        variables = self._free.variables(self._y)
-        parameters = as_parameters(self._free, self._latents)
+        tie = times(1 / self.spread, product) == linear
+        variables = self.likelihood.variables(self._y)
+        parameters = as_parameters(self.likelihood, self._first_latents)
         eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
-        loss = self._free.loss(eta, self._y, **variables, **parameters)
+        loss = self.likelihood.loss(eta, self._y, **variables, **parameters)
         if self._by_row:
             loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
-        constraints += require_convex_constraints(self._free.constraints(**variables))
+        constraints += require_convex_constraints(self.likelihood.constraints(**variables))
 
         def gradient() -> Floats:
-            by_column = self.design.transpose_times(self._row_gradient(tie))
+            by_column = self.design.transpose_times(np.reshape(tie.dual_value, -1) / self.spread)
             return np.append(by_column, np.zeros(len(self.origin) - self._width))
 
         extras = [cp.vec(each, order="C") for each in variables.values()]
@@ -176,65 +155,55 @@ class RowLoss(Loss):
             objective=cp.sum(loss),
             constraints=[tie, *constraints],
             parameters=parameters,
-            latents=lambda: self._latents,
             gradient=gradient,
-            restricts_x=False,
             arrays={"y": self._y},
         )
 
-    def check_finite(self, x: Floats, escape: Escape, failed: bool = False) -> None:
-        if self.quadratic or self.estimates_scale or self._shapes or not self._by_row:
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        bound = state.bound
+        if not self.convex or self._shapes or not self._by_row or not len(free.index):
             return
-        eta = self.eta(x)
-        if not len(escape.free) or not (failed or np.abs(eta).max() > SATURATED):
+        if bound is not None and bound.exact:
             return
-        free = escape.free[self.design.informative[escape.free]]
-        if not len(free) or free.tobytes() in self._unseparated:
+        eta = bound.eta if isinstance(bound, RowExpansion) else self.eta(state.x)
+        if not (failed or np.abs(eta).max() > SATURATED):
             return
-        columns = self.design.columns(free)
+        index = free.index[self.design.informative[free.index]]
+        if not len(index) or index.tobytes() in self._unseparated:
+            return
+        columns = self.design.columns(index)
         if not failed and has_full_rank(columns[np.abs(eta) <= SATURATED]):
             return
         if (sides := self._open_sides).any():
             margins = columns * np.where(sides == 0, 1, sides)[:, None]
-            refuse_separation(margins, sides != 0, x, Escape(free, escape.constraints))
-        self._unseparated.add(free.tobytes())
+            refuse_separation(margins, sides != 0, state.x, Unpenalised(index, free.constraints))
+        self._unseparated.add(index.tobytes())
 
-    @cached_property
+    @lazy
     def _open_sides(self) -> Floats:
         """For each row, the sign of eta along which its loss keeps falling to a limit, or zero."""
         sides = np.zeros(len(self._y))
         for sign in (1.0, -1.0):
             near, middle, far, farther = (
-                evaluate_loss(self._likelihood, sides * 0 + sign * size, self._y, **self._latents)
+                evaluate_loss(
+                    self.likelihood, sides * 0 + sign * size, self._y, **self._first_latents
+                )
                 for size in (5.0, 10.0, 100.0, 500.0)
             )
             with np.errstate(invalid="ignore"):
                 sides[(near > middle) & (middle >= far) & (np.abs(farther - far) < 1e-9)] = sign
         return sides
 
-    def _latents_move(self) -> bool:
-        if not self._latents:
-            return False
-        eta = self._offset + self.spread * np.cos(np.arange(len(self._y)))
-        moved = self._free.latents(eta, self._y, self._weight, **self.variables(self.origin))
-        return any(not np.array_equal(moved[name], value) for name, value in self._latents.items())
+    def _moved_latents(self, likelihood: Likelihood, first: Any = None) -> dict[str, Any] | None:
+        """The latents at some other point, or None if they are constants."""
 
-    def _derivatives(self, x: Floats) -> Any:
-        eta = self.eta(x)
-        if self._terms is None:
-            self._terms = self._likelihood.derivatives(eta, self._y, **self._latents)
-        return self._terms
+        def at(eta: Floats) -> dict[str, Any]:
+            return likelihood.latents(eta, self._y, self._weight, **self.variables(self.origin))
 
-    def _mean_curvature(self, x: Floats) -> float:
-        curvature = self._derivatives(x)[2]
-        mean = curvature if self.quadratic else self._weight @ curvature / self.n_samples
-        return mean or 1e-300
-
-    def _row_gradient(self, tie: Any) -> Floats:
-        return np.reshape(tie.dual_value, -1) / self.spread
-
-    def _columns(self, keep: Ints | None) -> Ints:
-        return np.arange(self._width) if keep is None else keep[keep < self._width]
+        if not (first := at(self._offset) if first is None else first):
+            return None
+        moved = at(self._offset + self.spread * np.cos(np.arange(len(self._y))))
+        return None if all(np.array_equal(moved[name], first[name]) for name in first) else moved
 
 
 def scaled_variable(units: Floats, keep: Ints) -> tuple[Expression, Expression]:

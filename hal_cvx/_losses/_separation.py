@@ -14,14 +14,14 @@ from hal_cvx._model._common import (
     SolverError,
     UnboundedError,
 )
-from hal_cvx._model._loss import Escape, Tally
-from hal_cvx._mstep._solvers import Program
+from hal_cvx._model._loss import Unpenalised
+from hal_cvx._mstep._solvers import Program, SolveCounts
 
 SATURATED = 14.0  # a run towards infinity has passed this linear predictor when a solver stops
 _FAR = 1000.0
 
 
-def refuse_separation(margins: Floats, one_sided: Mask, x: Floats, escape: Escape) -> None:
+def refuse_separation(margins: Floats, one_sided: Mask, x: Floats, free: Unpenalised) -> None:
     """Raise if some allowed direction raises a one-sided margin, and harms no other.
 
     ``margins`` has a row for each observation and a column for each free entry of ``x``.
@@ -37,11 +37,11 @@ def refuse_separation(margins: Floats, one_sided: Mask, x: Floats, escape: Escap
             constraints.append(margins[~one_sided] @ direction == 0)
         reach = _FAR * one_sided.sum() / sizes
         embedding = sparse.csc_array(
-            (reach, (escape.free, np.arange(len(sizes)))), shape=(len(x), len(sizes))
+            (reach, (free.index, np.arange(len(sizes)))), shape=(len(x), len(sizes))
         )
-        constraints += escape.constraints(x + embedding @ direction)
+        constraints += free.constraints(x + embedding @ direction)
         try:
-            gain = -Program(-cp.sum(gains), constraints, ["CLARABEL", "SCS"]).solve(Tally())
+            gain = -Program(-cp.sum(gains), constraints, "auto", SolveCounts()).solve()
         except (InfeasibleError, SolverError):
             return
     if gain > 0.5:

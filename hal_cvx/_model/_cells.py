@@ -29,6 +29,8 @@ class Cells:
 
     @classmethod
     def join(cls, parts: Sequence["Cells"]) -> "Cells":
+        if len(parts) == 1:
+            return parts[0]
         return cls(
             np.concatenate([part.index for part in parts]),
             np.concatenate([part.sizes for part in parts]),

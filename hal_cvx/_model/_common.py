@@ -1,7 +1,8 @@
-"""The types, errors and lock that every layer shares."""
+"""The types, errors and tools that every layer shares."""
 
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,21 @@ INFEASIBLE_MESSAGE = (
     "The constraints are infeasible: no point satisfies them all with a finite loss. "
     "Remove them one at a time to find the conflict."
 )
+
+Value = TypeVar("Value")
+
+
+class lazy(Generic[Value]):
+    """``functools.cached_property`` without its lock, which all instances and threads share."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: Any = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value
 
 
 class InfeasibleError(ValueError):

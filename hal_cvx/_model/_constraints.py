@@ -44,6 +44,26 @@ class Rows:
     def touching(self, index: Ints) -> Ints:
         return np.flatnonzero(abs(self.matrix[:, index]).sum(axis=1))
 
+    def __getitem__(self, rows: Ints) -> "Rows":
+        return Rows(self.matrix[rows], self.bound[rows], self.equality[rows])
+
+    def conic(self, x: Expression, sizes: Floats | float = 1.0) -> list[tuple[Mask, Any]]:
+        """The equalities and the inequalities in CVXPY, each beside the rows that it holds."""
+        if not len(self.bound):
+            return []
+        gap = (self.matrix @ x - self.bound) / sizes
+        kinds = [rows for rows in (self.equality, ~self.equality) if rows.any()]
+        return [
+            (rows, gap[rows] == 0 if rows is self.equality else gap[rows] <= 0) for rows in kinds
+        ]
+
+    def multipliers(self, blocks: list[tuple[Mask, Any]]) -> Floats:
+        """The duals of what `conic` gave, once it is solved."""
+        multipliers = np.zeros(len(self.bound))
+        for rows, constraint in blocks:
+            multipliers[rows] = constraint.dual_value
+        return multipliers
+
 
 @dataclass(frozen=True)
 class Signs:
@@ -58,6 +78,12 @@ class Signs:
     def blocked(self, direction: Floats) -> Mask:
         """Where a move from zero in this direction is forbidden."""
         return (self.nonnegative & (direction < 0)) | (self.nonpositive & (direction > 0))
+
+    def conic(self, x: Expression) -> list[Any]:
+        above, below = self.nonnegative, self.nonpositive
+        listed = [x[above & below] == 0] if (above & below).any() else []
+        listed += [x[above & ~below] >= 0] if (above & ~below).any() else []
+        return listed + ([x[below & ~above] <= 0] if (below & ~above).any() else [])
 
 
 class Constraints:
@@ -91,23 +117,15 @@ class Constraints:
         keep = np.arange(len(self._units)) if keep is None else keep
         listed = []
         if self.signs is not None:
-            above, below = self.signs.nonnegative[keep], self.signs.nonpositive[keep]
-            scaled = cp.multiply(1 / self._units[keep], x[keep])
-            listed += [scaled[above & below] == 0] if (above & below).any() else []
-            listed += [scaled[above & ~below] >= 0] if (above & ~below).any() else []
-            listed += [scaled[below & ~above] <= 0] if (below & ~above).any() else []
-        blocks = []
-        if self.rows is not None:
-            needed = self.rows.violated(np.zeros(len(self._units)))
-            needed[self.rows.touching(keep)] = True
-            for equality in (True, False):
-                chosen = np.flatnonzero(needed & (self.rows.equality == equality))
-                if len(chosen):
-                    matrix = self.rows.matrix[chosen]
-                    gap = matrix @ x - self.rows.bound[chosen]
-                    blocks.append((matrix, gap == 0 if equality else gap <= 0))
+            listed = self.signs[keep].conic(cp.multiply(1 / self._units[keep], x[keep]))
+        if self.rows is None:
+            return listed, lambda: 0.0
+        needed = self.rows.violated(np.zeros(len(self._units)))
+        needed[self.rows.touching(keep)] = True
+        rows = self.rows[np.flatnonzero(needed)]
+        blocks = rows.conic(x)
         listed += [constraint for _, constraint in blocks]
-        return listed, lambda: sum(matrix.T @ rows.dual_value for matrix, rows in blocks)
+        return listed, lambda: rows.matrix.T @ rows.multipliers(blocks)
 
     def _read_matrices(self, listed: list[Any], scaled: Expression) -> None:
         scaled.value = np.zeros(scaled.size)

@@ -2,12 +2,35 @@
 
 import os
 from collections.abc import Sequence
+from typing import Any
+
+import cvxpy as cp
+
+from hal_cvx._model._convexity import walk
 
 _VARIABLE = "HAL_CVX_MEMORY_GB"
 _DEFAULT_GB = 8.0
 _BYTES_PER_NUMBER = 400  # CVXPY's copies of each coefficient, and the solver's factors
 _BYTES_PER_CONE_ENTRY = 3000
 _DENSE_COPIES = 7  # an interior-point solver holds the square of a semidefinite cone's size
+
+
+def conic_size(roots: Sequence[Any]) -> tuple[int, list[int]]:
+    """The count of numbers in a CVXPY model, and the order of each semidefinite cone."""
+    numbers, orders = 0, []
+    for node in {id(node): node for root in roots for node in walk(root)}.values():
+        if isinstance(node, cp.Constant):
+            numbers += node.value.size
+        elif isinstance(node, cp.Variable):
+            numbers += 10 * node.size
+            orders += [node.shape[-1]] if node.attributes["PSD"] else []
+        elif isinstance(node, cp.log_det | cp.normNuc | cp.sigma_max):
+            orders.append(sum(node.args[0].shape))
+        elif isinstance(node, cp.constraints.PSD | cp.lambda_max):
+            orders.append(node.args[0].shape[-1])
+        elif type(node) is cp.MulExpression and node.ndim == 2:
+            numbers += sum(each.value.size for each in node.args[0].constants()) * node.shape[1]
+    return numbers, orders
 
 
 def conic_bytes(numbers: int, cone_orders: Sequence[int], solver: str) -> float:

@@ -1,4 +1,4 @@
-"""A warm start for the quadratic subproblem: active-set steps that count only if certified."""
+"""Active-set steps on the quadratic subproblem, which count only if they end at its optimum."""
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -17,12 +17,12 @@ def refine(
     penalty, rows = problem.penalty, problem.rows
     previous = np.inf
     for _ in range(30 + len(x)):
-        gradient = pushed = problem.gradient_at(x)
+        gradient = lagrangian = problem.gradient_at(x)
         if rows is not None:
             multipliers = np.where(rows.tight(x), multipliers, 0.0)
             multipliers = np.where(rows.equality, multipliers, np.maximum(multipliers, 0.0))
-            pushed = gradient + multipliers @ rows.matrix
-        slope = penalty.steepest(pushed, x)
+            lagrangian = gradient + multipliers @ rows.matrix
+        slope = penalty.steepest(lagrangian, x)
         residual = (np.abs(slope) / problem.scale).max()
         settled = residual <= tol or previous / 2 <= residual <= ROUNDING_FLOOR
         if settled and (rows is None or not rows.violated(x).any()):

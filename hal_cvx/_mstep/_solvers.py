@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -15,8 +16,7 @@ from hal_cvx._model._common import (
     SolverError,
     UnboundedError,
 )
-from hal_cvx._model._loss import Tally
-from hal_cvx._model._memory import conic_bytes, memory_limit, require_memory
+from hal_cvx._model._memory import conic_bytes, conic_size, memory_limit, require_memory
 
 _UNBOUNDED_MESSAGE = (
     "The problem is unbounded: the objective falls without limit. Check the sign of the loss, "
@@ -72,7 +72,15 @@ def check_solver(solver: Any) -> str:
     return solver.upper()
 
 
-def solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list[str]:
+@dataclass
+class SolveCounts:
+    """The work that CVXPY has done in one fit."""
+
+    compiles: int = 0
+    solves: int = 0
+
+
+def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list[str]:
     """The solvers to try in turn on a problem of this size."""
     names = [solver]
     largest = max(cone_orders, default=0)
@@ -90,18 +98,21 @@ def solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list[
 class Program:
     """A parameterised problem, compiled once for each solver that is tried on it."""
 
-    def __init__(self, objective: Expression, constraints: list[Any], solvers: list[str]) -> None:
+    def __init__(
+        self, objective: Expression, constraints: list[Any], solver: str, counts: SolveCounts
+    ) -> None:
+        names = _solver_order(solver, *conic_size([objective, *constraints]))
         # CVXPY caches one compilation in a problem, so each solver gets its own.
-        self.problems = {name: cp.Problem(cp.Minimize(objective), constraints) for name in solvers}
-        self._compiled: set[str] = set()
+        self.problems = {name: cp.Problem(cp.Minimize(objective), constraints) for name in names}
+        self._counts, self._compiled = counts, set[str]()
 
-    def solve(self, tally: Tally) -> float:
+    def solve(self) -> float:
         """Set the variables and duals to an accurate solution, and return the objective."""
         statuses = {}
         for name, problem in self.problems.items():
             for options in _ATTEMPTS.get(name, [{}]):
-                tally.compiles += name not in self._compiled
-                tally.solves += 1
+                self._counts.compiles += name not in self._compiled
+                self._counts.solves += 1
                 self._compiled.add(name)
                 statuses[name] = status = _attempt(problem, name, options)
                 if status == cp.OPTIMAL:

@@ -5,39 +5,26 @@ import numpy as np
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Loss, MStep, Tally
-from hal_cvx._mstep._newton import NewtonStep
+from hal_cvx._model._loss import Separable, State
+from hal_cvx._mstep._newton import NewtonSolution, NewtonStep
+from hal_cvx._mstep._step import Solution
 
 
 class SplitStep:
     """Solves each part with its own small Hessians; ``joint`` checks the result as a whole."""
 
-    def __init__(self, loss: Loss, cells: Cells, joint: MStep, tally: Tally) -> None:
-        self._loss, self._cells, self._joint, self._tally = loss, cells, joint, tally
-        self._steps: dict[Loss, MStep] = {}
+    def __init__(self, loss: Separable, joint: NewtonStep) -> None:
+        self._loss, self._joint = loss, joint
 
-    @property
-    def noise_floor(self) -> float:
-        return self._joint.noise_floor
-
-    def solve(self, hint: Floats, weights: Floats, tol: float) -> Floats:
-        spread = np.zeros(len(hint))
-        spread[self._cells.index] = weights
-        parts = self._loss.independent_parts(spread)
-        if parts is None:
-            return self._joint.solve(hint, weights, tol)
-        self._steps = {part: self._steps.get(part) or self._step(part) for _, part in parts}
-        x = np.zeros(len(hint))
+    def solve(
+        self, state: State, weights: Floats, tol: float, previous: Solution | None = None
+    ) -> Solution:
+        by_entry, x = np.zeros((2, len(state.x)))
+        by_entry[self._joint.cells.index] = weights
+        if state.bound is None or (parts := self._loss.independent_parts(by_entry)) is None:
+            return self._joint.solve(state, weights, tol, previous)
         for index, part in parts:
-            x[index] = self._steps[part].solve(hint[index], spread[index], tol)
-        return x
-
-    def residual(self, x: Floats, weights: Floats) -> float:
-        return self._joint.residual(x, weights)
-
-    def pull(self, x: Floats) -> Floats:
-        return self._joint.pull(x)
-
-    def _step(self, part: Loss) -> MStep:
-        cells, free = Cells.equal(len(part.origin)), Constraints(None, part.units)
-        return NewtonStep(part, cells, free, self._tally)
+            cells, free = Cells.equal(len(index)), Constraints(None, part.units)
+            step = NewtonStep(part, cells, free, self._joint.counts)
+            x[index] = step.solve(part.at(state.x[index]), by_entry[index], tol, previous).x
+        return NewtonSolution(self._joint, state.bound.at(x), np.zeros(0))

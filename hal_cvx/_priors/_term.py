@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hal_cvx._em._posterior import PriorState
 from hal_cvx._model._common import NUMBER, Floats
 from hal_cvx._priors._blocks import Blocks
 from hal_cvx._priors._layout import Layout
@@ -31,21 +32,22 @@ class BoundPrior:
         self.spread = copy(prior)
         vars(self.spread).update({name: each[self.penalised] for name, each in values.items()})
         self.spread.check(self.dimensions)
-        self._weigh_zero()
+        at_zero = self.block_weights_at(np.zeros(self.blocks.count))
+        self.weights_at_zero = self._cell_weights(at_zero, np.zeros(self.cells.count))
+        self.improper = bool(np.isinf(at_zero).any())
         # Weights never rise, so they are constant if they are the same very far out.
         with np.errstate(all="ignore"):
             far = self.spread.block_weight(np.full(len(self.dimensions), 1e150), self.dimensions)
-        self.convex = prior.q >= 1 and bool(np.all(far == self.block_weights[self.penalised]))
-        if type(prior).__module__.partition(".")[0] != "hal_cvx":
-            self._audit()
+        self.convex = bool(prior.q >= 1 and np.all(far == at_zero[self.penalised]))
+        self._check_weights()
 
-    def update(self, x: Floats) -> None:
+    def at(self, x: Floats) -> PriorState:
+        """The E-step: each block's weight is the mean of ``1 / scale`` given its magnitude."""
         lengths = self.cells.lengths(x)
-        self._magnitudes = self.blocks.magnitudes(lengths)
-        self._weigh(lengths)
-
-    def value(self, x: Floats) -> float:
-        return float(self.penalty_at(self._magnitudes))
+        magnitudes = self.blocks.magnitudes(lengths)
+        by_block = self.block_weights_at(magnitudes)
+        value = float(self.penalty_at(magnitudes))
+        return PriorState(value, self._cell_weights(by_block, lengths), by_block)
 
     def penalty_at(self, magnitudes: Floats) -> Any:
         return self.spread.block_penalty(magnitudes[..., self.penalised], self.dimensions).sum(-1)
@@ -68,7 +70,8 @@ class BoundPrior:
         if name is not None:
             other.spread = copy(self.spread)
             setattr(other.spread, name, getattr(self.spread, name) * factor)
-            other._weigh_zero()
+            at_zero = other.block_weights_at(np.zeros(self.blocks.count))
+            other.weights_at_zero = other._cell_weights(at_zero, np.zeros(self.cells.count))
         return other
 
     def replaced(self, **hyperparameters: Any) -> "BoundPrior":
@@ -81,13 +84,17 @@ class BoundPrior:
         vars(prior).update(hyperparameters)
         return BoundPrior(prior, self.blocks.layout)
 
-    def _audit(self) -> None:
-        """Check a user's own prior: wrong weights would give a wrong mode with no other sign."""
-        m = np.outer(np.logspace(-8, 8, 17), [1.0, 1.001]).reshape(-1, 1)
-        m = m * np.ones(len(self.dimensions))
+    def _check_weights(self) -> None:
+        """Wrong weights would give a wrong mode with no other sign."""
+        # Each block is tried at every power of ten, or among many blocks at a few of them.
+        count = len(self.dimensions)
+        decades = (np.arange(16 if count <= 64 else 1)[:, None] + np.arange(count)) % 16 - 8
+        m = np.multiply.outer([1.0, 1.001, 10.0], 10.0**decades)
         with np.errstate(all="ignore"):
-            values = self.spread.block_penalty(m, self.dimensions)
-            weights = np.broadcast_to(self.spread.block_weight(m, self.dimensions), m.shape)
+            flat = m.reshape(3 * len(decades), count)
+            values = self.spread.block_penalty(flat, self.dimensions).reshape(m.shape)
+            weights = self.spread.block_weight(flat, self.dimensions)
+            weights = np.broadcast_to(weights, flat.shape).reshape(m.shape)
             rises, steps = np.diff(values, axis=0), np.diff(m, axis=0)
             slack = 1e-5 * np.abs(rises) + 1e-11 * (1 + np.abs(values[1:]))
             wrong = (rises > weights[:-1] * steps + slack) | (rises < weights[1:] * steps - slack)
@@ -97,19 +104,13 @@ class BoundPrior:
                 f"or the penalty is not concave in the magnitude, near m = {m[:-1][wrong][0]:g}."
             )
 
-    def _weigh(self, lengths: Floats) -> None:
-        self.block_weights = self.block_weights_at(self._magnitudes)
-        weights = self.block_weights[self.blocks.of_cell]
+    def _cell_weights(self, by_block: Floats, lengths: Floats) -> Floats:
+        """Below ``q = 1`` the power is concave too, and is bounded by its own tangent."""
+        weights = by_block[self.blocks.of_cell]
         if (q := self.blocks.q) < 1:
             with np.errstate(divide="ignore", over="ignore"):
                 weights = weights * np.where(weights > 0, q * lengths ** (q - 1), 0.0)
-        self.weights = weights if q == 1 else np.where(weights > _ABSORBED, np.inf, weights)
-
-    def _weigh_zero(self) -> None:
-        self._magnitudes = np.zeros(self.blocks.count)
-        self._weigh(np.zeros(self.cells.count))
-        self.weights_at_zero = self.weights
-        self.improper = bool(np.isinf(self.block_weights).any())
+        return weights if q == 1 else np.where(weights > _ABSORBED, np.inf, weights)
 
     def _spread(self, name: str) -> Floats:
         values = getattr(self.prior, name)

@@ -7,8 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._model._common import Expression, Floats, Ints, NotConvexError
-from hal_cvx._model._convexity import walk
-from hal_cvx._model._loss import ConicForm, Loss, MStep
+from hal_cvx._model._loss import ConicForm, Loss, State
 from hal_cvx._problem._units import Rescaling, evaluate
 
 _SMALL_LOSS = 1e-2
@@ -16,8 +15,6 @@ _SMALL_LOSS = 1e-2
 
 class UserLoss(Loss):
     """``x`` lists the variables, then the priors' other expressions."""
-
-    convex = True
 
     def __init__(self, loss: Expression, expressions: list[Expression], constraints: list) -> None:
         self._loss, self._expressions, self._constraints = loss, expressions, constraints
@@ -41,29 +38,21 @@ class UserLoss(Loss):
 
     def measure_units(self) -> None:
         """Call this once, before `conic`, when the user's Parameters are likely to have values."""
-        self.loss_unit = self._small_optimum() or 1.0
-        self._rescaling = Rescaling(self._loss, self._variables, self.loss_unit)
+        self._unit = self._small_optimum() or 1.0
+        self._rescaling = Rescaling(self._loss, self._variables, self._unit)
         self.units = np.concatenate([self._rescaling.units(part).ravel() for part in self._parts])
 
-    def value(self, x: Floats) -> float:
-        return evaluate(self._loss, self._variables, self._values(x)).item()
+    def at(self, x: Floats, known: Any = None) -> State:
+        return State(x, evaluate(self._loss, self._variables, self._values(x)).item())
 
-    def conic(self, keep: Ints | None = None) -> ConicForm:
+    def conic(self) -> ConicForm:
         rescaled = self._rescaling.rewrite
         x = cp.hstack([cp.vec(rescaled(part), order="C") for part in self._parts])
         # Copies, or the user's would keep the duals of whichever start happened to run last.
         constraints = [rescaled(each).copy() for each in self._constraints]
         loss = rescaled(self._loss if self._loss.shape == () else cp.sum(self._loss))
-        return ConicForm(x, loss if self.loss_unit == 1 else loss / self.loss_unit, constraints)
-
-    def conic_size(self, keep: Ints | None) -> tuple[int, list[int]]:
-        nodes = [node for root in self._roots for node in walk(root)]
-        orders = [2 * node.args[0].shape[0] for node in nodes if isinstance(node, cp.log_det)]
-        orders += [sum(node.args[0].shape) for node in nodes if isinstance(node, cp.normNuc)]
-        orders += [node.shape[-1] for node in nodes if isinstance(node, cp.constraints.PSD)]
-        orders += [v.shape[-1] for v in self._variables if v.attributes["PSD"]]
-        constants = [node.value for node in nodes if isinstance(node, cp.Constant)]
-        return len(self.origin) + sum(np.size(value) for value in constants), orders
+        loss = loss if self._unit == 1 else loss / self._unit
+        return ConicForm(x, loss, constraints, restricts_x=True, unit=self._unit)
 
     def assign(self, x: Floats | None) -> None:
         for variable in self._variables:
@@ -117,7 +106,7 @@ class UserLoss(Loss):
 
     def _small_optimum(self) -> float | None:
         """The objective at zero, if that bounds the optimum and is too small for a solver."""
-        zeros, at_zero = self._values(self.origin), self.value(self.origin)
+        zeros, at_zero = self._values(self.origin), self.at(self.origin).value
         if not (self._loss.is_nonneg() and 0 < at_zero < _SMALL_LOSS):
             return None
         domains = [each for variable in self._variables for each in variable.domain]
@@ -150,22 +139,6 @@ class UserLoss(Loss):
 
     def _read(self, x: Floats, part: Expression) -> Floats:
         return x[self._index[id(part)]].reshape(part.shape)
-
-
-class InLossUnits:
-    """An M-step whose loss was divided by ``unit``, so that its weights must be too."""
-
-    def __init__(self, step: MStep, unit: float) -> None:
-        self._step, self._unit, self.noise_floor = step, unit, step.noise_floor
-
-    def solve(self, hint: Floats, weights: Floats, tol: float) -> Floats:
-        return self._step.solve(hint, weights / self._unit, tol)
-
-    def residual(self, x: Floats, weights: Floats) -> float:
-        return self._step.residual(x, weights / self._unit)
-
-    def pull(self, x: Floats) -> Floats:
-        return self._step.pull(x) * self._unit
 
 
 def _fits(value: Any, expression: Expression) -> bool:

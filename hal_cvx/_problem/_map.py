@@ -1,24 +1,23 @@
 """The public face of a user's own CVXPY model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from hal_cvx._em._loop import MAX_ITER, TOL, Limits
+from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import Result, report
-from hal_cvx._em._search import MAX_ITER, TOL, Limits, check_start, find_modes
-from hal_cvx._em._terms import Posterior
+from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._convexity import require_convex, require_convex_constraints
-from hal_cvx._model._loss import Tally
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import PriorOn
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import BoundPrior
-from hal_cvx._problem._loss import InLossUnits, UserLoss
+from hal_cvx._problem._loss import UserLoss
 
 
 class MAPProblem:
@@ -99,13 +98,12 @@ class MAPProblem:
             loss.check_parameters()
             start = check_start(start, loss.point)
             posterior = self._posterior(check_solver(solver))
-            posterior.tally.compiles = posterior.tally.solves = 0
-            run, *others = find_modes(posterior, start, limits)
-            best = loss.with_exact_zeros(run.x)
+            posterior.counts.compiles = posterior.counts.solves = 0
+            runs = find_modes(posterior, start, limits)
+            best = loss.with_exact_zeros(runs[0].x)
         finally:
             loss.assign(best)
-        rivals = [(other, loss.estimates(other.x)) for other in others]
-        return report(posterior, run, loss.estimates(best), limits, rivals)
+        return report(posterior, runs, lambda x: loss.estimates(loss.with_exact_zeros(x)), limits)
 
     def subproblem(self) -> Any:
         """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
@@ -125,9 +123,7 @@ class MAPProblem:
             if not self._posteriors:
                 self._loss.measure_units()
             free = Constraints(None, self._loss.units)  # the user's are part of the conic form
-            built = Posterior.build(self._loss, priors, free, solver, Tally())
-            step = InLossUnits(built.mstep, self._loss.loss_unit)
-            self._posteriors[key] = replace(built, mstep=step)
+            self._posteriors[key] = Posterior.build(self._loss, priors, free, solver)
         return self._posteriors[key].with_priors(priors)
 
 

@@ -5,76 +5,64 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hal_cvx._losses._multinomial import MultinomialLoss
 from hal_cvx._model._common import Floats, Mask, SolverError, UnboundedError
+from hal_cvx._model._loss import Overparameterised
 from hal_cvx._tuning._freedom import effective_freedom
-from hal_cvx._tuning._ladder import Ladder, solve
+from hal_cvx._tuning._penalties import Penalties, solve
 
-# A refit keeps a trace of penalty, so that it exists even if its columns separate the classes.
-REFIT_LEVEL = 1e-4
 SAME_SCORE = 1e-3  # two scores closer than this are a tie
+# A refit keeps a trace of penalty, so that it exists even if its columns separate the classes.
+_REFIT_LAMBDA = 1e-4
 
 
 @dataclass(frozen=True)
-class Assessment:
-    """What the criteria need to know of a fit."""
+class Refit:
+    """A support fitted without shrinkage, as in the relaxed lasso, with its own noise scale."""
 
     support: Mask
-    refit: Floats
+    x: Floats
     loss: float
-    freedom: float  # the degrees of freedom of the penalised cells
-    picked: float  # how many cells the data picked out
+    df: float  # the degrees of freedom of the penalised cells
+    selected: float  # how many cells the data picked out
 
 
-class Judge:
+class Criteria:
     """Scores the fits of one dataset, and refits each support only once."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self._ladder, self._loss = ladder, ladder.posterior.loss
-        self._known: dict[bytes, Assessment] = {}
-        self._log_n = np.log(max(self._loss.n_samples, 2.0))
-        self._log_p = np.log(max(ladder.candidates.sum(), 1))
-        self._share = 1.0
-        if isinstance(self._loss, MultinomialLoss):  # one class's coefficients are redundant
-            self._share -= self._loss.n_samples / self._loss.n_observations
+    def __init__(self, penalties: Penalties) -> None:
+        self._penalties, self._posterior, loss = penalties, penalties.free, penalties.free.loss
+        self._refits: dict[bytes, Refit] = {}
+        self._log_n = np.log(max(loss.n_samples, 2.0))
+        self._log_p = np.log(max(penalties.candidates.sum(), 1))
+        self._share = loss.identified_share if isinstance(loss, Overparameterised) else 1.0
 
-    def score(self, fit: Assessment, criterion: str) -> float:
-        charge = (2.0 if criterion == "aic" else self._log_n) * fit.freedom
-        search = 2 * self._log_p * fit.picked if criterion == "ebic" else 0.0
-        return float(2 * fit.loss + charge + search)
+    def score(self, fit: Refit, criterion: str) -> float:
+        return 2 * fit.loss + self.charge(criterion, fit.df, fit.selected)
 
-    def charge(self, criterion: str) -> float:
-        """What one more coefficient adds to the score."""
-        return self.score(Assessment(self._ladder.candidates, np.empty(0), 0, 1, 1), criterion)
+    def charge(self, criterion: str, df: float = 1, selected: float = 1) -> float:
+        search = 2 * self._log_p * selected if criterion == "ebic" else 0.0
+        return float((2.0 if criterion == "aic" else self._log_n) * df + search)
 
-    def support(self, x: Floats) -> Mask:
-        return (self._ladder.posterior.cells.lengths(x) > 0) & self._ladder.candidates
+    def assess(self, x: Floats, scale: float, penalties: Penalties) -> Refit:
+        """What is scored for a mode: its refit, or under a prior without zeros the mode itself."""
+        support = penalties.support(x)
+        if penalties.sparse:
+            return self.refit(support, x)
+        df = effective_freedom(penalties.held.rescaled(scale), x, penalties.candidates)
+        return Refit(support, x, self._posterior.loss.at(x).value, df, df * penalties.concave)
 
-    def assess(self, x: Floats, scale: float, ladder: Ladder) -> Assessment:
-        """Assess a mode at this scale. The loss is left with its noise scale released."""
-        support = self.support(x)
-        if not ladder.sparse:
-            freedom = effective_freedom(ladder.at(scale), x, ladder.candidates)
-            self._loss.hold_scale(None)
-            return Assessment(support, x, self._value(x), freedom, freedom * ladder.concave)
-        return self.refit(support, x)
-
-    def refit(self, support: Mask, x: Floats) -> Assessment:
-        """Assess a support, from a point near its refit."""
-        if (key := support.tobytes()) not in self._known:
-            self._loss.hold_scale(None)
+    def refit(self, support: Mask, start: Floats) -> Refit:
+        if (key := support.tobytes()) not in self._refits:
+            weights, state = self._penalties.convex_weights(_REFIT_LAMBDA, support), None
             with suppress(UnboundedError, SolverError):
-                x = solve(self._ladder.restricted(support, REFIT_LEVEL), x)
-            freedom = self._share * self._entries(support)
-            self._known[key] = Assessment(support, x, self._value(x), freedom, support.sum())
-        return self._known[key]
+                state = solve(self._posterior.with_weights(weights), start).end.loss
+            state = state or self._posterior.loss.at(start)
+            df = self._share * self._entries(support)
+            self._refits[key] = Refit(support, state.x, state.value, df, support.sum())
+        return self._refits[key]
 
     def _entries(self, support: Mask) -> float:
-        cells = self._ladder.posterior.cells
+        cells = self._posterior.cells
         if not cells.overlap:
-            return float(self._ladder.sizes[support].sum())
+            return float(self._penalties.sizes[support].sum())
         return float(len(np.setdiff1d(cells.subset(support).index, cells.subset(~support).index)))
-
-    def _value(self, x: Floats) -> float:
-        self._loss.update(x)
-        return self._loss.value(x)

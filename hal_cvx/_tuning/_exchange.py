@@ -5,64 +5,66 @@ scale removes it. A better support is only ever used as a start, so every point 
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from hal_cvx._model._common import Floats, Ints, Mask
-from hal_cvx._tuning._criteria import SAME_SCORE, Assessment
-from hal_cvx._tuning._walk import Point, Walk
+from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError
+from hal_cvx._tuning._criteria import SAME_SCORE, Criteria, Refit
+from hal_cvx._tuning._modes import Point, mode
+from hal_cvx._tuning._penalties import Penalties
 
 _MOST_WAITING, _MOST_KEPT, _MOST_MOVES = 200, 500, 50
 _HEADROOM = 5  # cells beyond the densest point on the path
 _COLLINEAR = 1e-8  # the share of a column's variance that the support must leave unexplained
 
 
-def best_support(walk: Walk, points: list[Point], criterion: str) -> Assessment:
+def exchange(
+    penalties: Penalties, criteria: Criteria, points: list[Point], criterion: str
+) -> Refit:
     """The best of these fits, or a better support that exchanges reach from it or the densest."""
-    ladder, cells = walk.ladder, walk.ladder.posterior.cells
-    score = partial(walk.judge.score, criterion=criterion)
-    best, densest = min((point.fit for point in points), key=score), points[-1].fit
-    able = ladder.concave and ladder.sparse and walk.loss.smooth
-    if not (able and cells.single and not cells.overlap and densest.freedom <= _MOST_KEPT):
+    score, cells = partial(criteria.score, criterion=criterion), penalties.free.cells
+    best, densest = min((point.refit for point in points), key=score), points[-1].refit
+    able = penalties.concave and penalties.sparse and cells.single and not cells.overlap
+    if not able or densest.df > _MOST_KEPT or penalties.free.loss.at(best.x).bound is None:
         return best
-    most = densest.support.sum() + _HEADROOM
-    return min((_descend(walk, fit, criterion, most) for fit in (best, densest)), key=score)
+
+    def descend(fit: Refit) -> Refit:
+        most = densest.support.sum() + _HEADROOM
+        for _ in range(_MOST_MOVES):
+            proposed = _proposals(penalties, fit, criteria.charge(criterion))
+            rivals = (criteria.refit(each, fit.x) for each in proposed if each.sum() <= most)
+            better = next((r for r in rivals if score(r) < score(fit) - SAME_SCORE), None)
+            if better is None:
+                break
+            fit = better
+        return fit
+
+    return min(descend(best), descend(densest), key=score)
 
 
-def exchanged(walk: Walk, points: list[Point], criterion: str) -> list[Point]:
-    """The path, with better modes around its best point if exchanges lead to any."""
-    score = partial(walk.judge.score, criterion=criterion)
-    best = min((point.fit for point in points), key=score)
-    found = best_support(walk, points, criterion)
-    if score(found) > score(best) - SAME_SCORE:
-        return points
-    # It is one more start at each scale. A sparser point yields only to a new best.
-    points = list(points)
-    for k in range(len(points) - 1, 0, -1):
-        if (point := walk.point_from(found.refit, points[k].scale)) is not None:
-            rival = best if points[k].fit.freedom < point.fit.freedom else points[k].fit
-            if score(point.fit) < score(rival) - SAME_SCORE:
-                points[k], best = point, min(best, point.fit, key=score)
+def restarted(
+    penalties: Penalties, criteria: Criteria, points: list[Point], found: Refit, criterion: str
+) -> list[Point]:
+    """The path with ``found`` as one more start at each scale, if it beats every point."""
+    score = partial(criteria.score, criterion=criterion)
+    best, points = min((point.refit for point in points), key=score), list(points)
+    for k in range(len(points) - 1, 0, -1) if score(found) <= score(best) - SAME_SCORE else ():
+        with suppress(UnboundedError, SolverError):
+            scale, own = points[k].scale, points[k].refit
+            x = mode(penalties.held.rescaled(scale), found.x).x
+            refit = criteria.assess(x, scale, penalties)
+            # A sparser point yields only to a new best.
+            if score(refit) < score(best if own.df < refit.df else own) - SAME_SCORE:
+                points[k], best = Point(scale, x, refit), min(best, refit, key=score)
     return points
 
 
-def _descend(walk: Walk, fit: Assessment, criterion: str, most: int) -> Assessment:
-    judge = walk.judge
-    for _ in range(_MOST_MOVES):
-        proposed = _proposals(walk, fit, judge.charge(criterion))
-        rivals = (judge.refit(each, fit.refit) for each in proposed if each.sum() <= most)
-        least = judge.score(fit, criterion) - SAME_SCORE
-        if (better := next((r for r in rivals if judge.score(r, criterion) < least), None)) is None:
-            break
-        fit = better
-    return fit
-
-
-def _proposals(walk: Walk, fit: Assessment, charge: float) -> Iterator[Mask]:
+def _proposals(penalties: Penalties, fit: Refit, charge: float) -> Iterator[Mask]:
     """Supports that the loss's quadratic model expects to score better, or nearly so."""
-    kept, waiting, costs, gains = _quadratic_changes(walk, fit)
+    kept, waiting, costs, gains = _quadratic_changes(penalties, fit)
 
     def moved(out: Any = slice(0), into: Any = slice(0)) -> Mask:
         support = fit.support.copy()
@@ -85,22 +87,23 @@ def _proposals(walk: Walk, fit: Assessment, charge: float) -> Iterator[Mask]:
         yield moved(*swap)
 
 
-def _quadratic_changes(walk: Walk, fit: Assessment) -> tuple[Ints, Ints, Floats, Floats]:
+def _quadratic_changes(penalties: Penalties, fit: Refit) -> tuple[Ints, Ints, Floats, Floats]:
     """The cells in and out; what dropping each adds to twice the loss; and what adding each
     saves, first with none dropped and then with each one dropped in turn."""
-    loss, ladder, x = walk.loss, walk.ladder, fit.refit
-    entries = ladder.posterior.cells.index
-    loss.update(x)
-    gradient = loss.gradient(x)[0]
-    waiting = np.flatnonzero(ladder.exchangeable & ~fit.support)
-    pulls = np.abs(gradient[entries[waiting]]) / ladder.noise[waiting]
-    waiting = waiting[np.argsort(-pulls, kind="stable")[:_MOST_WAITING]]
-    kept = np.flatnonzero(ladder.exchangeable & fit.support)
-    fixed = np.union1d(np.setdiff1d(np.flatnonzero(x), entries[kept]), ladder.posterior.escape.free)
+    posterior, x, entries = penalties.free, fit.x, penalties.free.cells.index
+    bound = posterior.loss.at(x).bound
+    assert bound is not None
+    # A criterion knows nothing of favoured cells, so only the ordinary ones may be exchanged.
+    values, counts = np.unique(penalties.relative[penalties.optional], return_counts=True)
+    ordinary = penalties.candidates & np.isin(penalties.relative, values[counts.argsort()[-1:]])
+    kept, waiting = np.flatnonzero(ordinary & fit.support), np.flatnonzero(ordinary & ~fit.support)
+    z_scores = np.abs(bound.gradient[entries[waiting]]) / penalties.noise[waiting]
+    waiting = waiting[np.argsort(-z_scores, kind="stable")[:_MOST_WAITING]]
+    fixed = np.union1d(np.setdiff1d(np.flatnonzero(x), entries[kept]), posterior.unpenalised.index)
     index = np.concatenate([entries[kept], fixed, entries[waiting]])
     order, inside = np.argsort(index), len(kept) + len(fixed)
     hessian = np.empty((len(index),) * 2)
-    hessian[np.ix_(order, order)] = loss.hessian(x, index[order])
+    hessian[np.ix_(order, order)] = bound.hessian(index[order])
     units = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
     hessian /= np.outer(units, units)
 
@@ -110,5 +113,5 @@ def _quadratic_changes(walk: Walk, fit: Assessment) -> tuple[Ints, Ints, Floats,
     errors = np.sqrt(np.abs(inverse.diagonal()[: len(kept)]))
     z = (x[index] * units)[: len(kept)] / errors
     freed = np.vstack([np.zeros(len(waiting)), overlap[: len(kept)] / errors[:, None]])
-    slopes = (gradient[index] / units)[inside:] - freed * np.append(0.0, z)[:, None]
+    slopes = (bound.gradient[index] / units)[inside:] - freed * np.append(0.0, z)[:, None]
     return kept, waiting, z**2, slopes**2 / np.maximum(unexplained + freed**2, _COLLINEAR)

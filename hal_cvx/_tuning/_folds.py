@@ -1,22 +1,23 @@
 """Cross-validation of the scales on a path."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.model_selection import StratifiedKFold, check_cv
 
-from hal_cvx._data._dataset import Dataset
+from hal_cvx._data._dataset import Dataset, Scaled
 from hal_cvx._data._regression import RegressionData
+from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import INTEGER, Floats, Ints, Mask
-from hal_cvx._priors._base import Prior
-from hal_cvx._tuning._criteria import REFIT_LEVEL
-from hal_cvx._tuning._ladder import solve
-from hal_cvx._tuning._model import Model, Settings
+from hal_cvx._tuning._criteria import Criteria
+from hal_cvx._tuning._modes import modes_along_path
+from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._progress import in_parallel
-from hal_cvx._tuning._trace import Trace, most_freedom
-from hal_cvx._tuning._walk import Walk
+from hal_cvx._tuning._search import FittedPath, largest_df
 
+Prepare = Callable[[Dataset], tuple[Scaled, Posterior]]
 Split = tuple[Ints, Ints]
 
 
@@ -55,16 +56,21 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
 
 
 def cross_validate(
-    data: Dataset, model: Model, trace: Trace, splits: list[Split]
+    data: Dataset,
+    scaled: Scaled,
+    path: FittedPath,
+    splits: list[Split],
+    prepare: Prepare,
+    n_jobs: int | None,
 ) -> tuple[Floats, Floats]:
     """The held-out loss for each row and its standard error, at the scales that all folds reach."""
-    walk, scales = trace.walk, [point.scale for point in trace.points]
+    reference, scales = path.penalties.reference, [point.scale for point in path.points]
     # One noise scale measures all folds and fits, as the mean squared error does.
-    likelihoods = model.scaled.estimate(walk.reference).likelihoods
-    shared = (model.prior, model.settings, scales, walk.judge.support(walk.reference), likelihoods)
+    likelihoods = scaled.in_user_units(reference).likelihoods
+    shared = (prepare, scales, path.penalties.support(reference), likelihoods)
     jobs = [(data, split, *shared) for split in splits]
     try:
-        totals = in_parallel(_held_out, jobs, model.settings.choice.n_jobs, "folds")
+        totals = in_parallel(_held_out, jobs, n_jobs, "folds")
     except ValueError as error:
         raise ValueError(
             f"The training rows of a fold cannot be fitted, though all rows can. {error} "
@@ -83,23 +89,21 @@ def cross_validate(
 def _held_out(
     data: Dataset,
     split: Split,
-    prior: Prior,
-    settings: Settings,
+    prepare: Prepare,
     scales: list[float],
     support: Mask,
     likelihoods: list[Any],
 ) -> list[float]:
-    model, test = Model(data.resampled(split[0]), prior, settings), data.resampled(split[1])
-    walk = Walk(model.pilot or model.posterior)
-    if walk.loss.estimates_scale and walk.ladder.sparse:
-        walk.loss.hold_scale(None)
-        refit = solve(walk.ladder.restricted(support, REFIT_LEVEL), walk.loss.origin)
-        walk = Walk(walk.ladder.posterior, refit)
-    most, totals = most_freedom(walk, "cv"), list[float]()
-    for point in walk.points(None, scales):
-        if totals and point.fit.freedom > most:
+    (scaled, posterior), test = prepare(data.resampled(split[0])), data.resampled(split[1])
+    penalties = Penalties(posterior.pilot)
+    criteria = Criteria(penalties)
+    if posterior.loss.estimates_scale and penalties.sparse:
+        penalties = Penalties(posterior.pilot, criteria.refit(support, posterior.loss.origin).x)
+    most, totals = largest_df(penalties, "cv"), list[float]()
+    for point in modes_along_path(penalties, criteria, None, scales):
+        if totals and point.refit.df > most:
             break
-        estimate = replace(model.scaled.estimate(point.x), likelihoods=likelihoods)
+        estimate = replace(scaled.in_user_units(point.x), likelihoods=likelihoods)
         totals.append(test.total_loss(estimate))
     return totals
 

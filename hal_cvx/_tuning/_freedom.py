@@ -1,13 +1,15 @@
 """The effective degrees of freedom of a fit that shrinks without selecting."""
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, cg
 
-from hal_cvx._em._terms import Posterior
+from hal_cvx._em._posterior import Posterior
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._losses._tasks import TaskLoss
-from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._model._common import Floats, Mask
 from hal_cvx._model._loss import Loss
 
 _LARGEST_MATRIX, _PROBES = 1000, 10
@@ -19,42 +21,41 @@ def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     ``H`` is the curvature of the loss, and ``W`` that of the penalty's convex bound.
     """
     cells, loss = posterior.cells, posterior.loss
-    posterior.update(x)
+    _, state, weights, _ = posterior.e_step(x)
     lengths = np.maximum(cells.lengths(x), 1e-12 * cells.typical(loss.units))
-    bend = posterior.weights * cells.powers * (cells.powers - 1) * lengths ** (cells.powers - 2)
+    bend = weights * cells.powers * (cells.powers - 1) * lengths ** (cells.powers - 2)
     added = np.bincount(cells.index, np.minimum(bend, 1e200)[cells.owner], len(x))
     chosen = np.zeros(len(x), bool)
     chosen[cells.subset(counted).index] = True
-    if loss.smooth and len(x) > _LARGEST_MATRIX:
-        return _estimated_trace(loss, x, added, chosen)
-    hessian = _curvature(loss, x)
+    if state.bound is not None and len(x) > _LARGEST_MATRIX:
+        return _estimated_trace(loss, state, added, chosen)
+    hessian = _curvature(loss, state)
     units = 1 / np.sqrt(hessian.diagonal() + added + 1e-300)
     hessian *= np.outer(units, units)
     total = hessian + np.diag(added * units**2 + 1e-12)
     return float(np.linalg.solve(total, hessian).diagonal()[chosen].sum())
 
 
-def _curvature(loss: Loss, x: Floats) -> Floats:
+def _curvature(loss: Loss, state: Any) -> Floats:
     """The Hessian, or for a loss without one the design's products times the information."""
-    index: Ints = np.arange(len(x))
-    if loss.smooth:
-        return loss.hessian(x, index)
+    index = np.arange(len(state.x))
+    if state.bound is not None:
+        return state.bound.hessian(index)
     if isinstance(loss, TaskLoss):
-        return block_diag(*(_curvature(task, piece) for task, piece in loss.split(x)))
+        return block_diag(*map(_curvature, loss.tasks, state.parts))
     assert isinstance(loss, RowLoss)
     width = loss.design.shape[1]
-    factors = loss.noise(x)[:width] / loss.design.norms
+    factors = loss.noise(state)[:width] / loss.design.norms
     products = loss.design.gram(index[:width]) * np.outer(factors, factors)
-    return block_diag(products, np.eye(len(x) - width))
+    return block_diag(products, np.eye(len(index) - width))
 
 
-def _estimated_trace(loss: Loss, x: Floats, added: Floats, chosen: Mask) -> float:
+def _estimated_trace(loss: Any, state: Any, added: Floats, chosen: Mask) -> float:
     """Hutchinson's estimate. The probes are the same at every point, so scores stay smooth."""
-    noise = loss.noise(x)
-    units = 1 / np.sqrt(added + (1.0 if noise is None else noise**2))
+    x, units = state.x, 1 / np.sqrt(added + loss.noise(state) ** 2)
 
     def curvature(vector: Floats) -> Floats:
-        return units * loss.hessian_times(x, units * vector)
+        return units * state.bound.hessian_times(units * vector)
 
     def total(vector: Floats) -> Floats:
         return curvature(vector) + added * units**2 * vector

@@ -90,11 +90,6 @@ def test_latents_are_updated_by_em(compilations):
     assert_same(model.coef_, expected.fit(X, Y).coef_, atol=1e-5)
 
 
-class WrongSlope(hal.Poisson):
-    def loss(self, eta, y):
-        return 2 * super().loss(eta, y)
-
-
 @pytest.mark.parametrize(
     ("likelihood", "error", "message"),
     [
@@ -111,7 +106,6 @@ class WrongSlope(hal.Poisson):
         (lambda eta, y: cp.square(eta[:3]), ValueError, "one value for each"),
         (lambda eta, y: cp.square(eta - cp.Variable()), ValueError, "variables of its own"),
         (hal.Poisson, TypeError, r"write Poisson\(\)"),
-        (WrongSlope(), ValueError, "derivatives does not match"),
     ],
 )
 def test_mistakes_get_a_hint(likelihood, error, message):

@@ -32,7 +32,6 @@ def test_both_routes_give_the_same_estimate_and_zeros(family, prior, constraint,
     model, X, y, units = make_case(family, prior, constraint, design, seed)
     named = "SCS" if family == "precision" else "CLARABEL"  # the more accurate on each
     fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", named))
-    assert fast.result_.n_solves >= 1  # every fit starts in CVXPY
     assert fast.result_.objective == pytest.approx(whole.result_.objective, abs=1e-5)
     assert_same(in_units(fast, units), in_units(whole, units), atol=1e-4)
 
@@ -48,11 +47,9 @@ def test_threads_equal_serial_fits():
         assert_array_equal(estimate, fit(family))
 
 
-def test_one_small_compiled_problem_serves_later_fits(compilations):
-    plain(hal.HAL(2, 0.1)).fit(*regression(0, 500, 100))
-    compilations.clear()
+def test_a_certified_fit_leaves_cvxpy_nothing_to_solve(compilations):
     result = plain(hal.HAL(2, 0.1)).fit(*regression(1, 900, 50)).result_
-    assert not compilations and result.n_compiles == 0 and 1 <= result.n_solves < result.n_iter
+    assert not compilations and result.n_compiles == result.n_solves == 0 and result.converged
 
 
 def test_what_the_warm_start_cannot_certify_returns_to_cvxpy(monkeypatch):

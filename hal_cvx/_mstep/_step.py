@@ -1,0 +1,38 @@
+"""What the EM loop needs from an M-step, whichever route takes it."""
+
+from typing import Protocol
+
+from hal_cvx._model._common import Floats
+from hal_cvx._model._loss import Expansion, State
+
+
+class Solution(Protocol):
+    """The minimiser of one convex subproblem, with the multipliers that prove it."""
+
+    @property
+    def x(self) -> Floats:
+        """With exact zeros."""
+
+    @property
+    def bound(self) -> Expansion | None:
+        """The loss's bound around ``x``, if the route made it."""
+
+    @property
+    def noise_floor(self) -> float:
+        """Below this, a residual that has stopped falling is the route's own error."""
+
+    def residual(self, state: State, weights: Floats) -> float:
+        """How far ``x`` is from optimal, free of scale, after an E-step there."""
+
+    def gradient_norms(self, state: State) -> Floats:
+        """The length of the loss's gradient on each cell, net of the constraints'."""
+
+
+class MStep(Protocol):
+    def solve(
+        self, state: State, weights: Floats, tol: float, previous: Solution | None = None
+    ) -> Solution:
+        """Minimise the state's bound plus the penalty with one weight for each cell.
+
+        An infinite weight holds its cell at zero. ``previous`` solved a problem like this one.
+        """

@@ -1,0 +1,141 @@
+"""Choosing a point on the path, by an information criterion or by cross-validation."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._data._dataset import Dataset, Estimate, Scaled
+from hal_cvx._data._regression import RegressionData
+from hal_cvx._em._loop import Limits, Run, run_em
+from hal_cvx._em._modes import same_mode
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._result import warn
+from hal_cvx._em._search import Start, find_modes
+from hal_cvx._losses._tasks import TaskLoss
+from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
+from hal_cvx._tuning._folds import Prepare, cross_validate, read_splits
+from hal_cvx._tuning._path import Path
+from hal_cvx._tuning._release import solve_in_full
+from hal_cvx._tuning._search import fit_path
+
+CRITERIA = ("ebic", "bic", "aic", "cv")
+_POLISH_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Choice:
+    """How to choose a scale that the prior leaves out."""
+
+    criterion: str
+    cv: Any
+    one_standard_error: bool
+    n_jobs: int | None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.criterion, str) and self.criterion in CRITERIA):
+            names = ", ".join(map(repr, CRITERIA))
+            raise ValueError(f"criterion must be one of {names}; got {self.criterion!r}.")
+        cv, n_jobs = self.cv, self.n_jobs
+        splits = not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, Iterable))
+        if not (splits or cv is None or (isinstance(cv, INTEGER) and cv >= 2)):
+            raise ValueError(
+                "cv must be a number of folds of at least 2, a scikit-learn splitter, or an "
+                f"iterable of (train, test) indices; got {cv!r}."
+            )
+        if n_jobs is not None and (not isinstance(n_jobs, INTEGER) or n_jobs == 0):
+            raise ValueError(f"n_jobs must be None or a non-zero integer; got {n_jobs!r}.")
+        if self.one_standard_error and self.criterion != "cv":
+            raise ValueError(
+                f"one_standard_error=True needs criterion='cv'; got criterion={self.criterion!r}."
+            )
+
+
+def tune(
+    data: Dataset,
+    scaled: Scaled,
+    posterior: Posterior,
+    start: Start,
+    limits: Limits,
+    choice: Choice,
+    prepare: Prepare,
+) -> tuple[Path, list[Run]]:
+    """The path of a posterior whose prior has the scale 1, and the runs at the chosen scale.
+
+    ``prepare`` makes the same posterior of other rows, for the folds.
+    """
+    splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
+    _check_task_units(posterior)
+    path = fit_path(posterior.pilot, choice.criterion)
+    if splits is None:
+        scores, errors = path.scores(choice.criterion), None
+        best = int(np.flatnonzero(scores == scores.min())[-1])
+    else:
+        scores, errors = cross_validate(data, scaled, path, splits, prepare, choice.n_jobs)
+        best = int(scores.argmin())
+        if choice.one_standard_error:
+            best = int(np.argmax(scores <= scores[best] + errors[best]))
+    points = path.points[: len(scores)]
+    if best == len(points) - 1 and not (path.complete and len(points) == len(path.points)):
+        warn(
+            f"criterion={choice.criterion!r} chose the densest fit on the path, which stops before "
+            "the model saturates, so the choice may overfit or a weaker prior may do better. With "
+            "many columns for the rows, use criterion='ebic' to select or 'cv' to predict.",
+            UserWarning,
+        )
+    points[best], scale, x = solve_in_full(path.penalties, points[best], limits)
+    runs = _runs(posterior.rescaled(scale), x, start, limits)
+    modes = [runs[0].x if k == best else point.x for k, point in enumerate(points)]
+    estimates = [scaled.in_user_units(posterior.identified(x)) for x in modes]
+    scales = np.array([point.scale / points[best].scale for point in points]) * scale
+    return Path(scales, *_stacked(data, estimates), scores, errors, choice.criterion, best), runs
+
+
+def _check_task_units(posterior: Posterior) -> None:
+    loss = posterior.loss
+    spreads = [task.spread for task in loss.tasks] if isinstance(loss, TaskLoss) else [1.0]
+    if loss.estimates_scale and max(spreads) > 10 * min(spreads):
+        warn(
+            f"The spreads of the tasks' targets range from {min(spreads):.3g} to "
+            f"{max(spreads):.3g}. One prior spans them all, so it cannot suit each, and may select "
+            "badly. Divide each target by its standard deviation.",
+            UserWarning,
+        )
+
+
+def _runs(posterior: Posterior, x: Floats, start: Start, limits: Limits) -> list[Run]:
+    """The mode that was chosen, then the others that the user's starts reach at its scale."""
+    (own,), others, units = find_modes(posterior, x, limits), [], posterior.loss.units
+    if posterior.pilot is posterior:
+        with suppress(UnboundedError, SolverError):
+            others = find_modes(posterior, start, limits)
+    # A run that began at the chosen mode has no history to show, so prefer one that went there.
+    twins = (run for run in others if run.converged and same_mode(run.x / units, own.x / units))
+    kept = next(twins, own)
+    return [_polished(posterior, kept, limits), *(run for run in others if run is not kept)]
+
+
+def _polished(posterior: Posterior, run: Run, limits: Limits) -> Run:
+    """Equivalent data may reach a mode by other paths. Going past ``tol`` lets them agree to it."""
+    tol, spare = limits.tol / 100, min(_POLISH_ITERATIONS, limits.max_iter - len(run.history))
+    if not (spare and run.converged and tol < run.residual and run.solution.bound is not None):
+        return run
+    more = run_em(posterior, run, Limits(spare, tol))
+    if more.rose or more.residual >= run.residual:
+        return run
+    history, weights = run.history + more.history, run.weights + more.weights
+    return replace(more, history=history, weights=weights, converged=True)
+
+
+def _stacked(data: Dataset, estimates: list[Estimate]) -> tuple[Floats, Floats, Floats]:
+    """Coefficients and intercepts in the estimator's shapes, and the count of non-zeros."""
+    coefs = np.array([estimate.coef for estimate in estimates])
+    intercepts = np.array([estimate.intercept for estimate in estimates])
+    if not isinstance(data := getattr(data, "stand_in", data), RegressionData):
+        return coefs, intercepts, np.count_nonzero(np.triu(coefs, 1), axis=(1, 2))
+    counts = np.count_nonzero(coefs, axis=(1, 2))
+    if len(data.shape) == 1:
+        return coefs[:, 0], intercepts[:, 0], counts
+    return coefs, intercepts, counts

@@ -1,0 +1,78 @@
+"""The modes of a posterior under ever weaker priors, each warm-started from the one before."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from hal_cvx._em._loop import Run
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._starts import untied
+from hal_cvx._model._common import Floats, SolverError, UnboundedError
+from hal_cvx._tuning._criteria import Criteria, Refit
+from hal_cvx._tuning._penalties import Penalties, solve
+
+RATIO = 1.2  # of one lambda to the next
+_MOST_SKIPPED = 4  # steps taken at once, over lambdas at which no cell would enter
+_LAMBDA_MIN = 1e-3
+
+
+@dataclass(frozen=True)
+class Point:
+    scale: float
+    x: Floats
+    refit: Refit
+
+
+def modes_along_path(
+    penalties: Penalties,
+    criteria: Criteria,
+    criterion: str | None,
+    scales: Iterable[float] | None = None,
+    ratio: float = RATIO,
+) -> Iterator[Point]:
+    """A point at each scale, or by default from the empty model down to a negligible penalty.
+
+    Under a concave prior a mode clings to its start. So each point starts both from its neighbour
+    and from the lasso, and the better by the criterion, or else by the objective, is kept.
+    """
+    given = None if scales is None else iter(scales)
+    absorbing = np.isinf(penalties.held.weights_at_zero).any()
+    neighbour, lam = penalties.lambda_max()
+    lasso, first = neighbour, True
+    while given is not None or lam > _LAMBDA_MIN:
+        if (scale := penalties.scale(lam) if given is None else next(given, None)) is None:
+            return
+        lam, posterior = penalties.lam(scale), penalties.held.rescaled(scale)
+        runs, entry = [], lam
+        try:
+            if first or not absorbing:
+                runs.append(mode(posterior, neighbour))
+                entry = penalties.next_entry(runs[0]) if penalties.sparse else lam
+            if penalties.concave:
+                lasso = solve(posterior.with_weights(penalties.convex_weights(lam)), lasso)
+                with suppress(*((UnboundedError, SolverError) if runs else ())):
+                    runs.append(mode(posterior, lasso))
+        except (UnboundedError, SolverError):
+            if first:
+                raise
+            return  # a weaker prior would have no finite mode either
+        if criterion is not None and penalties.sparse:
+            fits = [criteria.assess(run.x, scale, penalties) for run in runs]
+            neighbour = runs[np.argmin([round(criteria.score(fit, criterion), 3) for fit in fits])]
+        else:
+            neighbour = min(runs, key=lambda run: run.objective)
+        yield Point(scale, neighbour.x, criteria.assess(neighbour.x, scale, penalties))
+        if not penalties.candidates.any():
+            return
+        steps = np.ceil(np.log(lam / np.clip(entry, 1e-9 * lam, lam)) / np.log(ratio))
+        lam, first = lam / ratio ** np.clip(steps, 1, _MOST_SKIPPED), False
+
+
+def mode(posterior: Posterior, start: Floats | Run) -> Run:
+    """A loose solve that does not stop at a tie between identical columns."""
+    run = solve(posterior, start)
+    if not posterior.priors[0].convex and (nudged := untied(posterior, run.x)) is not None:
+        return solve(posterior, nudged)
+    return run

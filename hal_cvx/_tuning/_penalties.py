@@ -1,0 +1,115 @@
+"""A prior at every strength, indexed by glmnet's lambda."""
+
+import numpy as np
+
+from hal_cvx._em._loop import Limits, Run, run_em
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import Floats, InfeasibleError, Mask
+from hal_cvx._model._loss import HasNoise
+from hal_cvx._priors._term import BoundPrior
+
+_LOOSE = Limits(max_iter=50, tol=1e-3)
+_STRONG_SIGNAL = 100.0  # the size of a fit, in standard errors
+_RIDGE_TOP = 30.0  # a prior without a kink starts where it shrinks about this many times
+
+
+class Penalties:
+    """The posteriors that differ from one, whose prior has the scale 1, only in that scale.
+
+    The lasso with weights ``lam * penalty_factor`` is as strong as the prior at ``scale(lam)``.
+    The factor is the size of each cell's gradient under pure noise, so ``lam`` is roughly a
+    z-score. An estimated noise scale is held at its value for ``reference``. Left free it would
+    feed back: more variables, less noise, more variables, in one jump from empty to saturated.
+    """
+
+    def __init__(self, posterior: Posterior, reference: Floats | None = None) -> None:
+        (term,), cells, loss = posterior.priors, posterior.cells, posterior.loss
+        assert isinstance(term, BoundPrior) and isinstance(loss, HasNoise)
+        self.reference = loss.origin if reference is None else reference
+        self.free, self.held = posterior, posterior.with_fixed_scale(self.reference)
+        self._q, layout = term.blocks.q, term.blocks.layout
+        self.concave, self.sparse = not term.convex, self._q <= 1
+        informative = np.ones(len(loss.origin))
+        if layout.informative is not None:
+            informative[layout.index] = layout.informative
+        self.sizes = cells.sum(informative[cells.index])
+        # The diagonal of a precision matrix may have a penalty, but is never zero.
+        self.optional: Mask = (posterior.weights_at_zero > 0) & (cells.lengths(loss.origin) == 0)
+        self.candidates: Mask = self.optional & (self.sizes > 0)
+
+        noise, sizes = loss.noise(loss.at(self.reference)) * informative, np.maximum(self.sizes, 1)
+        self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
+        self.relative, self.power, at_zero = _read_prior(term)
+        # The prior's slope at one standard error, taking each block to be at zero.
+        factor = slopes = at_zero * self._q * self.noise ** (1 - self._q)
+        if self.concave:
+            largest_z = np.sqrt(2 * np.log(self.candidates.sum() + 1)) + 1
+            factor = self.noise * (1 + (np.sqrt(sizes) - 1) / largest_z) * self.relative
+        self.penalty_factor, self._unit = np.where(self.optional, factor, 0.0), 1.0
+        if (some := self.candidates).any():
+            self.penalty_factor /= np.min(factor[some] / (self.noise * self.relative)[some])
+            self._unit = float(np.min(slopes[some] / self.penalty_factor[some]))
+        self._exponent = 2 - self._q if self.sparse else 2.0
+
+    def scale(self, lam: float) -> float:
+        return float((self._unit / lam**self._exponent) ** (1 / self.power))
+
+    def lam(self, scale: float) -> float:
+        return float((self._unit / scale**self.power) ** (1 / self._exponent))
+
+    def support(self, x: Floats) -> Mask:
+        return (self.free.cells.lengths(x) > 0) & self.candidates
+
+    def convex_weights(self, lam: float, kept: Mask | None = None) -> Floats:
+        """Those of the lasso, or of the ridge for a prior without a kink, on the cells kept."""
+        weights = lam * self.penalty_factor
+        if not self.sparse:
+            weights = weights * self.noise ** (self._q - 1) / self._q * (lam if kept is None else 1)
+        return weights if kept is None else np.where(self.optional & ~kept, np.inf, weights)
+
+    def next_entry(self, run: Run) -> float:
+        """The ``lam`` at which the first cell that a run left at zero would enter."""
+        waiting = self.candidates & ~self.support(run.x)
+        norms = run.solution.gradient_norms(run.end.loss)
+        return float((norms[waiting] / self.penalty_factor[waiting]).max(initial=0.0))
+
+    def lambda_max(self) -> tuple[Run, float]:
+        """The emptiest fit, and the least ``lam`` that keeps it so."""
+        loss, nothing = self.held.loss, np.zeros_like(self.optional)
+        try:
+            run = solve(self.held.with_weights(self.convex_weights(0.0, nothing)), loss.origin)
+            lam = max(self.next_entry(run), 1.0) * 1.02
+        except InfeasibleError:
+            lam = 4 * loss.n_samples**0.5  # more than any z-score
+            run = solve(self.held.with_weights(self.convex_weights(lam)), loss.origin)
+        if not self.sparse:
+            lam = max(lam, np.sqrt(_RIDGE_TOP * lam ** (2 - self._q) * 2))
+        return run, lam
+
+
+def _read_prior(term: BoundPrior) -> tuple[Floats, float, Floats]:
+    """By cell, ``relative_scale`` as a factor on the weight; the power of the scale that divides
+    the weight; and by cell, the weight of a block at zero."""
+    zero, of_cell = np.zeros(term.blocks.count), term.blocks.of_cell
+    weights = term.block_weights_at(zero)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        powers = np.log2(weights / term.rescaled(2.0).block_weights_at(zero))
+    powers = powers[np.isfinite(powers) & (np.abs(powers) > 1e-6)]
+    power = float(np.median(powers)) if len(powers) else 1.0
+    relative = np.zeros(len(zero))
+    relative[term.penalised] = getattr(term.spread, term.prior.scale_name) ** -power
+    # A pole at zero says nothing of the scale, which is then taken to be that of a magnitude.
+    at_zero = weights if len(powers) and not term.improper else relative
+    return relative[of_cell], power, at_zero[of_cell]
+
+
+def solve(posterior: Posterior, start: Floats | Run) -> Run:
+    """A mode, to the accuracy that a point on the path needs."""
+    run, loss = run_em(posterior, start, _LOOSE), posterior.loss
+    if run.solution.bound is None:
+        return run
+    # The tolerance is relative to the whole fit, beside which a real effect may be tiny.
+    noise = loss.noise(run.end.loss)  # type: ignore[attr-defined]
+    signal = np.linalg.norm(noise * (run.x - loss.origin)) / _STRONG_SIGNAL
+    tol = max(_LOOSE.tol / max(float(signal), 1.0) / 3, 1e-10)
+    return run_em(posterior, run, Limits(_LOOSE.max_iter, tol)) if signal > 1 else run

@@ -1,0 +1,120 @@
+"""Fitting the path: under which noise scale, and how far."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import Floats
+from hal_cvx._tuning._criteria import SAME_SCORE, Criteria, Refit
+from hal_cvx._tuning._exchange import exchange, restarted
+from hal_cvx._tuning._modes import RATIO, Point, modes_along_path
+from hal_cvx._tuning._penalties import Penalties
+from hal_cvx._tuning._progress import progress
+from hal_cvx._tuning._release import curvature
+
+_MOST_PASSES = 5
+_SAME_NOISE = 1.3  # the ratio of two noise variances that are as good as equal
+_PATIENCE = 6  # the fewest cells by which a path goes past its best fit
+_COARSE_REACH = 40  # the size that the coarse path goes past, however poor its fits look
+
+
+@dataclass(frozen=True)
+class FittedPath:
+    penalties: Penalties
+    criteria: Criteria
+    points: list[Point]
+    complete: bool  # whether it ends with every cell in, or with nothing left to explain
+
+    def scores(self, criterion: str) -> Floats:
+        return np.array([self.criteria.score(point.refit, criterion) for point in self.points])
+
+    def best(self, criterion: str) -> Refit:
+        return self.points[int(self.scores(criterion).argmin())].refit
+
+    def exchanged(self, criterion: str) -> Refit:
+        return exchange(self.penalties, self.criteria, self.points, criterion)
+
+
+def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
+    """The modes from the empty model down, with any better ones that exchanges lead to."""
+    penalties = Penalties(posterior)
+    criteria, best = Criteria(penalties), None
+    if posterior.loss.estimates_scale:
+        path, best = _under_best_noise(penalties, criteria, criterion)
+    else:
+        path = _follow(penalties, criteria, criterion)
+    if criterion == "cv":
+        return path
+    best = best if best is not None and criterion == "ebic" else path.exchanged(criterion)
+    return replace(path, points=restarted(path.penalties, criteria, path.points, best, criterion))
+
+
+def _under_best_noise(
+    penalties: Penalties, criteria: Criteria, criterion: str
+) -> tuple[FittedPath, Refit]:
+    """The path under the noise scale of its own best fit by extended BIC, and that fit."""
+    # Many effects look like noise until most of them are in, so a coarse path goes far first.
+    posterior, coarse = (
+        penalties.free,
+        _follow(penalties, criteria, "ebic", RATIO**3, _COARSE_REACH),
+    )
+    best = coarse.best("ebic")
+    for _ in range(_MOST_PASSES):
+        guide, penalties = best, Penalties(posterior, best.x)
+        path = _follow(penalties, criteria, criterion, reach=_size(penalties, guide))
+        best = path.exchanged("ebic")
+        if criteria.score(best, "ebic") >= criteria.score(guide, "ebic"):
+            break
+        now, before = curvature(posterior, best.x)(best.x, guide.x)
+        if now < _SAME_NOISE * before:
+            break
+    return path, best
+
+
+def _follow(
+    penalties: Penalties, criteria: Criteria, criterion: str, ratio: float = RATIO, reach: float = 0
+) -> FittedPath:
+    """Go on until the model is about to saturate, or is far past the best one and ``reach``."""
+    # Cross-validation likes about as many variables as AIC does.
+    guide, by = ("aic", None) if criterion == "cv" else (criterion, criterion)
+    most, points = largest_df(penalties, criterion), list[Point]()
+    best, least, worse = 0.0, np.inf, 0
+    for point in progress(modes_along_path(penalties, criteria, by, ratio=ratio), "path"):
+        if points and point.refit.df > most:
+            return FittedPath(penalties, criteria, points, False)
+        points.append(point)
+        size, score = _size(penalties, point.refit), criteria.score(point.refit, guide)
+        worse = worse + 1 if score > least + SAME_SCORE else 0
+        if not worse:
+            best, least = size, score
+        if worse >= 3 and size >= max(best, reach) + max(_PATIENCE, best / 2):
+            return FittedPath(penalties, criteria, points, False)
+        if _unshrunk(penalties, point):
+            return FittedPath(penalties, criteria, points, True)
+    spent = penalties.lam(points[-1].scale) < 0.01 or not penalties.candidates.any()
+    return FittedPath(penalties, criteria, points, spent)
+
+
+def _size(penalties: Penalties, fit: Refit) -> float:
+    return fit.support.sum() if penalties.sparse else fit.df
+
+
+def largest_df(penalties: Penalties, criterion: str) -> float:
+    """The size beyond which a fit counts as saturated, like glmnet's ``dfmax``."""
+    loss, cells = penalties.free.loss, penalties.free.cells
+    free = len(loss.origin) - len(np.unique(cells.subset(penalties.optional).index))
+    if free + penalties.sizes[penalties.candidates].sum() <= 0.75 * loss.n_observations:
+        return np.inf
+    share = 0.5 if criterion != "cv" else 0.75 if penalties.sparse else 0.9
+    return share * (loss.n_observations - free)
+
+
+def _unshrunk(penalties: Penalties, point: Point) -> bool:
+    """Whether every cell is in, and a weaker prior would change next to nothing."""
+    loss, refit = penalties.held.loss, point.refit
+    if not penalties.sparse:
+        return refit.df > 0.995 * penalties.sizes[penalties.candidates].sum()
+    if (refit.support != penalties.candidates).any():
+        return False
+    return loss.at(point.x).value - loss.at(refit.x).value < 0.02 * refit.df
