@@ -1,5 +1,7 @@
 """Sparse estimation with hierarchical priors, on CVXPY."""
 
+import copyreg as _copyreg
+
 from hal_cvx._em._modes import Mode, MultiStart
 from hal_cvx._em._result import Result
 from hal_cvx._em._starts import Tempering
@@ -58,9 +60,22 @@ __all__ = [
     "UnboundedError",
 ]
 
-# Pickles then name each class as hal_cvx.Name, so that its file is free to move.
+
+def _restore(name: str, *args: object) -> object:
+    """A blank instance of a public class. Stored pickles call this, so never move or rename it."""
+    cls = globals()[name]
+    return cls.__new__(cls, *args)
+
+
+def _reduce(instance: object) -> tuple[object, ...]:
+    """Pickle by the public name of the class, so that its file is free to move."""
+    args = instance.args if isinstance(instance, Exception) else ()
+    return _restore, (type(instance).__name__, *args), instance.__getstate__()
+
+
+# copyreg goes by exact type, so a user's subclass pickles as itself.
 for _name in __all__:
-    globals()[_name].__module__ = __name__
+    _copyreg.pickle(globals()[_name], _reduce)  # type: ignore[arg-type]
 
 
 def __getattr__(name: str) -> object:

@@ -3,6 +3,7 @@
 ``python -m tests.estimators.test_pickles`` adds the file for a new version. Never rewrite one.
 """
 
+import copy
 import io
 import pickle
 import subprocess
@@ -11,10 +12,12 @@ from pathlib import Path
 
 import cloudpickle
 import cvxpy as cp
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 import hal_cvx as hal
 from tests.helpers import PRIORS, regression
@@ -55,7 +58,7 @@ def fitted_models():
 
 class OnlyPublicClasses(pickle.Unpickler):
     def find_class(self, module, name):
-        public = module == "hal_cvx" and name in hal.__all__
+        public = module == "hal_cvx" and name in [*hal.__all__, "_restore"]
         assert public or module.partition(".")[0] == "numpy", f"{module}.{name}"
         return super().find_class(module, name)
 
@@ -78,6 +81,52 @@ def test_what_each_release_stored_still_opens():
     assert files
     for file in files:
         assert_whole(file.read_bytes())
+
+
+@pytest.mark.parametrize("file", sorted(STORED.glob("*.pickle")), ids=lambda file: file.stem)
+def test_what_each_release_stored_refits(file):
+    for model, design, y, score in pickle.loads(file.read_bytes()):
+        design = pd.DataFrame(design) if isinstance(design, dict) else design
+        support, result = model.support_, model.result_
+        for refit in (clone(model).fit(design, y), model.fit(design, y)):
+            assert refit.result_ is not result and np.array_equal(refit.support_, support)
+            assert refit.score(design, y) == pytest.approx(score, abs=1e-3)
+
+
+def joblib_dumps(item):
+    joblib.dump(item, file := io.BytesIO())
+    return file.getvalue()
+
+
+@pytest.mark.parametrize("dumps", [pickle.dumps, cloudpickle.dumps, joblib_dumps])
+def test_no_public_class_is_pickled_by_its_folder(dumps):
+    for name in set(hal.__all__) - {"Prior", "Likelihood"}:  # these two are abstract
+        cls = getattr(hal, name)
+        pickled = dumps(cls.__new__(cls))
+        assert b"hal_cvx." not in pickled, name
+        assert type(joblib.load(io.BytesIO(pickled))) is cls
+
+
+def round_trip(item):
+    return pickle.loads(pickle.dumps(item))
+
+
+@pytest.mark.parametrize("duplicate", [round_trip, copy.copy, copy.deepcopy])
+def test_an_error_keeps_its_message_and_notes(duplicate):
+    error = hal.InfeasibleError("no point")
+    error.add_note("in fold 2")
+    found = duplicate(error)
+    assert (type(found), found.args, found.__notes__) == (type(error), error.args, ["in fold 2"])
+
+
+class HAL(hal.HAL):
+    """A user's subclass, under the very name of ours."""
+
+
+@pytest.mark.parametrize("duplicate", [round_trip, copy.deepcopy, clone])
+def test_a_subclass_stays_itself(duplicate):
+    prior = duplicate(hal.HALRegressor(HAL(3, 0.5))).prior
+    assert (type(prior), prior.a, prior.b) == (HAL, 3, 0.5)
 
 
 def test_a_new_process_predicts_the_same_even_with_lambdas():
