@@ -1,7 +1,8 @@
-"""What all estimators share: their common arguments, and fitting in one indivisible step."""
+"""What all estimators share: the steps of a fit, and what can be asked of one afterwards."""
 
-from copy import deepcopy
-from typing import Any, Self
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -9,111 +10,35 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
-from hal_cvx._data._levels import owners
 from hal_cvx._data._table import Table, read_table_like
-from hal_cvx._em._loop import Limits
-from hal_cvx._estimators._inference import InferenceMixin
-from hal_cvx._fit import Settings, fit_model
-from hal_cvx._model._common import Mask
-from hal_cvx._mstep._solvers import check_solver
+from hal_cvx._estimators._arguments import read_arguments, require_bool
+from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
+from hal_cvx._fit import fit_model, prepare
+from hal_cvx._inference._bootstrap import bootstrap
+from hal_cvx._inference._stability import stability_selection
+from hal_cvx._model._common import Floats, Mask
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._hierarchical import HAL
-from hal_cvx._tuning._choice import Choice
 
-COMMON_PARAMETERS = """standardize : bool, default=True
-        Let the prior act on columns scaled to unit variance. Estimates, constraints and ``start``
-        stay in your units; ``prior_`` and ``result_`` are in the standardised ones.
-    constraints : callable, optional
-        A function from the estimate, as a CVXPY expression, to a list of convex constraints.
-    start : {"auto", "zero", "mle", "tempered"}, Tempering, MultiStart or array-like, default="auto"
-        Where EM's first weights come from. "auto" tries several and keeps the lowest objective.
-    criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
-        How a scale that the prior leaves out is chosen.
-    cv : int, splitter or iterable of splits, default=5
-        The folds for ``criterion="cv"``. For a splitter that needs groups, pass its splits.
-    one_standard_error : bool, default=False
-        With ``criterion="cv"``, choose the sparsest fit within one standard error of the best.
-    n_jobs : int, optional
-        Folds to fit at once, through joblib.
-    solver : str, default="auto"
-        "auto" gives CVXPY only small subproblems. The name of an installed CVXPY solver compiles
-        the whole problem once and solves it at each iteration.
-    max_iter : int, default=500
-        The most EM iterations from each start.
-    tol : float, default=1e-8
-        EM stops when its scale-free optimality residual falls below this.
-    verbose : bool, default=False
-        Print each iteration."""
-
-COMMON_ATTRIBUTES = """prior_ : Prior
-        The prior that was used, with any scale that was chosen.
-    path_ : Path or None
-        The fits among which the scale was chosen, and their scores.
-    result_ : Result
-        The objective, its history and the weights.
-    n_iter_ : int
-    n_features_in_ : int
-    feature_names_in_ : ndarray of str
-        Only when ``X`` has column names."""
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-class HALEstimator(InferenceMixin, BaseEstimator):
+class HALEstimator(BaseEstimator, ABC):
+    """A subclass says how to read its data, and what to call the parts of its estimate."""
+
     prior: Prior | None
-    standardize: bool
-    constraints: Any
-    start: Any
-    criterion: str
-    cv: Any
-    one_standard_error: bool
-    n_jobs: int | None
-    solver: str
-    max_iter: int
-    tol: float
-    verbose: bool
+    prior_: Prior
+    support_: Mask
     n_features_in_: int
     levels_: dict[int, np.ndarray]
     coef_names_: np.ndarray
 
-    def __init_subclass__(cls, **arguments: Any) -> None:
-        super().__init_subclass__(**arguments)
-        if cls.__doc__:
-            cls.__doc__ = cls.__doc__.replace("{common_parameters}", COMMON_PARAMETERS)
-            cls.__doc__ = cls.__doc__.replace("{common_attributes}", COMMON_ATTRIBUTES)
-
-    def set_params(self, **params: Any) -> Self:
-        """Set arguments, including nested ones of the default prior such as ``prior__b``."""
-        if params.get("prior", self.prior) is None and any(n.startswith("prior__") for n in params):
-            params = {**params, "prior": HAL()}
-        return super().set_params(**params)
-
-    def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
-        """The fitted attributes that are particular to a subclass."""
-        raise NotImplementedError
-
-    def _settings(self) -> Settings:
-        self._own_prior()
-        for name in ("standardize", "fit_intercept", "penalize_diagonal", "one_standard_error"):
-            if not isinstance(value := getattr(self, name, True), bool | np.bool_):
-                raise ValueError(f"{name} must be True or False; got {value!r}.")
-        if self.constraints is not None and not callable(self.constraints):
-            raise TypeError(
-                "constraints must be a function that returns CVXPY constraints, such as "
-                f"lambda beta: [beta >= 0]; got {type(self.constraints).__name__}."
-            )
-        limits = Limits(self.max_iter, self.tol, bool(self.verbose))
-        solver = check_solver(self.solver)
-        choice = Choice(self.criterion, self.cv, bool(self.one_standard_error), self.n_jobs)
-        return Settings(
-            bool(self.standardize), self.constraints, self.start, solver, limits, choice
-        )
-
-    def _own_prior(self) -> Prior:
-        if self.prior is not None and not isinstance(self.prior, Prior):
-            raise TypeError(f"prior must be a Prior such as HAL(a=2, b=0.1); got {self.prior!r}.")
-        return HAL() if self.prior is None else deepcopy(self.prior)
-
-    def _fit(self, data: Dataset, table: Table) -> Self:
-        fit = fit_model(data, self._own_prior(), self._settings())
+    def _fit(self, read: Callable[..., tuple[Dataset, Table]], *inputs: Any) -> Self:
+        """A whole fit, from the user's data to attributes in the user's units."""
+        prior, settings = read_arguments(self)
+        data, table = read(*inputs)
+        fit = fit_model(data, prior, settings)
         fitted = {
             "prior_": fit.prior,
             "path_": fit.path,
@@ -132,6 +57,166 @@ class HALEstimator(InferenceMixin, BaseEstimator):
         self.__dict__ = kept | fitted
         return self
 
+    @abstractmethod
+    def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Dataset, Table]:
+        """The arguments of ``fit`` as checked data, and the table that describes ``X``."""
+
+    @abstractmethod
+    def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
+        """The fitted attributes that are particular to the subclass."""
+
+    def set_params(self, **params: Any) -> Self:
+        """Set arguments, including nested ones of the default prior such as ``prior__b``."""
+        if params.get("prior", self.prior) is None and any(n.startswith("prior__") for n in params):
+            params = {**params, "prior": HAL()}
+        return super().set_params(**params)
+
+    def summary(self) -> "pd.DataFrame":
+        """A table with a row for each coefficient, or for each pair of variables in a graph.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by name, by task or class and name, or by source and target. ``estimate`` is
+            in your units. ``weight`` is what EM's last iteration put on the coefficient's block,
+            in standardised units. `bootstrap` adds ``frequency``, ``lower`` and ``upper``, and
+            `stability_selection` adds ``stability`` and ``stable``.
+        """
+        check_is_fitted(self)
+        return summary(self)
+
+    def bootstrap(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        n_resamples: int = 200,
+        level: float = 0.95,
+        retune: bool = True,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        **fit_params: Any,
+    ) -> Self:
+        """Refit under random row weights, for selection frequencies and percentile intervals.
+
+        Sets ``selection_frequency_``, in the shape of ``support_``; ``interval_``, in the shape
+        of the estimate with a last axis for the two ends; ``interval_level_``; and
+        ``n_failed_resamples_``. Intervals for effects too small to be selected reliably cover
+        less often than ``level``.
+
+        A resample that fails is reported in a warning, and counts as lying beyond both ends of
+        every interval. Rows are drawn with replacement if the likelihood is a total, or ties
+        rows together.
+
+        Parameters
+        ----------
+        X, y, **fit_params
+            As they were given to ``fit``.
+        n_resamples : int, default=200
+        level : float, default=0.95
+        retune : bool, default=True
+            Choose a scale that the prior leaves out again in each resample. False holds it at
+            ``prior_``, which is much faster but ignores the uncertainty of that choice.
+        random_state : int or numpy.random.Generator, optional
+        n_jobs : int, optional
+            Resamples to fit at once, through joblib. It does not change the result.
+        """
+        prior, settings = read_arguments(self)
+        data = self._read_again(X, y, fit_params)
+        require_bool(retune, "retune")
+        prior = prior if retune else self.prior_
+        found = bootstrap(data, prior, settings, n_resamples, level, random_state, n_jobs)
+        self.__dict__.update(
+            selection_frequency_=self._like_support(found.frequency),
+            interval_=found.interval.reshape(*estimate_of(self).shape, 2),
+            interval_level_=float(level),
+            n_failed_resamples_=found.n_failed,
+        )
+        return self
+
+    def stability_selection(
+        self,
+        X: Any,
+        y: Any = None,
+        *,
+        max_false: float = 1.0,
+        threshold: float = 0.75,
+        n_resamples: int = 100,
+        random_state: Any = None,
+        n_jobs: int | None = None,
+        **fit_params: Any,
+    ) -> Self:
+        """Select what most halves of the rows agree on, with a bound on false selections.
+
+        In each half the prior is weakened until it admits ``q`` of the ``p`` penalised features,
+        groups or edges, so its own scale plays no part. ``q`` is the largest number for which
+        ``q**2 / ((2 * threshold - 1) * p) <= max_false``. That bounds the expected number of false
+        selections if those without an effect are all equally likely to be chosen, and no more
+        likely than by guessing. A half that fails selects nothing, and is reported in a warning.
+
+        Sets ``stability_`` and ``stable_support_``, in the shape of ``support_``;
+        ``stability_threshold_``; and ``false_selection_bound_``. What is unpenalised is always
+        in, and outside the bound.
+
+        Parameters
+        ----------
+        X, y, **fit_params
+            As they were given to ``fit``.
+        max_false : float, default=1
+            The expected number of false selections to allow. Raise it if there may be more than
+            ``q`` real effects.
+        threshold : float, default=0.75
+            The share of halves that must agree, above 0.5.
+        n_resamples : int, default=100
+            The number of halves, two from each split.
+        random_state : int or numpy.random.Generator, optional
+        n_jobs : int, optional
+            Splits to fit at once, through joblib. It does not change the result.
+        """
+        prior, settings = read_arguments(self)
+        data = self._read_again(X, y, fit_params)
+        found = stability_selection(
+            data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
+        )
+        stability = self._like_support(found.frequency)
+        self.__dict__.update(
+            stability_=stability,
+            stable_support_=stability >= threshold,
+            stability_threshold_=float(threshold),
+            false_selection_bound_=found.bound,
+        )
+        return self
+
+    def subproblem(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
+        """The parameterised ``cvxpy.Problem`` that each EM iteration solves on these data.
+
+        It is for reading: it is in standardised units, and its Parameters have no values. The
+        estimator need not be fitted.
+        """
+        prior, settings = read_arguments(self)
+        data, _ = self._read(X, y, **fit_params)
+        return prepare(data, prior, settings)[1].subproblem()
+
+    def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
+        check_is_fitted(self)
+        data, table = self._read(X, y, **fit_params)
+        if table.coef_names != list(self.coef_names_):
+            raise ValueError(
+                "Resampling needs the data that were fitted, but the columns of X, or their "
+                "levels, differ from those."
+            )
+        shape = estimate_of(self).shape
+        classes: Any = getattr(data, "classes", None), getattr(self, "classes_", None)
+        if getattr(data, "shape", shape) != shape or not np.array_equal(*classes):
+            raise ValueError(
+                "Resampling needs the data that were fitted, but y has other tasks or classes."
+            )
+        return data
+
+    def _like_support(self, values: Floats) -> Floats:
+        """Tasks and classes keep or drop a feature together, so one value serves them all."""
+        return values.reshape(-1, *self.support_.shape).max(axis=0)
+
     def _read_like_fit(self, X: Any, used: Mask | None = None) -> Table:
         check_is_fitted(self)
         return read_table_like(
@@ -140,7 +225,7 @@ class HALEstimator(InferenceMixin, BaseEstimator):
             names=getattr(self, "feature_names_in_", None),
             n_features=self.n_features_in_,
             levels=self.levels_,
-            drop_first=self._dropped_first_levels(),
+            drop_first=dropped_first_levels(self),
             estimator=type(self).__name__,
         )
 
@@ -154,6 +239,6 @@ class HALEstimator(InferenceMixin, BaseEstimator):
         self._read_like_fit(np.zeros((1, design.shape[1])))
         return design
 
-    def _dropped_first_levels(self) -> bool:
-        """Told by the fit itself, since ``fit_intercept`` may have been set since."""
-        return len(self.coef_names_) < len(owners(self.n_features_in_, self.levels_, False))
+    def _html_repr(self) -> str:
+        """What scikit-learn's notebook display shows: a table once there is a fit."""
+        return html(self) if "result_" in vars(self) else super()._html_repr()

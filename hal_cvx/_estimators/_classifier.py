@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
-from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import is_dask
@@ -16,7 +15,6 @@ from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import LinearEstimator, support
 from hal_cvx._likelihoods._logistic import Logistic
-from hal_cvx._losses._jeffreys import check_jeffreys
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 
@@ -35,9 +33,10 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         For two classes. "invariant" adds ``log det(X'VX) / 2``, which makes the mode independent
         of the parametrisation; the estimate is the local mode reached from the plain one. "prior"
         subtracts it, which is Firth's correction and stays finite under separation.
-    fit_intercept : bool, default=True
-        The intercept is never penalised.
-    {common_parameters}
+    fit_intercept, standardize, constraints, start, criterion, cv, one_standard_error
+        As for `HALRegressor`.
+    n_jobs, solver, max_iter, tol, verbose
+        As for `HALRegressor`.
 
     Attributes
     ----------
@@ -45,10 +44,8 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     coef_ : ndarray of shape (1, n_coefficients) or (n_classes, n_coefficients)
     intercept_ : ndarray of shape (1,) or (n_classes,)
     support_ : ndarray of bool, of shape (n_coefficients,)
-    coef_names_ : ndarray of str
-    levels_ : dict
-        The levels of each categorical column, by its position.
-    {common_attributes}
+    coef_names_, levels_, prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
+        As for `HALRegressor`.
     """
 
     classes_: np.ndarray
@@ -90,25 +87,25 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         offset : array-like, optional
             A known part of `decision_function`, in its shape.
         """
-        return self._fit(*self._read(X, y, sample_weight, offset))
+        return self._fit(self._read, X, y, sample_weight, offset)
 
     def decision_function(self, X: Any, offset: Any = None) -> Floats:
         """The log odds of ``classes_[1]``, or with more classes a linear predictor for each."""
         if is_dask(X):
-            return self._lazily("decision_function", X, offset, self._width())
+            return self._lazily("decision_function", X, offset)
         return self._eta(X, offset)[0]
 
     def predict_proba(self, X: Any, offset: Any = None) -> Floats:
         """The probability of each class, in the order of ``classes_``."""
         if is_dask(X):
-            return self._lazily("predict_proba", X, offset, self._width())
+            return self._lazily("predict_proba", X, offset)
         eta = self.decision_function(X, offset)
         return expit(np.column_stack([-eta, eta])) if eta.ndim == 1 else softmax(eta, axis=1)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The most probable label."""
         if is_dask(X):
-            return self._lazily("predict", X, offset, self._width())
+            return self._lazily("predict", X, offset)
         return self._labels(self.decision_function(X, offset))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
@@ -120,8 +117,6 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
     ) -> tuple[RegressionData, Table]:
-        check_jeffreys(self.jeffreys)
-        self._settings()  # a bad argument is reported ahead of anything about the data
         table, weight = self._read_design(X, sample_weight)
         classes, codes = read_labels(y, table)
         # Rows of weight zero do not exist, so neither does a class that only they have.
@@ -137,12 +132,11 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
             )
         target = codes.astype(float) if binary else codes
         known = read_offset(offset, table, None if binary else len(classes))
-        parts, intercept = [Rows(table.matrix, [target], weight, known)], bool(self.fit_intercept)
+        rows = Rows(table.matrix, [target], weight, known)
         shape = (1 if binary else len(classes), len(table.owner))
-        data = RegressionData(
-            parts, table.owner, table.names, shape, intercept, Logistic(), self.jeffreys, classes
+        return self._in_memory(
+            [rows], table, shape, Logistic(), jeffreys=self.jeffreys, classes=classes
         )
-        return data, table
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         return {
@@ -153,15 +147,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         }
 
     def _width(self) -> int | None:
-        """The columns of the linear predictor; None for two classes, where it is a vector."""
-        check_is_fitted(self)
         return None if len(self.classes_) == 2 else len(self.classes_)
-
-    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
-        eta, table, weight = self._linear_predictor(X, sample_weight)
-        eta = eta if self._width() else eta[:, 0]
-        known = read_offset(offset, table, self._width())
-        return (eta if known is None else eta + known), table, weight
 
     def _labels(self, eta: Floats) -> np.ndarray:
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)]

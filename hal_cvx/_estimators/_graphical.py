@@ -14,8 +14,6 @@ from hal_cvx._data._table import Table, read_table
 from hal_cvx._data._vectors import read_covariance, read_weights
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._base import HALEstimator
-from hal_cvx._fit import Settings
-from hal_cvx._losses._jeffreys import check_jeffreys
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 
@@ -37,7 +35,10 @@ class GraphicalHAL(HALEstimator):
     jeffreys : {None, "invariant", "prior"}, default=None
         Replaces the ``n`` that multiplies ``log det P`` by ``n + p + 1`` or ``n - p - 1``.
     penalize_diagonal : bool, default=False
-    {common_parameters}
+    standardize, constraints, start, criterion, cv, one_standard_error
+        As for `HALRegressor`.
+    n_jobs, solver, max_iter, tol, verbose
+        As for `HALRegressor`.
 
     Attributes
     ----------
@@ -50,7 +51,8 @@ class GraphicalHAL(HALEstimator):
         Where ``precision_`` is not zero.
     location_ : ndarray of shape (n_features,)
         The mean; zero after `fit_covariance`.
-    {common_attributes}
+    prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
+        As for `HALRegressor`.
     """
 
     precision_: Floats
@@ -92,14 +94,11 @@ class GraphicalHAL(HALEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
         """
-        return self._fit(*self._read(X, y, sample_weight))
+        return self._fit(self._read, X, y, sample_weight)
 
     def fit_covariance(self, S: Any, n_samples: float) -> Self:
         """Find a mode of the posterior from a covariance matrix with divisor ``n_samples``."""
-        self._settings()
-        table = read_covariance(S, n_samples)
-        moments = Moments(np.zeros(table.n_features), table.matrix, float(n_samples))
-        return self._fit(self._data(moments, table), table)
+        return self._fit(self._read_covariance, S, n_samples)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood of the rows."""
@@ -132,7 +131,6 @@ class GraphicalHAL(HALEstimator):
     def _read(
         self, X: Any, y: Any = None, sample_weight: Any = None
     ) -> tuple[CovarianceData, Table]:
-        self._settings()  # a bad argument is reported ahead of anything about the data
         if is_dask(X):
             moments = _moments(Tall.of(X), sample_weight)
             table = Table.of(moments.covariance)
@@ -141,22 +139,19 @@ class GraphicalHAL(HALEstimator):
         weight = read_weights(sample_weight, table)
         return self._data(Moments.of(table.matrix, weight), table, table.matrix, weight), table
 
-    def _settings(self) -> Settings:
-        check_jeffreys(self.jeffreys)
-        return super()._settings()
+    def _read_covariance(self, S: Any, n_samples: float) -> tuple[CovarianceData, Table]:
+        table = read_covariance(S, n_samples)
+        moments = Moments(np.zeros(table.n_features), table.matrix, float(n_samples))
+        return self._data(moments, table), table
 
     def _data(self, moments: Moments, table: Table, *rows: Floats) -> CovarianceData:
         return CovarianceData(moments, table.names, self.jeffreys, self.penalize_diagonal, *rows)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
-        outer = np.outer(*[np.sqrt(estimate.coef.diagonal())] * 2)
-        normalised = estimate.coef / outer
-        inverse = np.linalg.inv(normalised) / outer
-        partial = 0.0 - normalised
-        np.fill_diagonal(partial, 1.0)
+        covariance, partial = _covariance_and_partial_correlation(estimate.coef)
         return {
             "precision_": estimate.coef,
-            "covariance_": (inverse + inverse.T) / 2,
+            "covariance_": covariance,
             "partial_correlation_": partial,
             "support_": estimate.coef != 0,
             "location_": estimate.intercept,
@@ -165,3 +160,12 @@ class GraphicalHAL(HALEstimator):
 
 def _moments(design: Tall, sample_weight: Any) -> Moments:
     return Moments.of_summary(summarise([design.with_weights(sample_weight)])[0])
+
+
+def _covariance_and_partial_correlation(precision: Floats) -> tuple[Floats, Floats]:
+    outer = np.outer(*[np.sqrt(precision.diagonal())] * 2)
+    normalised = precision / outer
+    inverse = np.linalg.inv(normalised) / outer
+    partial = 0.0 - normalised
+    np.fill_diagonal(partial, 1.0)
+    return (inverse + inverse.T) / 2, partial

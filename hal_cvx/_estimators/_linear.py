@@ -1,5 +1,6 @@
 """What the supervised estimators share."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from copy import copy
@@ -11,11 +12,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dask import Tall, map_rows, summarise
 from hal_cvx._data._frames import is_dask
-from hal_cvx._data._levels import owners
+from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._summary import SummarisedRegression
 from hal_cvx._data._table import Table, open_matrix, read_table
-from hal_cvx._data._vectors import HasRows, read_target, read_weights
+from hal_cvx._data._vectors import read_offset, read_weights
 from hal_cvx._estimators._base import HALEstimator
-from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._estimators._summary import owners_of
+from hal_cvx._likelihoods._base import Likelihood, overrides
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._model._common import Floats
 
@@ -32,15 +35,30 @@ class LinearEstimator(HALEstimator):
     def feature_importances_(self) -> Floats:
         """For each column of ``X``, the norm of its coefficients in the units of the prior."""
         check_is_fitted(self)
-        owner = owners(self.n_features_in_, self.levels_, self._dropped_first_levels())
         squares = np.atleast_2d(self.result_.estimates[0]) ** 2
-        return np.sqrt(np.bincount(owner, squares.sum(axis=0)))
+        return np.sqrt(np.bincount(owners_of(self), squares.sum(axis=0)))
 
     @property
     def penalty(self) -> str:
         """``"l1"``, which tells ``SelectFromModel`` to keep the non-zero coefficients."""
-        check_is_fitted(self)
-        return _SparsePenalty(np.abs(np.atleast_2d(self.coef_)).sum(axis=0), self.n_features_in_)
+        # SelectFromModel takes coef_ to have an entry for each column, and gives us no other hook.
+        if sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_selection"):
+            self._check_selectable()
+        return "l1"
+
+    def _check_selectable(self) -> None:
+        if not hasattr(self, "coef_"):
+            return
+        sizes = np.abs(np.atleast_2d(self.coef_)).sum(axis=0)
+        advice = 'Give it importance_getter="feature_importances_" and threshold=1e-300.'
+        if len(sizes) != self.n_features_in_:
+            raise ValueError(
+                "SelectFromModel needs one coefficient for each column, but a categorical column "
+                f"has several. {advice}"
+            )
+        if ((sizes > 0) & (sizes < _SELECTION_THRESHOLD)).any():
+            message = "SelectFromModel drops coefficients below 1e-5, and some here are not zero."
+            warnings.warn(f"{message} {advice}", UserWarning, stacklevel=3)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -52,13 +70,33 @@ class LinearEstimator(HALEstimator):
         weight = read_weights(sample_weight, source)
         return read_table(source, weight > 0, drop_first=bool(self.fit_intercept)), weight
 
-    def _linear_predictor(self, X: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
-        """Without the offset; then the table and the weights that were read."""
+    def _in_memory(
+        self, parts: list[Rows], table: Table, shape: tuple[int, ...], likelihood: Any, **rest: Any
+    ) -> tuple[RegressionData, Table]:
+        owner, names, intercept = table.owner, table.names, bool(self.fit_intercept)
+        return RegressionData(parts, owner, names, shape, intercept, likelihood, **rest), table
+
+    def _summarised(
+        self, designs: list[Tall], shape: tuple[int, ...], likelihood: Any
+    ) -> tuple[SummarisedRegression, Table]:
+        intercept = bool(self.fit_intercept)
+        data = SummarisedRegression.of(summarise(designs), shape, intercept, likelihood)
+        return data, Table.of(data.stand_in.parts[0].matrix)
+
+    def _width(self) -> int | None:
+        """The columns of the linear predictor; None where it is a vector."""
+        return len(self.coef_) if self.coef_.ndim == 2 else None
+
+    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
+        """The linear predictor; then the table and the weights that were read."""
         check_is_fitted(self)
         source = open_matrix(X, "X")
         weight = read_weights(sample_weight, source)
         table = self._read_like_fit(source, weight > 0)
-        return table.matrix @ self.coef_.T + self.intercept_, table, weight
+        eta = table.matrix @ self.coef_.T + self.intercept_
+        eta = eta if self._width() else eta.ravel()
+        known = read_offset(offset, table, self._width())
+        return (eta if known is None else eta + known), table, weight
 
     def _block_method(self, name: str) -> Callable[..., Any]:
         """The method of a copy that is light to send, and that a later fit cannot change."""
@@ -68,53 +106,23 @@ class LinearEstimator(HALEstimator):
         light.__dict__ = {k: v for k, v in vars(self).items() if k in needed}
         return getattr(light, name)
 
-    def _lazily(self, name: str, X: Any, offset: Any, width: int | None = None) -> Any:
+    def _lazily(self, name: str, X: Any, offset: Any) -> Any:
         """The method's result for a Dask array, as one that is not yet computed."""
         design, method = self._tall_like_fit(X), self._block_method(name)
         example = method(np.zeros((1, design.shape[1])))
-        return map_rows(design.with_offset(offset, width), method, example)
-
-
-class _SparsePenalty(str):
-    """``"l1"``. Comparing it is the only sign we get that SelectFromModel is reading ``coef_``."""
-
-    _sizes: Floats
-    _n_features: int
-
-    def __new__(cls, sizes: Floats, n_features: int) -> "_SparsePenalty":
-        self = super().__new__(cls, "l1")
-        self._sizes, self._n_features = sizes, n_features
-        return self
-
-    def __eq__(self, other: object) -> bool:
-        advice = 'Give it importance_getter="feature_importances_" and threshold=1e-300.'
-        if len(self._sizes) != self._n_features:
-            raise ValueError(
-                "SelectFromModel needs one coefficient for each column, but a categorical column "
-                f"has several. {advice}"
-            )
-        if ((self._sizes > 0) & (self._sizes < _SELECTION_THRESHOLD)).any():
-            message = "SelectFromModel drops coefficients below 1e-5, and some here are not zero."
-            warnings.warn(f"{message} {advice}", UserWarning, stacklevel=2)
-        return str(self) == other
-
-    __hash__ = str.__hash__
+        return map_rows(design.with_offset(offset, self._width()), method, example)
 
 
 def given_likelihood(likelihood: Any) -> Any:
     return Gaussian() if likelihood is None else likelihood
 
 
-def read_response(y: Any, rows: HasRows, likelihood: Any) -> Floats:
-    """Our likelihoods take one number a row. A user's may take more, such as time and event."""
-    families = set(type(likelihood).__mro__) - {Likelihood}
-    ours = any(family.__module__.partition(".")[0] == "hal_cvx" for family in families)
-    return read_target(y, rows, ndim=1 if ours else None)
-
-
 def in_blocks(X: Any, likelihood: Any) -> bool:
     """Whether ``X`` is a Dask array, and summaries of it are enough for this likelihood."""
-    return is_dask(X) and type(likelihood) is Gaussian
+    if not (is_dask(X) and isinstance(likelihood, Gaussian)):
+        return False
+    methods = (name for name, each in vars(Likelihood).items() if callable(each))
+    return not any(overrides(likelihood, name, Gaussian) for name in methods)
 
 
 def r_squared(design: Tall, predict: Callable[..., Any]) -> float:

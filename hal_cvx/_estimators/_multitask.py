@@ -6,20 +6,18 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._data._dask import Tall, summarise
+from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
-from hal_cvx._data._regression import RegressionData, Rows
-from hal_cvx._data._summary import SummarisedRegression
+from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table, open_matrix, read_tables
-from hal_cvx._data._vectors import read_offset, read_target, read_weights
+from hal_cvx._data._vectors import read_target, read_weights
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,
     in_blocks,
     r_squared,
-    read_response,
     support,
 )
 from hal_cvx._estimators._regressor import HALRegressor
@@ -41,20 +39,20 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         by feature.
     likelihood : Likelihood or callable, optional
         As for `HALRegressor`, for every task.
-    fit_intercept : bool, default=True
-    {common_parameters}
+    fit_intercept, standardize, constraints, start, criterion, cv, one_standard_error
+        As for `HALRegressor`.
+    n_jobs, solver, max_iter, tol, verbose
+        As for `HALRegressor`.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_tasks, n_coefficients)
     intercept_ : ndarray of shape (n_tasks,)
     support_ : ndarray of bool, of shape (n_coefficients,)
-    coef_names_ : ndarray of str
-    levels_ : dict
-        The levels of each categorical column, by its position.
     likelihood_, variables_ : list
         As for `HALRegressor`, for each task.
-    {common_attributes}
+    coef_names_, levels_, prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
+        As for `HALRegressor`.
     """
 
     likelihood_: list[Any]
@@ -95,7 +93,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         y : array-like of shape (n_samples, n_tasks), or a list with a target for each design
         sample_weight : array-like of shape (n_samples,), or a list with one for each design
         """
-        return self._fit(*self._read(X, y, sample_weight))
+        return self._fit(self._read, X, y, sample_weight)
 
     def predict(self, X: Any, offset: Any = None) -> Floats | list[Floats]:
         """A column for each task; or, for a list of designs, a list of each task's predictions."""
@@ -103,7 +101,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         if _is_list_of_designs(X):
             return [task.predict(*own) for task, own in self._by_task(X=X, offset=offset)]
         if is_dask(X):
-            return self._lazily("predict", X, offset, len(self.coef_))
+            return self._lazily("predict", X, offset)
         pairs = zip(self.likelihood_, self._eta(X, offset)[0].T, strict=True)
         return np.column_stack([as_likelihood(each).inverse_link(eta) for each, eta in pairs])
 
@@ -130,8 +128,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         return float(np.mean(scores))
 
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Dataset, Table]:
-        self._settings()  # a bad argument is reported ahead of anything about the data
-        intercept, likelihood = bool(self.fit_intercept), given_likelihood(self.likelihood)
+        likelihood = given_likelihood(self.likelihood)
         listed = _is_list_of_designs(X)
         given = [(X, y, sample_weight)]
         if listed:
@@ -143,23 +140,23 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             if len(widths := {design.shape[1] for design in tall}) > 1:
                 raise ValueError(f"Every design must have the same columns; got {sorted(widths)}.")
             shape = (sum(design.n_targets for design in tall), *widths)
-            data = SummarisedRegression.of(summarise(tall), shape, intercept, likelihood)
-            return data, Table.of(data.stand_in.parts[0].matrix)
+            return self._summarised(tall, shape, likelihood)
 
         sources = [
             open_matrix(x, f"X[{k}]" if listed else "X") for k, (x, _, _) in enumerate(given)
         ]
         weights = [read_weights(w, x) for x, (_, _, w) in zip(sources, given, strict=True)]
-        tables = read_tables(sources, [weight > 0 for weight in weights], drop_first=intercept)
+        used = [weight > 0 for weight in weights]
+        tables = read_tables(sources, used, drop_first=bool(self.fit_intercept))
         parts, first = [], tables[0]
         for table, weight, (_, target, _) in zip(tables, weights, given, strict=True):
             if listed:
-                targets = [read_response(target, table, likelihood)]
+                targets = [read_target(target, table, ndim=None)]
             else:
                 targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
             parts.append(Rows(table.matrix, targets, weight))
         shape = (sum(len(part.targets) for part in parts), len(first.owner))
-        return RegressionData(parts, first.owner, first.names, shape, intercept, likelihood), first
+        return self._in_memory(parts, first, shape, likelihood)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         return {
@@ -169,11 +166,6 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             "likelihood_": estimate.likelihoods,
             "variables_": estimate.variables,
         }
-
-    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
-        eta, table, weight = self._linear_predictor(X, sample_weight)
-        known = read_offset(offset, table, len(self.coef_))
-        return (eta if known is None else eta + known), table, weight
 
     def _by_task(self, **arguments: Any) -> list[tuple[HALRegressor, tuple[Any, ...]]]:
         """Each task as a fitted regressor, with its own share of the arguments."""

@@ -5,20 +5,18 @@ from typing import Any, Self
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._data._dask import Tall, summarise
+from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
-from hal_cvx._data._regression import RegressionData, Rows
-from hal_cvx._data._summary import SummarisedRegression
+from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table
-from hal_cvx._data._vectors import read_offset
+from hal_cvx._data._vectors import read_offset, read_target
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,
     in_blocks,
     r_squared,
-    read_response,
     support,
 )
 from hal_cvx._likelihoods._base import as_likelihood
@@ -38,7 +36,30 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         log-likelihood in CVXPY, by row or in total, is a complete likelihood.
     fit_intercept : bool, default=True
         The intercept is never penalised.
-    {common_parameters}
+    standardize : bool, default=True
+        Let the prior act on columns scaled to unit variance. Estimates, constraints and ``start``
+        stay in your units; ``prior_`` and ``result_`` are in the standardised ones.
+    constraints : callable, optional
+        A function from the estimate, as a CVXPY expression, to a list of convex constraints.
+    start : {"auto", "zero", "mle", "tempered"}, Tempering, MultiStart or array-like, default="auto"
+        Where EM's first weights come from. "auto" tries several and keeps the lowest objective.
+    criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
+        How a scale that the prior leaves out is chosen.
+    cv : int, splitter or iterable of splits, default=5
+        The folds for ``criterion="cv"``. For a splitter that needs groups, pass its splits.
+    one_standard_error : bool, default=False
+        With ``criterion="cv"``, choose the sparsest fit within one standard error of the best.
+    n_jobs : int, optional
+        Folds to fit at once, through joblib.
+    solver : str, default="auto"
+        "auto" gives CVXPY only small subproblems. The name of an installed CVXPY solver compiles
+        the whole problem once and solves it at each iteration.
+    max_iter : int, default=500
+        The most EM iterations from each start.
+    tol : float, default=1e-8
+        EM stops when its scale-free optimality residual falls below this.
+    verbose : bool, default=False
+        Print each iteration.
 
     Attributes
     ----------
@@ -54,7 +75,16 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         The likelihood, with its variance or scale as estimated.
     variables_ : dict
         The fitted values of the likelihood's own variables.
-    {common_attributes}
+    prior_ : Prior
+        The prior that was used, with any scale that was chosen.
+    path_ : Path or None
+        The fits among which the scale was chosen, and their scores.
+    result_ : Result
+        The objective, its history and the weights.
+    n_iter_ : int
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only when ``X`` has column names.
     """
 
     likelihood_: Any
@@ -98,7 +128,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         offset : array-like of shape (n_samples,), optional
             A known part of the linear predictor.
         """
-        return self._fit(*self._read(X, y, sample_weight, offset))
+        return self._fit(self._read, X, y, sample_weight, offset)
 
     def predict(self, X: Any, offset: Any = None) -> Floats:
         """The likelihood's inverse link of the linear predictor, or that itself for a function."""
@@ -114,24 +144,21 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
             return r_squared(design.with_offset(offset), self._block_method("predict"))
         eta, table, weight = self._eta(X, offset, sample_weight)
-        target, used = read_response(y, table, self.likelihood_), weight > 0
+        target, used = read_target(y, table, ndim=None), weight > 0
         likelihood = as_likelihood(self.likelihood_)
         return likelihood.score(eta[used], target[used], weight[used], **self.variables_)
 
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
     ) -> tuple[Dataset, Table]:
-        self._settings()  # a bad argument is reported ahead of anything about the data
-        intercept, likelihood = bool(self.fit_intercept), given_likelihood(self.likelihood)
+        likelihood = given_likelihood(self.likelihood)
         if in_blocks(X, likelihood):
             design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
-            data = SummarisedRegression.of(summarise([design]), X.shape[1:], intercept, likelihood)
-            return data, Table.of(data.stand_in.parts[0].matrix)
+            return self._summarised([design], X.shape[1:], likelihood)
         table, weight = self._read_design(X, sample_weight)
-        target = read_response(y, table, likelihood)
+        target = read_target(y, table, ndim=None)
         rows = Rows(table.matrix, [target], weight, read_offset(offset, table))
-        shape = table.owner.shape
-        return RegressionData([rows], table.owner, table.names, shape, intercept, likelihood), table
+        return self._in_memory([rows], table, table.owner.shape, likelihood)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         return {
@@ -141,8 +168,3 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             "likelihood_": estimate.likelihoods[0],
             "variables_": estimate.variables[0],
         }
-
-    def _eta(self, X: Any, offset: Any, sample_weight: Any = None) -> tuple[Floats, Table, Floats]:
-        eta, table, weight = self._linear_predictor(X, sample_weight)
-        known = read_offset(offset, table)
-        return (eta if known is None else eta + known), table, weight

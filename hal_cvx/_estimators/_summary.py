@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hal_cvx._data._covariance import CovarianceData, Moments
-from hal_cvx._model._common import Floats
+from hal_cvx._data._levels import owners
+from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._blocks import Blocks
 from hal_cvx._priors._layout import Layout
 
@@ -24,6 +25,16 @@ def estimate_of(model: Any) -> Floats:
     return model.precision_ if is_graphical(model) else model.coef_
 
 
+def dropped_first_levels(model: Any) -> bool:
+    """Told by the fit itself, since ``fit_intercept`` may have been set since."""
+    return len(model.coef_names_) < len(owners(model.n_features_in_, model.levels_, False))
+
+
+def owners_of(model: Any) -> Ints:
+    """For each of ``coef_names_``, its column of ``X``."""
+    return owners(model.n_features_in_, model.levels_, dropped_first_levels(model))
+
+
 def blocks_of(model: Any) -> Blocks:
     """The blocks of the fitted prior, over the flat coefficients or the upper triangle."""
     count, prior = model.n_features_in_, model.prior_
@@ -32,10 +43,7 @@ def blocks_of(model: Any) -> Blocks:
         moments = Moments(np.zeros(count), np.eye(count), 1.0)
         layout = CovarianceData(moments, names, None, model.penalize_diagonal).scaled(False).layout
     else:
-        widths = np.array([len(model.levels_.get(j, "1")) for j in range(count)])
-        if widths.sum() > len(model.coef_names_):  # reference levels have no coefficient
-            widths = np.maximum(widths - 1, 1)
-        owner = np.resize(np.arange(count).repeat(widths), model.coef_.size)
+        owner = np.resize(owners_of(model), model.coef_.size)
         layout = Layout(np.arange(len(owner)), owner, names)
     return Blocks(layout, prior.groups, prior.pooling, float(prior.q))
 

@@ -37,11 +37,12 @@ class RowLoss(Loss):
     ) -> None:
         self.design, self._y, self._weight = design, y, design.weight
         offset = np.zeros(len(y)) if offset is None else offset
-        # A first guess that was written for another loss cannot read a y of several columns.
+        # A parent's first guess was written for the parent's loss, and so for one column of y.
+        own = y.ndim == 1 or follows_loss(likelihood, "null_fit")
         guess = (
-            type(likelihood) if y.ndim == 1 or follows_loss(likelihood, "null_fit") else Likelihood
+            likelihood.null_fit(y, self._weight, offset, design.intercept) if own else (0.0, 1.0)
         )
-        centre, self.spread = guess.null_fit(likelihood, y, design.weight, offset, design.intercept)
+        centre, self.spread = guess
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
         self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)

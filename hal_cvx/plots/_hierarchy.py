@@ -5,11 +5,11 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.patches import Circle, FancyArrowPatch, Rectangle
 
+from hal_cvx._estimators._arguments import require_prior
 from hal_cvx._estimators._summary import short_name
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._fixed import Normal, _FixedScale
 from hal_cvx._priors._hierarchical import _InverseGammaScale
-from hal_cvx.plots._priors import require_prior
 from hal_cvx.plots._style import axes, label
 
 _RADIUS, _LEVEL = 0.36, 1.35

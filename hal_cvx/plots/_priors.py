@@ -1,11 +1,11 @@
 """What a prior's penalty looks like, and what it does to an estimate."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from hal_cvx._estimators._arguments import require_prior
 from hal_cvx._estimators._summary import short_name
 from hal_cvx._likelihoods._base import require_positive
 from hal_cvx._model._common import Floats
@@ -67,11 +67,6 @@ def threshold_curve(prior: Prior, *, limit: float = 6.0, ax: Axes | None = None)
     ylabel = f"estimate of {names[0]}" if names else r"estimate $\hat\beta$"
     ax.set(xlabel="observation $z$", ylabel=ylabel, title=short_name(prior), aspect="equal")
     return ax
-
-
-def require_prior(prior: Any) -> None:
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a Prior such as HAL(a=2, b=0.1); got {prior!r}.")
 
 
 def _penalty_in_first(prior: Prior, count: int) -> tuple[Callable[[Floats], Floats], list[str]]:

@@ -99,6 +99,28 @@ def test_select_from_model_keeps_the_support(estimator, y):
     assert_array_equal(selector.transform(FRAME), X[:, selector.estimator_.support_])
 
 
+@supervised
+def test_select_from_model_prefit_and_in_a_pipeline(estimator, y):
+    model = estimator(hal.HAL(2, 0.5 if y.dtype == int else 0.1)).fit(X, y)
+    assert_array_equal(SelectFromModel(model, prefit=True).transform(X), X[:, model.support_])
+    pipeline = make_pipeline(SelectFromModel(model), estimator(PRIOR)).fit(X, y)
+    assert pipeline[-1].n_features_in_ == model.support_.sum() < X.shape[1]
+    assert pipeline[0].threshold_ == 1e-5
+
+
+@pytest.mark.parametrize("prefit", [False, True])
+def test_select_from_model_never_takes_a_level_for_a_column(prefit):
+    frame = FRAME.assign(a=pd.cut(X[:, 0], 3, labels=list("xyz")))
+    model = hal.HALRegressor(PRIOR).fit(frame, Y)
+    selector = SelectFromModel(model, prefit=prefit).fit(frame, Y)
+    with pytest.raises(ValueError, match="categorical column"):
+        selector.get_support(indices=True)
+    with pytest.raises(IndexError):
+        selector.set_params(threshold=0.1).transform(frame)
+    with pytest.raises(IndexError):
+        selector.set_output(transform="pandas").transform(frame)
+
+
 def test_select_from_model_with_categories_or_tiny_coefficients():
     frame = FRAME.assign(a=X[:, 0] * 1e9, b=pd.cut(X[:, 1], 3, labels=list("xyz")))
     selector = SelectFromModel(hal.HALRegressor(hal.HAL(2, 0.1)))

@@ -1,0 +1,45 @@
+"""Checking the arguments of an estimator's constructor, which scikit-learn leaves to ``fit``."""
+
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._em._loop import Limits
+from hal_cvx._fit import Settings
+from hal_cvx._losses._jeffreys import check_jeffreys
+from hal_cvx._mstep._solvers import check_solver
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._hierarchical import HAL
+from hal_cvx._tuning._choice import Choice
+
+
+def read_arguments(model: Any) -> tuple[Prior, Settings]:
+    """A copy of the estimator's prior, and how to fit it."""
+    prior = HAL() if model.prior is None else model.prior
+    require_prior(prior)
+    check_jeffreys(getattr(model, "jeffreys", None))
+    for name in ("standardize", "fit_intercept", "penalize_diagonal", "one_standard_error"):
+        if hasattr(model, name):
+            require_bool(getattr(model, name), name)
+    if model.constraints is not None and not callable(model.constraints):
+        raise TypeError(
+            "constraints must be a function that returns CVXPY constraints, such as "
+            f"lambda beta: [beta >= 0]; got {type(model.constraints).__name__}."
+        )
+    limits = Limits(model.max_iter, model.tol, bool(model.verbose))
+    solver = check_solver(model.solver)
+    choice = Choice(model.criterion, model.cv, bool(model.one_standard_error), model.n_jobs)
+    standardize = bool(model.standardize)
+    settings = Settings(standardize, model.constraints, model.start, solver, limits, choice)
+    return deepcopy(prior), settings
+
+
+def require_prior(prior: Any) -> None:
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior such as HAL(a=2, b=0.1); got {prior!r}.")
+
+
+def require_bool(value: Any, name: str) -> None:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False; got {value!r}.")
