@@ -1,20 +1,15 @@
-"""One view of pandas, polars and NumPy containers. Neither frame library is imported."""
+"""One view of arrays, and of the frames that narwhals reads: pandas, polars and Arrow."""
 
 import sys
 from collections import Counter
 from typing import Any, NamedTuple
 
+import narwhals.stable.v2 as nw
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 
-from hal_cvx._data._values import (
-    Place,
-    as_floats,
-    plain_values,
-    refuse_disguised_text,
-    refuse_missing,
-    time_error,
-)
+from hal_cvx._data._values import Place, as_floats, plain_values, refuse_disguised_text
 from hal_cvx._model._common import Floats, Ints
 
 
@@ -60,35 +55,10 @@ class Source:
 
     def __init__(self, data: Any, name: str, first_row: int = 0) -> None:
         self.name, self.first_row = name, first_row
-        self.labels: list[Any] | None = None
-        self.index: Any = None
-        if type(data) is np.ndarray or sp.issparse(data):
-            pass
-        elif _is(data, "pandas", "DataFrame"):
-            self.labels, self.index = data.columns.tolist(), data.index
-        elif _is(data, "pandas", "Series"):
-            self.index = data.index
-        elif _is(data, "pandas", "Index") or _is(data, "pandas.api.extensions", "ExtensionArray"):
-            data = sys.modules["pandas"].Series(data)
-        elif _is(data, "polars", "DataFrame"):
-            self.labels = data.columns
-        elif _is(data, "polars", "LazyFrame"):
-            raise ValueError(f"{name} is a polars LazyFrame. Call .collect() on it first.")
-        elif is_dask(data):
-            raise ValueError(
-                f"{name} is a Dask array, which this would load into memory. Only a Gaussian "
-                "likelihood and GraphicalHAL can fit or score in blocks, and only if X is a Dask "
-                f"array. If {name} fits in memory, pass {name}.compute()."
-            )
-        elif _is(data, "dask.dataframe", "DataFrame", "Series"):
-            raise ValueError(
-                f"{name} is a Dask {type(data).__name__}. Pass {name}.to_dask_array(lengths=True), "
-                f"or {name}.compute() if it fits in memory."
-            )
-        elif not _is(data, "polars", "Series"):
-            data = _as_array(data, name)
-        self.data = data
+        self.data = data = data if type(data) is np.ndarray else _open(data, name)
         self.shape: tuple[int, ...] = data.shape
+        self.index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
+        self.labels = list(data.columns) if isinstance(data, pd.DataFrame | nw.DataFrame) else None
         if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
             self.labels = list(data.dtype.names)
             self.shape = (len(data), len(self.labels))
@@ -120,16 +90,19 @@ class Source:
         data = self.data
         if type(data) is np.ndarray:
             return as_floats(data) if data.dtype.kind in "biuf" else None
-        if _is(data, "pandas", "DataFrame") and all(
-            isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in set(data.dtypes)
+        if isinstance(data, pd.DataFrame) and all(
+            dtype.kind in "biuf" and not isinstance(dtype, pd.SparseDtype)
+            for dtype in set(data.dtypes)
         ):
-            return data.to_numpy(dtype=np.float64)
+            return data.to_numpy(dtype=np.float64, na_value=np.nan)
+        if isinstance(data, nw.DataFrame) and all(map(_fits_numpy, set(data.schema.dtypes()))):
+            return np.array([each.to_numpy() for each in data.iter_columns()], np.float64).T
         return None
 
     def sparse_frame(self) -> sp.csc_array | None:
         """A pandas frame of sparse columns that leave out zeros, as a sparse matrix."""
-        if not _is(self.data, "pandas", "DataFrame") or not all(
-            _is(dtype, "pandas", "SparseDtype")
+        if not isinstance(self.data, pd.DataFrame) or not all(
+            isinstance(dtype, pd.SparseDtype)
             and dtype.kind in "biuf"
             and isinstance(dtype.fill_value, int | float | np.generic)
             and dtype.fill_value == 0
@@ -144,16 +117,45 @@ class Source:
 
     def column(self, position: int) -> Column:
         """The checked column at this position. One-dimensional input has only column 0."""
-        data, place, flat = self.data, self.place(position), len(self.shape) < 2
-        if _is(data, "pandas", "DataFrame", "Series"):
-            return _from_pandas(data if flat else data.iloc[:, position], place)
-        if _is(data, "polars", "DataFrame", "Series"):
-            return _from_polars(data if flat else data.to_series(position), place)
-        if self.labels is not None:
+        data, place = self.data, self.place(position)
+        if isinstance(data, pd.DataFrame):
+            data = data.iloc[:, position]
+        elif self.labels is not None:
             data = data[self.labels[position]]
-        elif not flat:
+        elif len(self.shape) == 2:
             data = data[:, position]
-        return Column(plain_values(data.reshape(self.shape[:1] or 1), place), place)
+        if isinstance(data, np.ndarray):
+            return Column(plain_values(data.reshape(self.shape[:1] or 1), place), place)
+        return _read_series(data, place)
+
+
+def _open(data: Any, name: str) -> Any:
+    """The input as an array, a sparse matrix, or a frame or series of pandas or narwhals."""
+    # pandas stays itself: narwhals has no sparse columns, and refuses repeated names even in y.
+    if sp.issparse(data) or isinstance(data, pd.DataFrame | pd.Series):
+        return data
+    if isinstance(data, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(data)
+    if is_dask(data):
+        raise ValueError(
+            f"{name} is a Dask array, which this would load into memory. Only a Gaussian "
+            "likelihood and GraphicalHAL can fit or score in blocks, and only if X is a Dask "
+            f"array. If {name} fits in memory, pass {name}.compute()."
+        )
+    if _is(data, "dask.dataframe", "DataFrame", "Series"):
+        raise ValueError(
+            f"{name} is a Dask {type(data).__name__}. Pass {name}.to_dask_array(lengths=True), "
+            f"or {name}.compute() if it fits in memory."
+        )
+    # narwhals reads only Arrow's chunked containers.
+    if _is(data, "pyarrow", "RecordBatch"):
+        data = sys.modules["pyarrow"].table(data)
+    elif _is(data, "pyarrow", "Array"):
+        data = sys.modules["pyarrow"].chunked_array([data])
+    data = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(data, nw.LazyFrame):
+        raise ValueError(f"{name} is a LazyFrame. Call .collect() on it first.")
+    return data if isinstance(data, nw.DataFrame | nw.Series) else _as_array(data, name)
 
 
 def _as_array(data: Any, name: str) -> np.ndarray:
@@ -169,37 +171,45 @@ def _as_array(data: Any, name: str) -> np.ndarray:
     return array
 
 
-def _from_pandas(series: Any, place: Place) -> Column:
-    if series.dtype.kind in "mM":
-        raise time_error(place)
-    refuse_missing(np.asarray(series.isna()), place)
-    if _is(series.dtype, "pandas", "CategoricalDtype"):
-        declared = series.cat.categories
-        categories = declared.to_numpy(dtype=object if declared.dtype.kind in "mM" else None)
-        if categories.dtype == object and len(types := set(map(type, categories))) == 1:
-            categories = categories.astype(*types) if types <= {str, bool, int} else categories
-        return Column(series.cat.codes.to_numpy(), place, categories)
-    return Column(plain_values(np.asarray(series), place), place)
+def _fits_numpy(dtype: Any) -> bool:
+    """Whether a narwhals dtype is one of NumPy's kinds of number."""
+    is_number = dtype.is_float() or dtype.is_integer() or dtype == nw.Boolean
+    return is_number and dtype not in (nw.Int128, nw.UInt128)
 
 
-def _from_polars(series: Any, place: Place) -> Column:
-    polars, dtype = sys.modules["polars"], series.dtype
+def _read_series(data: Any, place: Place) -> Column:
+    if isinstance(data.dtype, np.dtype) and data.dtype.kind in "biuf":
+        return Column(plain_values(data.to_numpy(), place), place)  # for speed in wide frames
+    if isinstance(data.dtype, pd.ArrowDtype):
+        data = data.array.__arrow_array__()  # pandas cannot list the levels of a dictionary
+    series = nw.from_native(data, series_only=True)
+    dtype = series.dtype
     if dtype.is_temporal():
-        raise time_error(place)
+        raise place.time_error()
     if series.null_count():
-        refuse_missing(series.is_null().to_numpy(), place)
-    if dtype == polars.Enum:
-        return Column(series.to_physical().to_numpy(), place, np.array(dtype.categories.to_list()))
-    if dtype == polars.Categorical:
-        # Its own order is that of first appearance, which changes with the order of the rows.
-        categories, codes = np.unique(np.array(series.to_list()), return_inverse=True)
-        return Column(codes, place, categories)
-    if (
-        dtype == polars.Boolean
-        or dtype.is_float()
-        or (dtype.is_integer() and "128" not in str(dtype))
-    ):
-        values = series.to_numpy()
+        place.refuse_missing(series.is_null().to_numpy())
+    if dtype in (nw.Categorical, nw.Enum):
+        return _read_categories(series, place)
+    if _fits_numpy(dtype) or series.implementation.is_pandas():
+        return Column(plain_values(series.to_numpy(), place), place)
+    return Column(plain_values(np.fromiter(series.to_list(), dtype=object), place), place)
+
+
+def _read_categories(series: Any, place: Place) -> Column:
+    if series.implementation.is_pandas():
+        coded = series.to_native().array
+    elif series.dtype == nw.Enum:
+        coded = pd.Categorical(series.to_numpy(), series.dtype.categories)
+    elif series.implementation.is_pyarrow() and nw.is_ordered_categorical(series):
+        order = series.cat.get_categories().drop_nulls()
+        coded = pd.Categorical(series.to_numpy(), order.to_numpy())
     else:
-        values = np.fromiter(series.to_list(), dtype=object, count=len(series))
-    return Column(plain_values(values, place), place)
+        # Sorted, because the stored order is that of first appearance, which changes with the rows.
+        coded = pd.Categorical(series.to_numpy())
+    place.refuse_missing(coded.isna())  # an Arrow dictionary can hold a null as a level
+    declared = coded.categories
+    categories = declared.to_numpy(dtype=object if declared.dtype.kind in "mM" else None)
+    types = set(map(type, categories))
+    if types in [{str}, {bool}, {int}]:
+        categories = categories.astype(*types)
+    return Column(coded.codes, place, categories)

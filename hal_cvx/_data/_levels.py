@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from hal_cvx._data._frames import Column
 from hal_cvx._data._values import first, refuse_disguised_text
@@ -29,25 +30,21 @@ def learn_levels(columns: Sequence[Column], used: Sequence[Mask]) -> np.ndarray:
             )
     if len(columns) == 1:
         return seen[0]
-    if any(c.is_numeric for c in columns) or len({_is_text(levels) for levels in seen}) > 1:
+    if any(c.is_numeric for c in columns) or len({isinstance(own[0], str) for own in seen}) > 1:
         raise ValueError(f"{columns[0].place.name} must be of the same kind in every design.")
     declared = [column.categories for column in columns if column.categories is not None]
     ordered = np.concatenate([*declared, *seen]) if declared else np.sort(np.concatenate(seen))
+    firsts = ordered[~pd.Index(ordered, dtype=object).duplicated()]
     wanted = {level for levels in seen for level in levels.tolist()}
-    positions: dict[object, int] = {}
-    for position, level in enumerate(ordered.tolist()):
-        if level in wanted:
-            positions.setdefault(level, position)
-    return ordered[list(positions.values())]
+    return firsts[[level in wanted for level in firsts.tolist()]]
 
 
 def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:
     """For each coded column, the input column that it comes from."""
-    positions = np.arange(n_features, dtype=np.intp)
-    if not levels:
-        return positions
-    widths = [_width(levels[j], drop_first) if j in levels else 1 for j in range(n_features)]
-    return np.repeat(positions, widths)
+    widths = np.ones(n_features, dtype=np.intp)
+    for j, own in levels.items():
+        widths[j] = _width(own, drop_first)
+    return np.arange(n_features, dtype=np.intp).repeat(widths)
 
 
 def encode(
@@ -62,10 +59,6 @@ def encode(
         else:
             blocks.append(column.numbers(why_numeric)[None, :])
     return np.concatenate(blocks, dtype=np.float64).T
-
-
-def _is_text(levels: np.ndarray) -> bool:
-    return isinstance(levels[0], str)
 
 
 def _width(levels: np.ndarray, drop_first: bool) -> int:

@@ -133,7 +133,8 @@ def read_table_like(
             f"X has {source.shape[1]} features, but {estimator} is expecting {n_features} "
             "features as input."
         )
-    if source.labels is not None and _is_shuffled_range(source.labels):
+    positions = list(range(len(source.labels or [])))
+    if source.labels and source.labels != positions and set(source.labels) == set(positions):
         warnings.warn(
             "The columns of X are numbered out of order, but are matched to those in fit by "
             "position. Give them string names to have their order checked.",
@@ -194,8 +195,8 @@ def _numeric_matrix(source: Source, *, sparse: bool) -> Any:
         return source.sparse_frame() if block is None and sparse else block
     if source.data.dtype.kind == "c":
         raise ValueError("X has complex numbers. Complex data not supported.")
-    given = sp.csc_array(source.data)
-    matrix = sp.csc_array((as_floats(given.data), given.indices, given.indptr), shape=given.shape)
+    matrix = sp.csc_array(source.data)
+    matrix.data = as_floats(matrix.data)
     if not matrix.has_canonical_format:
         matrix = matrix.copy()  # the next step works in place, on arrays that may be the user's
         matrix.sum_duplicates()
@@ -218,11 +219,6 @@ def _require_same_columns(source: Source, model: Source) -> None:
             raise ValueError(
                 f"{start} column {j} is {label!r} in {source.name} and {wanted!r} in {model.name}."
             )
-
-
-def _is_shuffled_range(labels: list[Any]) -> bool:
-    positions = list(range(len(labels)))
-    return set(labels) == set(positions) and labels != positions
 
 
 def _compare_names(given: list[str] | None, fitted: list[str] | None, estimator: str) -> None:

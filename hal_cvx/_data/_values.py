@@ -2,12 +2,12 @@
 
 import datetime
 import re
-import sys
 from decimal import Decimal
 from numbers import Complex, Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hal_cvx._model._common import Floats, Ints, Mask
 
@@ -15,7 +15,7 @@ _NUMBER_TEXT = re.compile(r"[-+(\u2212]?[$€£]? ?-?[.,]?\d[\d.,'\s]*([eE][-+]?
 _DATE_TEXT = re.compile(
     r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?)([T ]\d.*)?|\d\d?:\d\d(:[\d.]+)?"
 )
-_TIME_TYPES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
+_TIME_TYPES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 
 
 class Place(NamedTuple):
@@ -35,39 +35,36 @@ class Place(NamedTuple):
     def error(self, what: str, position: int, advice: str) -> ValueError:
         return ValueError(f"{self.name} has {what}, first in {self.row(position)}. {advice}")
 
+    def refuse_missing(self, missing: Mask) -> None:
+        if missing.any():
+            what = "a missing value (NaN, None or NA)"
+            raise self.error(what, first(missing), "Drop those rows or impute them.")
+
+    def time_error(self, position: int = 0) -> ValueError:
+        """The error for dates, times and durations, whose unit and origin we cannot guess."""
+        advice = "Convert them to numbers, such as days since a start."
+        return self.error("dates, times or durations", position, advice)
+
 
 def first(mask: Mask) -> int:
     """Position of the first true entry."""
     return int(np.argmax(mask))
 
 
-def refuse_missing(missing: Mask, place: Place) -> None:
-    """Raise if any entry is flagged."""
-    if missing.any():
-        what = "a missing value (NaN, None or NA)"
-        raise place.error(what, first(missing), "Drop those rows or impute them.")
-
-
-def time_error(place: Place, position: int = 0) -> ValueError:
-    """The error for dates, times and durations, whose unit and origin we cannot guess."""
-    advice = "Convert them to numbers, such as days since a start."
-    return place.error("dates, times or durations", position, advice)
-
-
 def plain_values(values: np.ndarray, place: Place) -> np.ndarray:
     """Return a 1-D array as booleans, integers, finite floats or strings, or raise."""
     if np.ma.isMaskedArray(values):
-        refuse_missing(np.ma.getmaskarray(values), place)
+        place.refuse_missing(np.ma.getmaskarray(values))
     values = np.asarray(values)
     if values.dtype.kind == "S":
         values = np.char.decode(values, errors="backslashreplace")
+    elif values.dtype.kind in "mM":
+        raise place.time_error()
     elif values.dtype.kind not in "biufU":
-        if values.dtype.kind in "mM":
-            raise time_error(place)
         values = _unbox(values.tolist(), place)
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         row = first(~np.isfinite(values))
-        refuse_missing(np.isnan(values[: row + 1]), place)
+        place.refuse_missing(np.isnan(values[: row + 1]))
         raise place.error("an infinity", row, "Drop those rows or replace the values.")
     return values
 
@@ -83,10 +80,12 @@ def _unbox(cells: list[Any], place: Place) -> np.ndarray:
         values = np.array(cells)
         return values if values.dtype != object else np.array([_to_float(c) for c in cells])
 
-    refuse_missing(np.array([_is_missing(cell) for cell in cells]), place)
+    place.refuse_missing(
+        np.array([pd.isna(cell) is True or cell is np.ma.masked for cell in cells])
+    )
     found = [kinds[type(cell)] for cell in cells]
     if "time" in found:
-        raise time_error(place, found.index("time"))
+        raise place.time_error(found.index("time"))
     if "complex" in found:
         raise place.error("complex numbers", found.index("complex"), "Complex data not supported.")
     if "other" in found:
@@ -106,19 +105,11 @@ def _kind(cls: type) -> str:
     if issubclass(cls, str):
         return "text"
     # Before numbers, because NumPy counts its durations as integers.
-    if issubclass(cls, _TIME_TYPES) or cls.__name__ == "Period":
+    if issubclass(cls, _TIME_TYPES | pd.Period):
         return "time"
     if issubclass(cls, Real | Decimal | np.bool_):
         return "number"
     return "complex" if issubclass(cls, Complex) else "other"
-
-
-def _is_missing(cell: Any) -> bool:
-    if isinstance(cell, float | np.floating):
-        return bool(np.isnan(cell))
-    pandas = sys.modules.get("pandas")
-    in_pandas = pandas is not None and (cell is pandas.NA or cell is pandas.NaT)
-    return in_pandas or cell is None or cell is np.ma.masked
 
 
 def _to_float(cell: Any) -> float:

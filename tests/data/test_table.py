@@ -261,6 +261,12 @@ def test_new_data_must_match_the_fit(frame, columns, message):
         like(frame(columns), read_table(frame(PEOPLE)))
 
 
+def test_a_name_is_never_a_pattern():
+    table = read_table(pl.DataFrame({"^a.*$": ["u", "v", "u"], "*": [1, 2, 3]}))
+    assert table.coef_names == ["^a.*$=v", "*"]
+    assert_array_equal(table.matrix.T, [[0, 1, 0], [1, 2, 3]])
+
+
 def test_names_on_one_side_only_warn():
     with pytest.warns(UserWarning, match="X does not have valid feature names"):
         table = like([[1e-200, "Rome"]], read_table(pd.DataFrame(PEOPLE)))

@@ -93,6 +93,11 @@ def test_scalars_and_defaults():
     assert read_offset(None, TABLE) is None
 
 
+def test_targets_may_share_a_name():
+    y = pd.DataFrame([[1, 4], [2, 5], [3, 6]], columns=["t", "t"], dtype="Int64")
+    assert read_target(y, TABLE, ndim=2).tolist() == [[1, 4], [2, 5], [3, 6]]
+
+
 def test_target_shapes():
     column, wide = pd.DataFrame({"t": [1, 2, 3]}), {"t": [1, 2, 3], "e": [True, False, True]}
     for ndim in (None, 1):

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -23,7 +24,9 @@ SUPERVISED = {
     "tasks": (hal.MultiTaskHAL, np.column_stack([Y, RNG.standard_normal(90) - Y])),
 }
 supervised = pytest.mark.parametrize(("estimator", "y"), SUPERVISED.values(), ids=SUPERVISED)
-frames = pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame], ids=["pandas", "polars"])
+frames = pytest.mark.parametrize(
+    "frame", [pd.DataFrame, pl.DataFrame, pa.table], ids=["pandas", "polars", "arrow"]
+)
 
 
 @supervised
