@@ -11,7 +11,14 @@ import scipy.sparse as sp
 
 from hal_cvx._data._frames import Source
 from hal_cvx._data._levels import Levels, encode, learn_levels, owners
-from hal_cvx._data._values import as_floats, check_magnitude, first, out_of_range, sums_of_squares
+from hal_cvx._data._values import (
+    as_floats,
+    check_magnitude,
+    first,
+    out_of_range,
+    sums_of_squares,
+    warn_of_spellings,
+)
 from hal_cvx._model._common import Ints, Mask
 
 
@@ -101,6 +108,7 @@ def read_tables(
                     name = same[0].place.name
                     raise ValueError(f"{name} must be of the same kind in every design.")
                 levels[j] = learn_levels(same, masks)
+                warn_of_spellings(levels[j], same[0].place)
         for k, own in zip(mixed, columns, strict=True):
             why = "This model takes only numeric columns."
             matrices[k] = encode(own, levels, drop_first, masks[k], why)

@@ -2,6 +2,8 @@
 
 import datetime
 import re
+import unicodedata
+import warnings
 from decimal import Decimal
 from numbers import Complex, Real
 from typing import Any, NamedTuple
@@ -144,6 +146,23 @@ def refuse_disguised_text(
                 row,
                 f"Convert it to numbers{alternative}.",
             )
+
+
+def warn_of_spellings(levels: np.ndarray, place: Place) -> None:
+    """Warn if two levels differ only in case, spacing or Unicode form."""
+    spellings: dict[str, str] = {}
+    for level in (level for level in levels.tolist() if isinstance(level, str)):
+        normal = unicodedata.normalize("NFKD", level)
+        if (other := spellings.setdefault(" ".join(normal.casefold().split()), level)) != level:
+            # Two Unicode forms of one word print alike unless they are escaped.
+            show = ascii if unicodedata.normalize("NFKD", other) == normal else repr
+            warnings.warn(
+                f"{place.name} has both {show(other)} and {show(level)}, which differ only in how "
+                "they were typed. They are kept apart: merge them if they mean the same.",
+                UserWarning,
+                stacklevel=2,
+            )
+            return
 
 
 def sums_of_squares(matrix: Floats) -> Floats:

@@ -10,7 +10,7 @@ from sklearn.exceptions import DataConversionWarning
 
 from hal_cvx._data._frames import Source
 from hal_cvx._data._table import Table, check_matrix, open_matrix
-from hal_cvx._data._values import first
+from hal_cvx._data._values import first, warn_of_spellings
 from hal_cvx._model._common import Floats, Ints
 
 NO_WEIGHT = "sample_weight is zero in every row. At least one must be positive."
@@ -55,6 +55,7 @@ def read_labels(y: Any, table: HasRows) -> tuple[np.ndarray, Ints]:
         classes, ranks = np.unique(classes, return_inverse=True)
     except TypeError as error:
         raise ValueError(f"y mixes labels of different types: {classes.tolist()}.") from error
+    warn_of_spellings(classes, column.place)
     return classes, ranks[codes]
 
 

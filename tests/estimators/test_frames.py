@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -159,3 +161,38 @@ def test_new_data_must_be_like_the_old(estimator, y):
     ]:
         with pytest.raises(ValueError, match=message):
             model.predict(frame)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "shown"),
+    [
+        ("White", "white", "'White' and 'white'"),
+        ("White", "White ", "'White' and 'White '"),
+        ("cafe\u0301", "caf\xe9", r"'cafe\u0301' and 'caf\xe9'"),
+        ("New  York", "New York", "'New  York' and 'New York'"),
+        ("New York", "New\xa0York", r"'New York' and 'New\xa0York'"),
+        ("STRASSE", "Straße", "'STRASSE' and 'Straße'"),
+    ],
+)
+def test_two_spellings_stay_apart_with_a_warning(one, other, shown):
+    typed = PEOPLE.city.map({"Lima": "Lima", "Oslo": one, "Rome": other})
+    with pytest.warns(UserWarning, match=f"Column 'city' of X has both {re.escape(shown)}"):
+        model = hal.HALRegressor(PRIOR).fit(PEOPLE.assign(city=typed), Y)
+    assert_array_equal(model.coef_, hal.HALRegressor(PRIOR).fit(PEOPLE, Y).coef_)
+    with pytest.warns(UserWarning, match=f"y has both {re.escape(shown)}"):
+        model = hal.HALClassifier(PRIOR).fit(Y[:, None], np.where(PEOPLE.member, one, other))
+    assert model.classes_.tolist() == [one, other]
+
+
+def test_spellings_are_compared_across_tasks():
+    shouted = PEOPLE.assign(city=PEOPLE.city.str.upper().astype("category"))
+    with pytest.warns(UserWarning, match="'city' .* both 'LIMA' and 'Lima'"):
+        hal.MultiTaskHAL(PRIOR).fit([PEOPLE, shouted], [Y, Y])
+
+
+@pytest.mark.filterwarnings("error")
+def test_accents_and_rows_of_weight_zero_are_not_other_spellings():
+    people = PEOPLE.replace({"Lima": "Romé"})
+    people.loc[0, "city"] = "oslo"
+    model = hal.HALRegressor(PRIOR).fit(people, Y, np.arange(90) > 0)
+    assert model.levels_[1].tolist() == ["Oslo", "Rome", "Romé"]
