@@ -140,12 +140,14 @@ def refuse_disguised_text(
         matches = np.array([bool(pattern.fullmatch(level.strip())) for level in levels.tolist()])
         # A majority, because such columns often hold a few stray entries like "n/a".
         if matches.mean() > 0.5 or matches[codes].mean() > 0.5:
-            row = first(matches[codes])
-            raise place.error(
-                f"{what} stored as text, such as {str(levels[codes[row]])!r}",
-                row,
-                f"Convert it to numbers{alternative}.",
-            )
+            # Among plain numbers, a cell such as "1.2.3" fits the pattern and is still the cause.
+            parsed = pd.notna(pd.to_numeric(levels, errors="coerce"))[codes]
+            good = parsed if parsed.mean() > 0.5 else matches[codes]
+            cells, row, bad = levels[codes].tolist(), first(good), first(~good)
+            advice = f"Convert it to numbers{alternative}."
+            if not good.all():
+                advice = f"But {place.row(bad)} has {cells[bad]!r}. {advice}"
+            raise place.error(f"{what} stored as text, such as {cells[row]!r}", row, advice)
 
 
 def warn_of_spellings(levels: np.ndarray, place: Place) -> None:

@@ -279,3 +279,23 @@ def test_shuffled_integer_names_warn():
     X = pd.DataFrame(BITS)
     with pytest.warns(UserWarning, match="numbered out of order"):
         like(X[[1, 0]], read_table(X))
+
+
+@frames
+@pytest.mark.parametrize(
+    ("form", "cell", "row"),
+    [
+        ("{}.5", "#DIV/0!", 40),
+        ("{}.5", "", 0),
+        ("{}.5", "1.2.3", 59),
+        ("${},50", "n/a", 7),
+        ("19{:02}-01-31", "unknown", 12),
+    ],
+)
+def test_the_stray_cell_in_text_is_quoted(frame, form, cell, row):
+    cells = [form.format(k) for k in range(60)]
+    with pytest.raises(ValueError, match=r"first in row 0\. Convert"):
+        read_table(frame({"a": cells}))
+    cells[row] = cell
+    with pytest.raises(ValueError, match=f"stored as text.* row {row} has '{cell}'"):
+        read_table(frame({"a": cells}))

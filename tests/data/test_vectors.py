@@ -72,6 +72,8 @@ def test_bad_vector_is_refused(read, values, message):
         (read_target, 3.0, r"shape \(\)"),
         (read_target, ["1,5", "2", "3"], "numbers stored as text"),
         (read_target, pd.Series([1, 2, 1], dtype="category"), "y must be numeric"),
+        (read_target, ["1", "2", "#N/A"], "row 2 has '#N/A'"),
+        (read_weights, ["1", "-", "3"], "row 1 has '-'"),
         (read_target, [1, 1e200, 1], "overflow.*row 1"),
         (read_labels, [1, 0.5, 1], "Unknown label type: continuous.*row 1"),
         (read_labels, pd.Categorical([1, "a", 1]), "mixes labels"),
