@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -16,7 +17,7 @@ from hal_cvx._model._common import Floats, Ints
 class Column(NamedTuple):
     """A column without missing values: numbers, strings, or codes into declared categories."""
 
-    values: np.ndarray
+    values: Any  # an ndarray, or a pandas SparseArray of numbers that leaves out zeros
     place: Place
     categories: np.ndarray | None = None
 
@@ -24,15 +25,19 @@ class Column(NamedTuple):
     def is_numeric(self) -> bool:
         return self.categories is None and self.values.dtype.kind != "U"
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.values, pd.arrays.SparseArray)
+
     def factorize(self) -> tuple[np.ndarray, Ints]:
         """The observed levels, in declared order or else sorted, and each row's level."""
-        levels, codes = np.unique(self.values, return_inverse=True)
+        levels, codes = np.unique(np.asarray(self.values), return_inverse=True)
         return (levels if self.categories is None else self.categories[levels]), codes
 
     def numbers(self, reason: str) -> Floats:
         """The values as floats. `reason` says why anything else is an error."""
         if self.is_numeric:
-            return as_floats(self.values)
+            return as_floats(np.asarray(self.values))
         levels, codes = self.factorize()
         if self.categories is None:
             refuse_disguised_text(levels, codes, self.place, categories_allowed=False)
@@ -55,7 +60,8 @@ class Source:
 
     def __init__(self, data: Any, name: str, first_row: int = 0) -> None:
         self.name, self.first_row = name, first_row
-        self.data = data = data if type(data) is np.ndarray else _open(data, name)
+        data = data if type(data) is np.ndarray else _open(data, name)
+        self.data: Any = data
         self.shape: tuple[int, ...] = data.shape
         self.index = data.index if isinstance(data, pd.DataFrame | pd.Series) else None
         self.labels = list(data.columns) if isinstance(data, pd.DataFrame | nw.DataFrame) else None
@@ -99,27 +105,15 @@ class Source:
             return np.array([each.to_numpy() for each in data.iter_columns()], np.float64).T
         return None
 
-    def sparse_frame(self) -> sp.csc_array | None:
-        """A pandas frame of sparse columns that leave out zeros, as a sparse matrix."""
-        if not isinstance(self.data, pd.DataFrame) or not all(
-            isinstance(dtype, pd.SparseDtype)
-            and dtype.kind in "biuf"
-            and isinstance(dtype.fill_value, int | float | np.generic)
-            and dtype.fill_value == 0
-            for dtype in self.data.dtypes
-        ):
-            return None
-        arrays = [series.array for _, series in self.data.items()]
-        values = np.concatenate([as_floats(array.sp_values) for array in arrays])
-        rows = np.concatenate([array.sp_index.indices for array in arrays])
-        starts = np.cumsum([0, *(array.npoints for array in arrays)])
-        return sp.csc_array((values, rows, starts), shape=self.shape)
+    @cached_property
+    def _series(self) -> list[pd.Series]:
+        return [series for _, series in self.data.items()]  # quicker than iloc for each
 
     def column(self, position: int) -> Column:
         """The checked column at this position. One-dimensional input has only column 0."""
         data, place = self.data, self.place(position)
         if isinstance(data, pd.DataFrame):
-            data = data.iloc[:, position]
+            data = self._series[position]
         elif self.labels is not None:
             data = data[self.labels[position]]
         elif len(self.shape) == 2:
@@ -180,6 +174,10 @@ def _fits_numpy(dtype: Any) -> bool:
 def _read_series(data: Any, place: Place) -> Column:
     if isinstance(data.dtype, np.dtype) and data.dtype.kind in "biuf":
         return Column(plain_values(data.to_numpy(), place), place)  # for speed in wide frames
+    if isinstance(data.dtype, pd.SparseDtype) and data.dtype.kind in "biuf":
+        array, fill = data.array, data.dtype.fill_value
+        if pd.notna(fill) and fill == 0 and np.isfinite(array.sp_values).all():
+            return Column(array, place)
     if isinstance(data.dtype, pd.ArrowDtype):
         data = data.array.__arrow_array__()  # pandas cannot list the levels of a dictionary
     series = nw.from_native(data, series_only=True)

@@ -1,13 +1,15 @@
 """Categorical columns: learning their levels, and coding them as indicators."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from hal_cvx._data._frames import Column
 from hal_cvx._data._values import first, refuse_disguised_text
-from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._model._common import Ints, Mask
 
 Levels = dict[int, np.ndarray]  # of each categorical column by position, the reference level first
 
@@ -48,17 +50,31 @@ def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:
 
 
 def encode(
-    columns: list[Column], levels: Levels, drop_first: bool, used: Mask, why_numeric: str
-) -> Floats:
-    """Numbers and indicators side by side. A row that is not used may have an unknown level."""
-    blocks: list[np.ndarray] = []
+    columns: list[Column], levels: Levels, drop_first: bool, used: Mask, why: str, sparse: bool
+) -> Any:
+    """Numbers and indicators side by side, sparse if that is allowed and most columns are.
+
+    A row that is not used may have an unknown level. `why` explains an error for other text.
+    """
+    coded = []
     for j, column in enumerate(columns):
         if j in levels:
-            kept = np.arange(len(levels[j]))[-_width(levels[j], drop_first) :]
-            blocks.append(kept[:, None] == _codes(column, levels[j], used))
+            codes = _codes(column, levels[j], used)
+            coded += [codes == k for k in range(len(levels[j]))[-_width(levels[j], drop_first) :]]
         else:
-            blocks.append(column.numbers(why_numeric)[None, :])
-    return np.concatenate(blocks, dtype=np.float64).T
+            coded.append(column.values if column.is_sparse else column.numbers(why))
+    if not sparse or sum(column.is_sparse for column in columns) <= len(columns) / 2:
+        return np.array(coded, dtype=np.float64).T
+    values, rows = zip(*map(_nonzeros, coded), strict=True)
+    starts = np.cumsum([0, *map(len, rows)])
+    entries = np.concatenate(values, dtype=np.float64), np.concatenate(rows), starts
+    return sp.csc_array(entries, shape=(len(used), len(coded)))
+
+
+def _nonzeros(vector: Any) -> tuple[np.ndarray, Ints]:
+    if isinstance(vector, np.ndarray):
+        return vector[vector != 0], np.flatnonzero(vector)
+    return vector.sp_values, vector.sp_index.indices
 
 
 def _width(levels: np.ndarray, drop_first: bool) -> int:

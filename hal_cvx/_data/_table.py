@@ -98,7 +98,7 @@ def read_tables(
     if not sparse and any(sp.issparse(source.data) for source in sources):
         raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
     masks = [_mask(rows, source) for rows, source in zip(used, sources, strict=True)]
-    matrices = [_numeric_matrix(source, sparse=sparse) for source in sources]
+    matrices = [_numeric_matrix(source) for source in sources]
     levels = {}
     if mixed := [k for k, matrix in enumerate(matrices) if matrix is None]:
         columns = [[sources[k].column(j) for j in range(n_features)] for k in mixed]
@@ -111,7 +111,7 @@ def read_tables(
                 warn_of_spellings(levels[j], same[0].place)
         for k, own in zip(mixed, columns, strict=True):
             why = "This model takes only numeric columns."
-            matrices[k] = encode(own, levels, drop_first, masks[k], why)
+            matrices[k] = encode(own, levels, drop_first, masks[k], why, sparse)
     owner, tables = owners(n_features, levels, drop_first), []
     for matrix, source in zip(matrices, sources, strict=True):
         check_matrix(matrix, source, owner, allow_tiny=False)
@@ -151,10 +151,11 @@ def read_table_like(
         )
     if levels and sp.issparse(source.data):
         raise ValueError(f"X is sparse, but {estimator} was fitted with categorical columns.")
-    matrix = None if levels else _numeric_matrix(source, sparse=True)
+    matrix = None if levels else _numeric_matrix(source)
     if matrix is None:
         columns = [source.column(j) for j in range(n_features)]
-        matrix = encode(columns, levels, drop_first, _mask(used, source), "It was numeric in fit.")
+        why = "It was numeric in fit."
+        matrix = encode(columns, levels, drop_first, _mask(used, source), why, sparse=True)
     owner = owners(n_features, levels, drop_first)
     check_matrix(matrix, source, owner, allow_tiny=True)
     return Table(matrix, names, n_features, levels, owner, source.index)
@@ -193,14 +194,13 @@ def check_matrix(matrix: Any, source: Source, owner: Any, *, allow_tiny: bool) -
     for k in filled[out_of_range(squares)]:
         if matrix.data[matrix.indptr[k] : matrix.indptr[k + 1]].any():
             values = matrix[:, [k]].toarray().ravel()
-            check_magnitude(values, source.place(int(k)), allow_tiny=allow_tiny)
+            check_magnitude(values, source.place(int(owner[k])), allow_tiny=allow_tiny)
 
 
-def _numeric_matrix(source: Source, *, sparse: bool) -> Any:
+def _numeric_matrix(source: Source) -> Any:
     """The whole input at once, or None if it has to be read column by column."""
     if not sp.issparse(source.data):
-        block = source.block()
-        return source.sparse_frame() if block is None and sparse else block
+        return source.block()
     if source.data.dtype.kind == "c":
         raise ValueError("X has complex numbers. Complex data not supported.")
     matrix = sp.csc_array(source.data)

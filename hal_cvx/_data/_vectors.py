@@ -43,7 +43,7 @@ def read_labels(y: Any, table: HasRows) -> tuple[np.ndarray, Ints]:
     source = _open_target(y, table)
     _require_one_target(source)
     column = source.column(0)
-    if column.values.dtype.kind == "f" and (fractional := column.values % 1 != 0).any():
+    if column.values.dtype.kind == "f" and (fractional := np.asarray(column.values) % 1 != 0).any():
         row = first(fractional)
         raise ValueError(
             f"Unknown label type: continuous. y has {column.values[row]} in "

@@ -299,3 +299,47 @@ def test_the_stray_cell_in_text_is_quoted(frame, form, cell, row):
     cells[row] = cell
     with pytest.raises(ValueError, match=f"stored as text.* row {row} has '{cell}'"):
         read_table(frame({"a": cells}))
+
+
+def sparse_beside(**columns):
+    sparse = pd.DataFrame(np.eye(4)[:, :3], columns=list("abc")).astype(pd.SparseDtype(float, 0))
+    return pd.concat([pd.DataFrame(columns), sparse], axis=1)
+
+
+@pytest.mark.parametrize(
+    ("values", "coded"),
+    [
+        ([1.5, 0, 2, 3], [[1.5, 0, 2, 3]]),
+        (pd.array([True, False, True, True]), [[1, 0, 1, 1]]),
+        (pd.arrays.SparseArray([1, 0, 1, 2], fill_value=1), [[1, 0, 1, 2]]),
+        (list("uvwv"), [[0, 1, 0, 1], [0, 0, 1, 0]]),
+    ],
+)
+def test_a_mostly_sparse_frame_stays_sparse(values, coded):
+    X = sparse_beside(other=values)
+    table = read_table(X)
+    for matrix in (table.matrix, like(X, table).matrix):
+        assert isinstance(matrix, sp.csc_array)
+        assert_array_equal(matrix.toarray().T, np.vstack([coded, np.eye(4)[:3]]), strict=True)
+
+
+def test_a_half_sparse_frame_is_dense():
+    X = sparse_beside(d=[1, 2, 3, 4], e=[0, 1, 0, 1], f=[2, 2, 2, 0])
+    assert_array_equal(read_table(X).matrix, X.to_numpy(float), strict=True)
+
+
+def test_sparse_columns_are_never_all_dense_at_once():
+    column = pd.arrays.SparseArray(np.eye(1, 20_000)[0], fill_value=0)
+    X = pd.DataFrame(dict.fromkeys(range(300), column) | {300: 1.5})
+    tracemalloc.start()
+    read_table(X)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < X.size
+
+
+@pytest.mark.parametrize(("value", "message"), [(np.nan, "missing"), (1e200, "overflow")])
+def test_a_bad_sparse_column_is_named_after_indicators(value, message):
+    X = sparse_beside(g=list("uvwv"), bad=pd.arrays.SparseArray([0, 0, value, 0], fill_value=0))
+    with pytest.raises(ValueError, match=f"Column 'bad' .*{message}.*row 2"):
+        read_table(X)

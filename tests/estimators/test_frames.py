@@ -196,3 +196,14 @@ def test_accents_and_rows_of_weight_zero_are_not_other_spellings():
     people.loc[0, "city"] = "oslo"
     model = hal.HALRegressor(PRIOR).fit(people, Y, np.arange(90) > 0)
     assert model.levels_[1].tolist() == ["Oslo", "Rome", "Romé"]
+
+
+@supervised
+def test_a_mostly_sparse_frame_fits_as_its_dense_copy(estimator, y):
+    dense = pd.get_dummies(PEOPLE, columns=["colour"], drop_first=True, dtype=float)
+    sparse = ["age", "colour_green", "colour_red"]
+    X = dense.astype(dict.fromkeys(sparse, pd.SparseDtype(float, 0)))
+    model, expected = estimator(PRIOR).fit(X, y), estimator(PRIOR).fit(dense, y)
+    assert model.support_[1]
+    assert_allclose(model.coef_, expected.coef_, atol=1e-6)
+    assert model.score(X, y) == pytest.approx(expected.score(dense, y))
