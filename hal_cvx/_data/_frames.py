@@ -101,18 +101,21 @@ class Source:
             for dtype in set(data.dtypes)
         ):
             return data.to_numpy(dtype=np.float64, na_value=np.nan)
-        if isinstance(data, nw.DataFrame) and all(map(_fits_numpy, set(data.schema.dtypes()))):
-            return np.array([each.to_numpy() for each in data.iter_columns()], np.float64).T
+        if isinstance(data, nw.DataFrame) and all(_fits_numpy(each.dtype) for each in self._series):
+            return np.array([each.to_numpy() for each in self._series], np.float64).T
         return None
 
     @cached_property
-    def _series(self) -> list[pd.Series]:
-        return [series for _, series in self.data.items()]  # quicker than iloc for each
+    def _series(self) -> list[Any]:
+        """The columns of a frame. Taking them together is far quicker than one at a time."""
+        if isinstance(self.data, pd.DataFrame):
+            return [series for _, series in self.data.items()]
+        return list(self.data.iter_columns())
 
     def column(self, position: int) -> Column:
         """The checked column at this position. One-dimensional input has only column 0."""
         data, place = self.data, self.place(position)
-        if isinstance(data, pd.DataFrame):
+        if isinstance(data, pd.DataFrame | nw.DataFrame):
             data = self._series[position]
         elif self.labels is not None:
             data = data[self.labels[position]]
