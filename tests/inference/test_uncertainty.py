@@ -51,6 +51,31 @@ def test_resamples_tell_real_effects_from_none(model, X, y):
     assert "interval_" not in vars(model.fit(X, y))  # a new fit outdates them
 
 
+def test_a_frequency_is_a_share_of_the_resamples():
+    model = hal.HALRegressor(hal.HAL(2, 0.01)).fit(X, Y)
+    model.bootstrap(X, Y, n_resamples=5, level=0.5, random_state=0)
+    assert_array_equal(model.selection_frequency_[:2], 1)
+    assert set(model.selection_frequency_) <= {k / 5 for k in range(6)}
+
+
+def test_a_row_of_weight_100_is_resampled_as_100_rows():
+    model, weight = hal.HALRegressor(hal.Laplace(np.inf), fit_intercept=False), np.full(200, 100)
+    model.fit(X, Y, sample_weight=weight)
+    model.bootstrap(X, Y, n_resamples=49, level=0.8, random_state=0, sample_weight=weight)
+    errors = np.linalg.norm(np.linalg.pinv(X) * (Y - model.predict(X)), axis=1) / 10
+    # The mean of six such widths has a standard error of 0.13.
+    assert np.mean(np.ptp(model.interval_, axis=1) / errors) == pytest.approx(2.56, abs=0.52)
+
+
+def test_each_row_is_in_one_half_of_every_split():
+    first = np.arange(200) == 0
+    design, y = np.column_stack([first, X]), Y + 100 * first
+    model = hal.HALRegressor(PRIOR).fit(design, y)
+    for seed in range(3):
+        model.stability_selection(design, y, n_resamples=2, random_state=seed)
+        assert model.stability_[0] == 0.5
+
+
 def test_summary_has_names_estimates_and_final_weights():
     model = hal.HALRegressor(PRIOR).fit(FRAME * 10, Y)
     table = model.summary()

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 from skglm import GeneralizedLinearEstimator, datafits, penalties, solvers
 from sklearn.linear_model import QuantileRegressor
 
@@ -63,6 +63,31 @@ def test_a_quantiles_scale_is_its_mean_loss():
     model = hal.HALRegressor(hal.HAL(2, 0.1), likelihood=hal.Quantile(0.7)).fit(X, HEAVY)
     residual = HEAVY - model.predict(X)
     assert model.likelihood_.scale == pytest.approx((residual * (0.7 - (residual < 0))).sum() / 102)
+
+
+@pytest.mark.parametrize("intercept", [True, False])
+def test_an_inverse_gamma_variance_is_integrated_out(intercept):
+    likelihood = hal.Gaussian(hal.InverseGamma(3, 5))
+    model = hal.HALRegressor(hal.Laplace(np.inf), likelihood=likelihood, fit_intercept=intercept)
+    rss = np.linalg.lstsq(np.column_stack([X, np.ones(101)]) if intercept else X, Y)[1][0]
+    shape, scale = 3 + (101 - intercept) / 2, 5 + rss / 2
+    assert model.fit(X, Y).likelihood_.variance == pytest.approx(scale / shape)
+    assert model.result_.objective == pytest.approx(shape * np.log(scale))
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "loss", "null"),
+    [
+        (hal.Gaussian(), lambda y, m: (y - m) ** 2, COUNTS.mean()),
+        (hal.Huber(), lambda y, m: (y - m) ** 2, COUNTS.mean()),
+        (hal.Poisson(), special.kl_div, COUNTS.mean()),
+        (hal.Quantile(0.8), lambda y, m: (y - m) * (0.8 - (y < m)), np.quantile(COUNTS, 0.8)),
+    ],
+)
+def test_a_score_is_the_share_of_loss_explained(likelihood, loss, null):
+    model = hal.HALRegressor(hal.Laplace(1.0), likelihood=likelihood).fit(X, COUNTS)
+    expected = 1 - loss(COUNTS, model.predict(X)).sum() / loss(COUNTS, null).sum()
+    assert model.score(X, COUNTS) == pytest.approx(expected) and expected > 0.1
 
 
 @pytest.mark.parametrize("likelihood", [hal.Huber(), hal.Quantile(), hal.StudentT()])

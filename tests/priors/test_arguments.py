@@ -32,7 +32,9 @@ GROUPS = {"c": ["u", "w", "z"], "a": ["v", "y"], "b": "x"}
     ],
 )
 def test_names_mean_what_positions_do(named, positional):
-    assert_same(plain(named).fit(FRAME, y).coef_, plain(positional).fit(X, y).coef_)
+    coef = plain(named).fit(FRAME, y).coef_
+    assert_same(coef, plain(positional).fit(X, y).coef_)
+    np.testing.assert_allclose(coef[:2], [2, -1], atol=0.5)
     np.testing.assert_allclose(named.penalty(FRAME), positional.penalty(X))
 
 
@@ -93,7 +95,9 @@ class OwnHAL(hal.Prior):
 
 def test_an_own_prior_fits_and_normalises_itself():
     own, built_in = OwnHAL(0.2, LABELS), hal.GroupHAL(LABELS, 2, 0.2)
-    assert_same(plain(own).fit(X, y).coef_, plain(built_in).fit(X, y).coef_)
+    coef = plain(own).fit(X, y).coef_
+    assert_same(coef, plain(built_in).fit(X, y).coef_)
+    np.testing.assert_allclose(coef[:2], [2, -1], atol=0.5)
     np.testing.assert_allclose(own.logpdf(X), built_in.logpdf(X))
     with pytest.raises(NotImplementedError, match="draw_scale"):
         own.sample()

@@ -92,6 +92,11 @@ def test_the_improper_prior_is_the_same_for_every_q(q, solver):
     assert model.result_.objective == pytest.approx(objective)
 
 
+def test_the_oracle_scaling_has_its_stated_rates():
+    prior = hal.HAL.oracle(10_000, a=2, b=3)
+    assert (prior.a, prior.b) == pytest.approx((20, 0.03))
+
+
 def test_only_the_oracle_scaling_drives_out_false_positives():
     shares = simulate(10**6, replications=40)
     assert shares["oracle"].exact == 1 and shares["oracle"].error < 1.1

@@ -16,17 +16,26 @@ def least_squares(prior, constraints=lambda beta: []):
     return beta, hal.MAPProblem(loss, [prior.on(beta)], constraints(beta))
 
 
+def assert_optimal(beta, weights):
+    """The lasso's optimality conditions under these weights, with both real effects in."""
+    shares = X.T @ (Y - X @ beta) / weights
+    assert_allclose(shares[beta != 0], np.sign(beta[beta != 0]), atol=1e-3)
+    assert (np.abs(shares[beta == 0]) <= 1).all() and beta[:2].all()
+
+
 def test_a_regression_is_the_estimators(solver):
     beta, problem = least_squares(hal.HAL(2, 0.1))
     result = problem.solve(solver=solver)
     assert_same(beta.value, plain(hal.HAL(2, 0.1)).fit(X, Y).coef_)
     assert_array_equal(result.estimates[0], beta.value)
+    assert_optimal(beta.value, 3 / (0.1 + np.abs(beta.value)))
 
 
 def test_any_installed_solver_can_be_named():
     beta, problem = least_squares(hal.Laplace(0.1))
     problem.solve(solver="osqp")
     assert_same(beta.value, plain(hal.Laplace(0.1)).fit(X, Y).coef_)
+    assert_optimal(beta.value, 10)
 
 
 def test_jumps_are_found_exactly_and_barely_shrunk(solver):
@@ -84,6 +93,7 @@ def test_units_do_not_matter(unit):
     loss = cp.sum_squares(X @ beta - Y * unit) / (2 * unit**2)
     hal.MAPProblem(loss, [hal.HAL(2, 0.1 * unit).on(beta)]).solve()
     assert_same(beta.value / unit, plain(hal.HAL(2, 0.1)).fit(X, Y).coef_, atol=1e-5)
+    assert_optimal(beta.value / unit, 3 / (0.1 + np.abs(beta.value / unit)))
 
 
 def test_infeasible_and_unbounded_problems(solver):

@@ -68,6 +68,7 @@ def test_every_model_finds_the_support_at_a_mode_of_the_prior_it_reports(model, 
     assert_array_equal(model.fit(X, y).support_, TRUE)
     again = clone(model).set_params(prior=model.prior_, start=model.coef_).fit(X, y)
     assert_same(again.coef_, model.coef_, atol=1e-4)
+    assert np.atleast_2d(model.coef_)[-1, 0] > 0 > np.atleast_2d(model.coef_)[-1, 1]
 
 
 @pytest.mark.parametrize("criterion", ["ebic", "cv"])
@@ -122,6 +123,8 @@ def test_tasks_may_share_any_unit_and_are_warned_if_they_do_not():
     tasks = np.column_stack([Y, COUNTS])
     expected = hal.MultiTaskHAL().fit(X, tasks).coef_
     assert_same(hal.MultiTaskHAL().fit(X, tasks * 1e5).coef_ / 1e5, expected)
+    least_squares = np.linalg.lstsq(np.column_stack([X[:, :2], np.ones(150)]), tasks)[0]
+    assert_allclose(expected[:, :2], least_squares[:2].T, rtol=0.1)
     with pytest.warns(UserWarning, match="Divide each target"):
         hal.MultiTaskHAL().fit(X, tasks * [1, 1e3])
 
@@ -142,6 +145,7 @@ def test_the_path_stops_before_it_saturates_and_warns_at_its_end():
 def test_units_do_not_matter(model, criterion):
     units, model = np.logspace(-5, 5, 6), clone(model).set_params(criterion=criterion)
     assert_same(model.fit(X * units, Y * 1e7).coef_ * units / 1e7, model.fit(X, Y).coef_, atol=1e-5)
+    assert_allclose(model.coef_, [2, -1, 0, 0, 0, 0], atol=0.35)  # four standard errors
 
 
 def test_prior_knowledge_survives():
@@ -166,13 +170,17 @@ def test_folds_equal_lassos_that_scale_their_own_rows(cv):
     model = hal.HALRegressor(hal.Laplace(), likelihood=hal.Gaussian(1.0), criterion="cv", cv=cv)
     path = model.fit(design, Y).path_
     splits = cv if isinstance(cv, list) else list((KFold(3) if cv == 3 else cv).split(X))
-    for tau, score in zip(path.scales, path.scores, strict=True):
-        errors = []
+    for tau, score, error in zip(path.scales, path.scores, path.score_errors, strict=True):
+        errors, means = [], []
         for train, test in splits:
             scaled = design / design[train].std(axis=0)
             lasso = Lasso(1 / (tau * len(train)), tol=1e-12).fit(scaled[train], Y[train])
             errors += list(lasso.predict(scaled[test]) - Y[test])
+            means.append(np.mean(np.square(errors[-len(test) :])) / 2)
         assert score == pytest.approx(np.mean(np.square(errors)) / 2, rel=1e-3)
+        # As in glmnet, each fold counts by its size.
+        variance = np.cov(means, aweights=[len(test) for _, test in splits], ddof=0)
+        assert error == pytest.approx(np.sqrt(variance / (3 - 1)), abs=1e-3 * score)
 
 
 def test_one_standard_error_takes_the_sparsest_fit_within_it():
