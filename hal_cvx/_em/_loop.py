@@ -72,7 +72,7 @@ def run_em(posterior: Posterior, start: Floats | Run, limits: Limits) -> Run:
         trail = [solution.x] if ahead else [*trail[-2:], solution.x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
-        if run and not posterior.improper and not current.objective <= _ceiling(run.objective):
+        if run and not posterior.improper and not current.objective <= _ceiling(run, solution):
             return replace(run, rose=True)
         residual = solution.residual(current.loss, current.weights)
         stalled = run and not ahead and run.residual <= residual <= solution.noise_floor
@@ -105,8 +105,9 @@ def _iterate(
     return solution, following
 
 
-def _ceiling(objective: float) -> float:
-    return objective + _ALLOWED_RISE * (1 + abs(objective))
+def _ceiling(run: Run, solution: Solution) -> float:
+    errors = 2 * (run.solution.error + solution.error)
+    return run.objective + _ALLOWED_RISE * (1 + abs(run.objective)) + errors
 
 
 def _m_step_tolerance(posterior: Posterior, run: Run | None, limits: Limits, count: int) -> float:

@@ -40,6 +40,9 @@ class Result:
     modes : list of Mode
         The distinct modes that the starts reached: this one, then the others from best to worst.
         A start that failed or did not converge is counted in none. See `MultiStart`.
+    route : str
+        How the M-steps were solved: "newton", or "cvxpy: " and why CVXPY took some or all of them,
+        which is slower. It is "unknown" for a fit that was stored by version 0.1.0.
     """
 
     estimates: list[Floats]
@@ -52,6 +55,7 @@ class Result:
     n_compiles: int
     n_solves: int
     modes: list[Mode] = field(repr=False)
+    route: str = "unknown"
 
 
 def report(
@@ -95,6 +99,7 @@ def report(
         n_compiles=posterior.counts.compiles,
         n_solves=posterior.counts.solves,
         modes=distinct_modes(ends),
+        route=f"cvxpy: {posterior.counts.reason}" if posterior.counts.reason else "newton",
     )
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from scipy.optimize import brentq
 from sklearn.base import BaseEstimator
 
+from hal_cvx._calculus._tape import Evaluation, Tape
+from hal_cvx._model._affine import NoRule
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 
 
@@ -31,9 +33,15 @@ class Likelihood(BaseEstimator, ABC):
     ----------
     signed_latents : tuple of str
         Latents that may be negative. The rest become non-negative CVXPY Parameters.
+    couples_rows : bool
+        Set it if the loss is not a sum over rows, so that weights do more than multiply its terms.
+        `loss` and `derivatives` then get the keyword ``weight``. `loss` returns the weighted total,
+        or that and a list of constraints on helper variables of its own. `derivatives` returns the
+        total, its gradient in ``eta``, and a function that multiplies a matrix by the Hessian.
     """
 
     signed_latents: tuple[str, ...] = ()
+    couples_rows = False
 
     @abstractmethod
     def loss(self, eta: Expression, y: Floats, *args: Any, **extras: Any) -> Expression:
@@ -64,16 +72,34 @@ class Likelihood(BaseEstimator, ABC):
 
         The default evaluates `loss`, which is right when there are no latents.
         """
+        if self.couples_rows:
+            with CVXPY_LOCK:
+                constants = {name: cp.Constant(value) for name, value in extras.items()}
+                return float(loss_expression(self, cp.Constant(eta), y, weight, constants)[0].value)
         values = evaluate_loss(self, eta, y, **extras)
         return float(weight @ values if values.size == len(weight) else values.item())
 
     def derivatives(self, eta: Floats, y: Floats, *args: Any, **latents: Any) -> Any:
-        """Optional, for speed: each row's `loss`, and its first and second derivatives in ``eta``.
+        """Each row's `loss`, and its first and second derivatives in ``eta``.
 
-        With these, ``solver="auto"`` uses a quadratic model in place of the conic form. A scalar
-        second derivative says that the loss is exactly quadratic.
+        By default they are read from the expression. A fit uses an overriding version in its
+        place, which can be faster. A scalar second derivative says that the loss is a quadratic.
         """
-        raise NotImplementedError
+        with CVXPY_LOCK:
+            symbol = cp.Variable(len(eta))
+            constants = [cp.Constant(each) for each in args]
+            named = {name: cp.Constant(value) for name, value in latents.items()}
+            loss = self.loss(symbol, y, *constants, **named)
+            symbol.value = eta
+            try:
+                tape = Tape(loss, [symbol])
+            except NoRule as error:
+                raise NotImplementedError(f"There is {error}.") from None
+            if loss.size != len(eta) or not tape.separates(len(eta)):
+                raise NotImplementedError("The loss does not have a separate term for each row.")
+            values = np.ravel(loss.value)
+        here = Evaluation(tape, eta, tape.constants({}))
+        return values, here.gradient, here.hessian_times(np.ones((len(eta), 1)))[:, 0]
 
     def null_fit(
         self, y: Floats, weight: Floats, offset: Floats, intercept: bool
@@ -131,6 +157,20 @@ def follows_loss(likelihood: Likelihood, method: str) -> bool:
     """Whether a method was written for the `loss` in force, and not for one that it overrides."""
     kind = type(likelihood)
     return not overrides(likelihood, method) or _written_for(kind, method).loss is kind.loss
+
+
+def has_derivatives(likelihood: Likelihood) -> bool:
+    return overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
+
+
+def loss_expression(
+    likelihood: Likelihood, eta: Expression, y: Floats, weight: Floats, extras: dict[str, Any]
+) -> tuple[Expression, list[Any]]:
+    """The loss in CVXPY, and the constraints on any helper variables that it makes."""
+    if not likelihood.couples_rows:
+        return likelihood.loss(eta, y, **extras), []
+    loss = likelihood.loss(eta, y, weight=weight, **extras)
+    return (loss[0], list(loss[1])) if isinstance(loss, tuple) else (loss, [])
 
 
 @cache

@@ -1,14 +1,24 @@
 """Checking a likelihood before any solve, with a hint for each common mistake."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._likelihoods._base import Likelihood, added_loss, follows_loss, overrides
+from hal_cvx._likelihoods._base import (
+    Likelihood,
+    added_loss,
+    follows_loss,
+    has_derivatives,
+    loss_expression,
+    overrides,
+    true_objective,
+)
+from hal_cvx._losses._row_terms import RowBound
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
-from hal_cvx._model._convexity import require_convex
+from hal_cvx._model._convexity import require_convex, require_convex_constraints
 
 _NUMPY_HINT = (
     "eta is a CVXPY expression, not an array, so NumPy, SciPy and math functions do not apply to "
@@ -18,7 +28,7 @@ _NUMPY_HINT = (
 _SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
 
 
-def as_parameters(likelihood: Likelihood, latents: dict[str, Any]) -> dict[str, Any]:
+def as_parameters(likelihood: Likelihood, latents: Mapping[str, Any]) -> dict[str, Any]:
     signed = likelihood.signed_latents
     for name, value in latents.items():
         if name not in signed and np.min(value) < 0:
@@ -29,34 +39,39 @@ def as_parameters(likelihood: Likelihood, latents: dict[str, Any]) -> dict[str, 
     }
 
 
-def audit(
-    likelihood: Likelihood,
-    eta: Floats,
-    y: Floats,
-    weight: Floats,
-    spread: float,
-    latents: dict[str, Any],
-    moved: dict[str, Any] | None,
-) -> bool:
-    """Raise unless the likelihood can be fitted. Return whether its loss is by row.
+class Written(NamedTuple):
+    """A likelihood's loss, written for symbols."""
 
-    ``latents`` are those at ``eta``, and ``moved`` those at another point if they differ.
+    loss: Expression
+    inputs: list[Any]  # eta, and then the likelihood's variables
+    parameters: dict[str, Any]
+    by_row: bool
+
+
+def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
+    """Raise unless the likelihood can be fitted.
+
+    The bound's latents are those at the offset, and ``moved`` those elsewhere if they differ.
     """
+    likelihood, latents, y, weight, eta, _ = bound
     if latents and not overrides(likelihood, "objective"):
         raise TypeError("A likelihood with latents must define objective, its true value.")
     with CVXPY_LOCK:
         symbol, variables = cp.Variable(len(y), name="eta"), likelihood.variables(y)
         parameters = as_parameters(likelihood, latents)
-        loss = _build(likelihood, symbol, y, {**variables, **parameters})
+        loss, helping = _build(likelihood, symbol, y, weight, {**variables, **parameters})
         if loss.size != 1 and loss.shape not in ((len(y),), (len(y), 1)):
             raise ValueError(
                 f"The likelihood must give one value for each of the {len(y)} rows, or one total; "
                 f"got shape {loss.shape}."
             )
-        used = {variable.id for variable in loss.variables()}
+        if helping and not (overrides(likelihood, "objective") and has_derivatives(likelihood)):
+            raise TypeError("A loss that returns constraints needs objective and derivatives too.")
+        roots = [loss, *require_convex_constraints(helping)]
+        used = {variable.id for root in roots for variable in root.variables()}
         if symbol.id not in used:
             raise ValueError("The likelihood does not depend on eta.")
-        if used - {symbol.id, *(variable.id for variable in variables.values())}:
+        if not helping and used - {symbol.id, *(variable.id for variable in variables.values())}:
             raise ValueError(
                 "The likelihood makes CVXPY variables of its own. Subclass Likelihood and return "
                 "them from its variables method."
@@ -64,20 +79,16 @@ def audit(
         if not all(np.isfinite(abs(each.value).sum()) for each in loss.constants()):
             raise ValueError("The likelihood computes a NaN or an infinity from y.")
         require_convex(loss, "The likelihood")
-    by_row = loss.size == len(y)
-    if not by_row and (weight != 1).any():
+    by_row = loss.size == len(y) and not likelihood.couples_rows
+    if not (by_row or likelihood.couples_rows) and (weight != 1).any():
         raise ValueError(
             "sample_weight needs a likelihood that gives a value for each row, but this one "
             "gives a total. Leave out its cp.sum."
         )
-    own = overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
-    if own and not variables:
+    if has_derivatives(likelihood) and not variables:
         for name, parameter in parameters.items():
             parameter.save_value(np.asarray(latents[name]))
-        eta = eta + 0.1 * spread * np.cos(np.arange(len(eta)))
-        _check_slopes(
-            likelihood, loss, symbol, eta, likelihood.derivatives(eta, y, **latents)[1], spread
-        )
+        _check_slopes(bound, loss, symbol)
     if moved and set(moved) != {"inverse_scale"} and not follows_loss(likelihood, "objective"):
         values = {
             name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()
@@ -90,16 +101,16 @@ def audit(
                 f"{type(likelihood).__name__} changes how its parent's loss depends on the "
                 "latents, so it must define objective, its true value, as well."
             )
-    return by_row
+    return Written(loss, [symbol, *variables.values()], parameters, by_row)
 
 
 def _build(
-    likelihood: Likelihood, eta: Expression, y: Floats, extras: dict[str, Any]
-) -> Expression:
+    likelihood: Likelihood, eta: Expression, y: Floats, weight: Floats, extras: dict[str, Any]
+) -> tuple[Expression, list[Any]]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            loss = likelihood.loss(eta, y, **extras)
+            loss, helping = loss_expression(likelihood, eta, y, weight, extras)
         except Exception as error:
             if any(sign in str(error).lower() for sign in _SIGNS_OF_NUMPY):
                 raise TypeError(f"The likelihood failed on eta. {_NUMPY_HINT}") from error
@@ -114,24 +125,28 @@ def _build(
             f"The likelihood must return a CVXPY expression; got {type(loss).__name__}. "
             + _NUMPY_HINT
         )
-    return loss
+    return loss, helping
 
 
-def _check_slopes(
-    likelihood: Likelihood,
-    loss: Expression,
-    symbol: Any,
-    eta: Floats,
-    slopes: Floats,
-    spread: float,
-) -> None:
+def _check_slopes(bound: RowBound, loss: Expression, symbol: Any) -> None:
     """Derivatives that belong to another loss would give a wrong answer in silence."""
-    step, values = 1e-4 * spread, []
+    likelihood, latents, y, weight, eta, spread = bound
+    wave, step = np.cos(np.arange(len(eta))), 1e-4 * spread
+    eta, values = eta + 0.1 * spread * wave, list[Any]()
     with np.errstate(all="ignore"):
         for shift in (-step, 0.0, step):
-            symbol.save_value(eta + shift)
-            values.append(np.ravel(loss.value))
-        slopes = slopes if loss.size == len(eta) else np.sum(slopes)
+            if likelihood.couples_rows:
+                values.append(
+                    [true_objective(likelihood, eta + shift * wave, y, weight, **latents)]
+                )
+            else:
+                symbol.save_value(eta + shift)
+                values.append(np.ravel(loss.value))
+        if likelihood.couples_rows:
+            slopes = wave @ likelihood.derivatives(eta, y, weight=weight, **latents)[1]
+        else:
+            slopes = likelihood.derivatives(eta, y, **latents)[1]
+            slopes = slopes if loss.size == len(eta) else np.sum(slopes)
         # By convexity the slope lies between those of the chords on either side.
         below, above = np.diff(values, axis=0) / step
         rounding = 1e-12 * (np.abs(values[1]) + np.abs(slopes) * np.abs(eta).max()) / step

@@ -107,13 +107,11 @@ class Design:
             self._gram, positions = grown, self._position[index]
         return self._gram.take(positions, 0).take(positions, 1)
 
-    def conic(self, coef: Expression, keep: Ints) -> tuple[Expression, list[Any]]:
-        """The product of the columns ``keep`` with a CVXPY vector or matrix."""
-        product = cp.Constant(self._matrix[:, keep], name="X") @ coef
+    def conic(self, coef: Expression) -> tuple[Expression, list[Any]]:
+        """The product with a CVXPY vector or matrix."""
+        product = cp.Constant(self._matrix, name="X") @ coef
         if self._shift is None:
             return product, []
         # A variable of its own keeps the centring from making every row dense.
         mean = cp.Variable((1, *coef.shape[1:]), name="mean")
-        return product - np.ones((self.shape[0], 1)) @ mean, [
-            mean == self._shift[None, keep] @ coef
-        ]
+        return product - np.ones((self.shape[0], 1)) @ mean, [mean == self._shift[None] @ coef]

@@ -6,10 +6,10 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._losses._design import Design
-from hal_cvx._losses._rows import scaled_variable
 from hal_cvx._losses._separation import SATURATED, refuse_separation
+from hal_cvx._model._cells import times
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
+from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
 
 
 def class_losses(eta: Floats, codes: Ints) -> tuple[Floats, Floats]:
@@ -49,12 +49,12 @@ class MultinomialLoss(Loss):
         return (by_class - by_class.mean(axis=0)).ravel()
 
     def noise(self, state: Any) -> Floats:
-        return np.tile(self.design.norms, self.shape[0]) * np.sqrt(state.bound.mean_curvature)
+        return state.bound.noise
 
     def conic(self) -> ConicForm:
-        x, _ = scaled_variable(self.units, np.arange(len(self.origin)))
+        x = times(self.units, cp.Variable(len(self.units), name="beta"), "units")
         coef = cp.reshape(x, self.shape, order="C").T
-        product, constraints = self.design.conic(coef, np.arange(self.shape[1]))
+        product, constraints = self.design.conic(coef)
         eta = cp.Variable(self.offset.shape, name="eta")
         losses = cp.log_sum_exp(eta, axis=1) - cp.sum(cp.multiply(self.indicators, eta), axis=1)
         constraints.append(eta == product + self.offset)
@@ -75,14 +75,13 @@ class MultinomialLoss(Loss):
         self._unseparated.add(free.index.tobytes())
 
 
-class _SoftmaxExpansion:
-    exact = False
-
+class _SoftmaxExpansion(Expansion):
     def __init__(self, loss: MultinomialLoss, x: Floats) -> None:
         self._loss, self._design, self._weight, self.x = loss, loss.design, loss.design.weight, x
         self._linear = loss.design.times(x.reshape(loss.shape).T)
         losses, self.probabilities = class_losses(self._linear + loss.offset, loss.codes)
         self.value = float(self._weight @ losses)
+        self.magnitude = self.value + loss.n_samples
 
     def at(self, x: Floats) -> "_SoftmaxExpansion":
         return _SoftmaxExpansion(self._loss, x)
@@ -97,11 +96,13 @@ class _SoftmaxExpansion:
         variances = (self.probabilities * (1 - self.probabilities)).mean(axis=1)
         return max(float(self._weight @ variances) / self._design.n_samples, 1e-12)
 
+    @property
+    def signal(self) -> float:
+        return (self.mean_curvature * (self._weight @ self._linear**2).max()) ** 0.5
+
     @lazy
-    def gradient_scale(self) -> Floats:
-        signal = self.mean_curvature * (self._weight @ self._linear**2).max()
-        size = np.sqrt(self.mean_curvature * max(1.0, signal))
-        return np.tile(self._design.norms * size, self._loss.shape[0])
+    def noise(self) -> Floats:
+        return np.tile(self._design.norms * self.mean_curvature**0.5, self._loss.shape[0])
 
     def hessian(self, index: Ints) -> Floats:
         probabilities = self.probabilities

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError, lazy
-from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
+from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
 _LIGHT_RIDGE = 0.05
@@ -127,9 +127,7 @@ class PrecisionLoss(Loss):
         )
 
 
-class _LogDetExpansion:
-    exact = False
-
+class _LogDetExpansion(Expansion):
     def __init__(self, loss: PrecisionLoss, x: Floats) -> None:
         self._loss, self.x, self.value = loss, x, np.inf
         self._cholesky, indefinite = dpotrf(x[loss.positions].T, overwrite_a=True)
@@ -138,6 +136,15 @@ class _LogDetExpansion:
 
     def at(self, x: Floats) -> "_LogDetExpansion":
         return _LogDetExpansion(self._loss, x)
+
+    @property
+    def magnitude(self) -> float:
+        return abs(self.value) + float(np.abs(self._loss.linear) @ np.abs(self.x))
+
+    @lazy
+    def noise(self) -> Floats:
+        loss, deviations = self._loss, np.sqrt(self._inverse.diagonal())
+        return np.sqrt(loss.factor) * deviations[loss.rows] * deviations[loss.columns]
 
     @lazy
     def _inverse(self) -> Floats:

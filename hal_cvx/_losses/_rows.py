@@ -1,26 +1,30 @@
 """The loss of a regression: a likelihood of the linear predictor, summed over weighted rows."""
 
 from copy import copy
+from itertools import product
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
+from hal_cvx._calculus._tape import Tape
 from hal_cvx._likelihoods._base import (
     Likelihood,
-    evaluate_loss,
     follows_loss,
+    has_derivatives,
+    loss_expression,
     overrides,
     true_latents,
     true_objective,
 )
 from hal_cvx._losses._audit import as_parameters, audit
 from hal_cvx._losses._design import Design
-from hal_cvx._losses._row_expansion import RowBound, RowExpansion
-from hal_cvx._losses._separation import SATURATED, has_full_rank, refuse_separation
+from hal_cvx._losses._row_expansion import RowExpansion
+from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowBound
+from hal_cvx._losses._separation import RowSeparation
+from hal_cvx._model._affine import NoRule, attribute_constraints
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Expression, Floats, Ints, lazy
+from hal_cvx._model._common import Expression, Floats
 from hal_cvx._model._convexity import require_convex_constraints
 from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
@@ -35,22 +39,17 @@ class RowLoss(Loss):
     def __init__(
         self, design: Design, y: Floats, offset: Floats | None, likelihood: Likelihood
     ) -> None:
-        self.design, self._y, self._weight = design, y, design.weight
-        offset = np.zeros(len(y)) if offset is None else offset
+        self.design, self._y, self._weight, self._width = design, y, design.weight, design.shape[1]
+        offset, centre, self.spread = np.zeros(len(y)) if offset is None else offset, 0.0, 1.0
         # A parent's first guess was written for the parent's loss, and so for one column of y.
-        own = y.ndim == 1 or follows_loss(likelihood, "null_fit")
-        guess = (
-            likelihood.null_fit(y, self._weight, offset, design.intercept) if own else (0.0, 1.0)
-        )
-        centre, self.spread = guess
+        if y.ndim == 1 or follows_loss(likelihood, "null_fit"):
+            centre, self.spread = likelihood.null_fit(y, self._weight, offset, design.intercept)
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
         self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)
-        self._width = design.shape[1]
         self.n_samples = self.n_observations = design.n_samples
 
-        declared = likelihood.variables(y)
-        self._shapes = {name: variable.shape for name, variable in declared.items()}
+        self._declared = declared = likelihood.variables(y)
         guesses = [np.zeros(v.size) if v.value is None else v.value for v in declared.values()]
         self.origin = np.concatenate([np.zeros(self._width), *map(np.ravel, guesses)])
         self.units = np.ones(len(self.origin))
@@ -59,30 +58,39 @@ class RowLoss(Loss):
         variables = self.variables(self.origin)
         self._first_latents = true_latents(likelihood, self._offset, y, self._weight, **variables)
         moved = self._moved_latents(likelihood, self._first_latents)
-        self._by_row = audit(
-            likelihood, self._offset, y, self._weight, self.spread, self._first_latents, moved
-        )
+        written = audit(self._bound(self._first_latents), moved)
+        self._by_row, self._tape = written.by_row, None
         fixed = likelihood.fixed(**self._first_latents)
         self.estimates_scale = fixed is not likelihood
         self.convex = not self.estimates_scale and moved is None
         self._convex_if_fixed = self.estimates_scale and self._moved_latents(fixed) is None
-        self._smooth = not declared and follows_loss(likelihood, "derivatives")
-        self._smooth &= overrides(likelihood, "derivatives")
-        self._unseparated: set[bytes] = set()
+        self._separation = RowSeparation(design, self._bound(self._first_latents))
+        self.constrained = bool(declared)
+        if declared or not has_derivatives(likelihood):
+            try:
+                attribute_constraints(declared.values(), declared.values())
+                weight = self._weight if self._by_row else None
+                tape = Tape(written.loss, written.inputs, written.parameters, weight)
+            except NoRule as error:
+                self.unreadable = str(error)
+            else:
+                self._tape = tape, tape.separates(len(y))
+                self.origin = self._inside_domain(self.origin)
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
         likelihood, y, weight = self.likelihood, self._y, self._weight
         linear = self.design.times(x[: self._width]) if known is None else known.linear
         eta, variables = linear + self._offset, self.variables(x)
         bound: RowExpansion | None = None
-        if known is not None and self.convex and known.bound.likelihood is likelihood:
-            latents, bound = known.bound.latents, known
+        if known is not None and self.convex and known.terms.bound.likelihood is likelihood:
+            latents, bound = known.terms.bound.latents, known
         else:
             latents = true_latents(likelihood, eta, y, weight, **variables)
-            if self._smooth:
-                function = RowBound(self.design, y, self._offset, likelihood, latents)
-                bound = RowExpansion(function, x, linear, known)
-        if bound is not None and not overrides(likelihood, "objective"):
+            if self.unreadable is None:
+                terms = self._terms(latents, linear, x[self._width :], known)
+                bound = RowExpansion(self.design, x, linear, terms, known)
+        own = overrides(likelihood, "objective")
+        if bound is not None and not (own and (latents or follows_loss(likelihood, "objective"))):
             return State(x, bound.value, latents, bound)
         value = true_objective(likelihood, eta, y, weight, **variables, **latents)
         return State(x, value, latents, bound)
@@ -104,96 +112,85 @@ class RowLoss(Loss):
     def eta(self, x: Floats) -> Floats:
         return self.design.times(x[: self._width]) + self._offset
 
-    def variables(self, x: Floats) -> dict[str, Any]:
+    def variables(self, x: Any) -> dict[str, Any]:
+        """The likelihood's variables within ``x``, which may be an array or an expression."""
         values, start = {}, self._width
-        for name, shape in self._shapes.items():
-            size = int(np.prod(shape))
-            values[name], start = x[start : start + size].reshape(shape), start + size
+        for name, variable in self._declared.items():
+            values[name] = x[start : start + variable.size].reshape(variable.shape, order="C")
+            start += variable.size
         return values
 
+    def constraints(self, x: Expression) -> list[Any]:
+        variables = self.variables(x)
+        own = require_convex_constraints(self.likelihood.constraints(**variables))
+        return own + attribute_constraints(self._declared.values(), variables.values())
+
     def noise(self, state: State) -> Floats:
-        if isinstance(state.bound, RowExpansion):
-            information = state.bound.mean_curvature
-        else:
-            eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
-            step = self.spread / 2 * np.cos(np.arange(len(eta)))
-            low, middle, high = (
-                evaluate_loss(self.likelihood, eta + k * step, self._y, **extras)
-                for k in (-1, 0, 1)
-            )
-            with np.errstate(invalid="ignore"):
-                information = np.sum(self._weight * (low - 2 * middle + high)) / (
-                    self._weight @ step**2
-                )
-            information /= 1 if self._by_row else len(eta)
+        if state.bound is not None:
+            return state.bound.noise
+        eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
+        step = self.spread / 2 * np.cos(np.arange(len(eta)))
+        low, middle, high = (
+            true_objective(self.likelihood, eta + k * step, self._y, self._weight, **extras)
+            for k in (-1, 0, 1)
+        )
+        information = (float(low) - 2 * float(middle) + float(high)) / (self._weight @ step**2)
         norms = np.append(self.design.norms, np.ones(len(state.x) - self._width))
         return norms * np.sqrt(information if 0 < information < np.inf else self.spread**-2)
 
     def conic(self) -> ConicForm:
-        return self.conic_on(np.arange(len(self.origin)))
-
-    def conic_on(self, keep: Ints) -> ConicForm:
-        columns = keep[keep < self._width]
-        coef, full = scaled_variable(self.units[: self._width], columns)
-        product, constraints = self.design.conic(coef, columns)
+        coef = times(self.units[: self._width], cp.Variable(self._width, name="beta"), "units")
+        product, constraints = self.design.conic(coef)
         linear = cp.Variable(len(self._y), name="linear")
-        tie = times(1 / self.spread, product) == linear
+        constraints.insert(0, times(1 / self.spread, product) == linear)
         variables = self.likelihood.variables(self._y)
         parameters = as_parameters(self.likelihood, self._first_latents)
         eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
-        loss = self.likelihood.loss(eta, self._y, **variables, **parameters)
+        extras = {**variables, **parameters}
+        loss, helping = loss_expression(self.likelihood, eta, self._y, self._weight, extras)
         if self._by_row:
             loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
-        constraints += require_convex_constraints(self.likelihood.constraints(**variables))
-
-        def gradient() -> Floats:
-            by_column = self.design.transpose_times(np.reshape(tie.dual_value, -1) / self.spread)
-            return np.append(by_column, np.zeros(len(self.origin) - self._width))
-
-        extras = [cp.vec(each, order="C") for each in variables.values()]
-        return ConicForm(
-            x=cp.hstack([full, *extras]) if extras else full,
-            objective=cp.sum(loss),
-            constraints=[tie, *constraints],
-            parameters=parameters,
-            gradient=gradient,
-            arrays={"y": self._y},
+        constraints += helping + require_convex_constraints(
+            self.likelihood.constraints(**variables)
         )
+        x = [coef, *(cp.vec(each, order="C") for each in variables.values())]
+        x = cp.hstack(x) if variables else coef
+        return ConicForm(x, cp.sum(loss), constraints, parameters, arrays={"y": self._y})
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         bound = state.bound
-        if not self.convex or self._shapes or not self._by_row or not len(free.index):
-            return
-        if bound is not None and bound.exact:
-            return
-        eta = bound.eta if isinstance(bound, RowExpansion) else self.eta(state.x)
-        if not (failed or np.abs(eta).max() > SATURATED):
-            return
-        index = free.index[self.design.informative[free.index]]
-        if not len(index) or index.tobytes() in self._unseparated:
-            return
-        columns = self.design.columns(index)
-        if not failed and has_full_rank(columns[np.abs(eta) <= SATURATED]):
-            return
-        if (sides := self._open_sides).any():
-            margins = columns * np.where(sides == 0, 1, sides)[:, None]
-            refuse_separation(margins, sides != 0, state.x, Unpenalised(index, free.constraints))
-        self._unseparated.add(index.tobytes())
-
-    @lazy
-    def _open_sides(self) -> Floats:
-        """For each row, the sign of eta along which its loss keeps falling to a limit, or zero."""
-        sides = np.zeros(len(self._y))
-        for sign in (1.0, -1.0):
-            near, middle, far, farther = (
-                evaluate_loss(
-                    self.likelihood, sides * 0 + sign * size, self._y, **self._first_latents
-                )
-                for size in (5.0, 10.0, 100.0, 500.0)
+        if self.convex and self._by_row and not self._declared and not (bound and bound.exact):
+            eta = (
+                bound.linear + self._offset
+                if isinstance(bound, RowExpansion)
+                else self.eta(state.x)
             )
-            with np.errstate(invalid="ignore"):
-                sides[(near > middle) & (middle >= far) & (np.abs(farther - far) < 1e-9)] = sign
-        return sides
+            self._separation.check(eta, state.x, free, failed)
+
+    def _bound(self, latents: dict[str, Any]) -> RowBound:
+        return RowBound(self.likelihood, latents, self._y, self._weight, self._offset, self.spread)
+
+    def _terms(self, latents: dict[str, Any], linear: Floats, variables: Floats, known: Any) -> Any:
+        if self._tape is None:
+            return HandWritten(self._bound(latents), linear)
+        (tape, separates), inputs = self._tape, np.concatenate([linear + self._offset, variables])
+        multipliers = known.terms.multipliers if known is not None and tape.kinked else None
+        with_latents = tape, tape.constants(latents), separates
+        return FromExpression(self._bound(latents), with_latents, inputs, multipliers)
+
+    def _inside_domain(self, origin: Floats) -> Floats:
+        """Newton steps need a finite loss, which ``log(eta)`` or equal cut points do not give."""
+        steps = np.arange(len(origin) - self._width) + 1.0
+        guesses = [origin[self._width :], steps**0, steps / (len(steps) + 1), -steps]
+        size = float(np.abs(self._y).mean()) or 1.0
+        shifts = [0.0, size, -1 / size, 2 * np.abs(self._y).max(), -2 * np.abs(self._y).max()]
+        for shift, guess in product(shifts if self.design.intercept else [0.0], guesses):
+            x = np.concatenate([np.zeros(self._width - 1), [shift], guess])
+            if np.isfinite(
+                self._terms(self._first_latents, np.full(len(self._y), shift), guess, None).value
+            ):
+                return x
+        return origin
 
     def _moved_latents(self, likelihood: Likelihood, first: Any = None) -> dict[str, Any] | None:
         """The latents at some other point, or None if they are constants."""
@@ -205,14 +202,3 @@ class RowLoss(Loss):
             return None
         moved = at(self._offset + self.spread * np.cos(np.arange(len(self._y))))
         return None if all(np.array_equal(moved[name], first[name]) for name in first) else moved
-
-
-def scaled_variable(units: Floats, keep: Ints) -> tuple[Expression, Expression]:
-    """A variable of size about one, as the entries ``keep`` and as the whole vector."""
-    if not len(keep):
-        return cp.Constant(np.zeros(0)), cp.Constant(np.zeros(len(units)))
-    kept = times(units[keep], cp.Variable(len(keep), name="beta"), "units")
-    if len(keep) == len(units):
-        return kept, kept
-    entries = (np.ones(len(keep)), (keep, np.arange(len(keep))))
-    return kept, sparse.csc_array(entries, shape=(len(units), len(keep))) @ kept

@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Expression, Floats, Ints, lazy
-from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
+from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
 
 
 class TaskLoss(Loss):
@@ -24,6 +24,8 @@ class TaskLoss(Loss):
         self.n_samples = sum(task.n_samples for task in tasks)
         self.n_observations = len(tasks) * min(task.n_samples for task in tasks)
         self.convex, self.estimates_scale = tasks[0].convex, tasks[0].estimates_scale
+        self.unreadable = next((task.unreadable for task in tasks if task.unreadable), None)
+        self.constrained = any(task.constrained for task in tasks)
 
     def split(self, x: Floats) -> list[tuple[RowLoss, Floats]]:
         return list(zip(self.tasks, np.split(x, self.starts[1:]), strict=True))
@@ -48,17 +50,17 @@ class TaskLoss(Loss):
     def noise(self, state: Any) -> Floats:
         return np.concatenate(list(map(RowLoss.noise, self.tasks, state.parts)))
 
-    def conic(self) -> ConicForm:
-        return self.conic_on(np.arange(len(self.origin)))
+    def constraints(self, x: Expression) -> list[Any]:
+        parts = zip(self.tasks, self.starts, strict=True)
+        return [each for task, k in parts for each in task.constraints(x[k : k + len(task.origin)])]
 
-    def conic_on(self, keep: Ints) -> ConicForm:
-        forms: list[Any] = list(map(RowLoss.conic_on, self.tasks, _within(keep, self.starts)))
+    def conic(self) -> ConicForm:
+        forms = [task.conic() for task in self.tasks]
         return ConicForm(
             x=cp.hstack([form.x for form in forms]),
             objective=cp.sum(cp.hstack([form.objective for form in forms])),
             constraints=[constraint for form in forms for constraint in form.constraints],
             parameters=_numbered([form.parameters for form in forms]),
-            gradient=lambda: np.concatenate([form.gradient() for form in forms]),
         )
 
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
@@ -76,13 +78,30 @@ class _TaskState(State):
     parts: Sequence[State] = ()
 
 
-class _TaskExpansion:
+class _TaskExpansion(Expansion):
     def __init__(self, x: Floats, parts: list[Any], starts: Ints) -> None:
         self.x, self.parts, self._starts = x, parts, starts
         self.value, self.exact = sum(part.value for part in parts), parts[0].exact
+        self.kinked = any(part.kinked for part in parts)
 
     def at(self, x: Floats) -> "_TaskExpansion":
         return _TaskExpansion(x, [part.at(own) for part, own in self._split(x)], self._starts)
+
+    def recentred(self, rho: float) -> "_TaskExpansion":
+        return _TaskExpansion(self.x, [part.recentred(rho) for part in self.parts], self._starts)
+
+    @property
+    def gaps(self) -> tuple[float, float]:
+        gaps, errors = zip(*(part.gaps for part in self.parts), strict=True)
+        return max(gaps), sum(errors)
+
+    @property
+    def magnitude(self) -> float:
+        return sum(part.magnitude for part in self.parts)
+
+    @lazy
+    def noise(self) -> Floats:
+        return np.concatenate([part.noise for part in self.parts])
 
     @lazy
     def gradient(self) -> Floats:

@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from hal_cvx._model._affine import Affine, AffineReader, NoRule, flat, value_of
 from hal_cvx._model._common import (
     CVXPY_LOCK,
     INFEASIBLE_MESSAGE,
@@ -19,50 +20,19 @@ from hal_cvx._model._common import (
 )
 from hal_cvx._model._convexity import require_convex_constraints
 
-ROW_TOLERANCE = 1e-9  # rows are scaled so that their terms are typically of size one
-
 
 @dataclass(frozen=True)
 class Rows:
-    """``matrix @ x <= bound``, with equality in the marked rows."""
+    """``matrix @ x <= bound``, with equality in the marked rows. Terms are of size about one."""
 
     matrix: Any
     bound: Floats
     equality: Mask
 
-    def excess(self, x: Floats) -> Floats:
-        """Each row's left side less its right side, relative to the size of its terms."""
-        return (self.matrix @ x - self.bound) / (1.0 + abs(self.matrix) @ np.abs(x))
-
-    def tight(self, x: Floats) -> Mask:
-        return self.equality | (self.excess(x) >= -ROW_TOLERANCE)
-
-    def violated(self, x: Floats) -> Mask:
-        excess = self.excess(x)
-        return np.where(self.equality, np.abs(excess), excess) > ROW_TOLERANCE
-
-    def touching(self, index: Ints) -> Ints:
-        return np.flatnonzero(abs(self.matrix[:, index]).sum(axis=1))
-
-    def __getitem__(self, rows: Ints) -> "Rows":
-        return Rows(self.matrix[rows], self.bound[rows], self.equality[rows])
-
-    def conic(self, x: Expression, sizes: Floats | float = 1.0) -> list[tuple[Mask, Any]]:
-        """The equalities and the inequalities in CVXPY, each beside the rows that it holds."""
-        if not len(self.bound):
-            return []
-        gap = (self.matrix @ x - self.bound) / sizes
-        kinds = [rows for rows in (self.equality, ~self.equality) if rows.any()]
-        return [
-            (rows, gap[rows] == 0 if rows is self.equality else gap[rows] <= 0) for rows in kinds
-        ]
-
-    def multipliers(self, blocks: list[tuple[Mask, Any]]) -> Floats:
-        """The duals of what `conic` gave, once it is solved."""
-        multipliers = np.zeros(len(self.bound))
-        for rows, constraint in blocks:
-            multipliers[rows] = constraint.dual_value
-        return multipliers
+    def conic(self, x: Expression) -> list[Any]:
+        equal, below = np.flatnonzero(self.equality), np.flatnonzero(~self.equality)
+        listed = [self.matrix[equal] @ x == self.bound[equal]] if len(equal) else []
+        return listed + ([self.matrix[below] @ x <= self.bound[below]] if len(below) else [])
 
 
 @dataclass(frozen=True)
@@ -74,6 +44,10 @@ class Signs:
 
     def __getitem__(self, index: Ints) -> "Signs":
         return Signs(self.nonnegative[index], self.nonpositive[index])
+
+    def padded(self, size: int) -> "Signs":
+        more = np.zeros(size - len(self.nonnegative), bool)
+        return Signs(np.append(self.nonnegative, more), np.append(self.nonpositive, more))
 
     def blocked(self, direction: Floats) -> Mask:
         """Where a move from zero in this direction is forbidden."""
@@ -89,53 +63,76 @@ class Signs:
 class Constraints:
     """Constraints given as a function of ``x``.
 
-    Linear ones are split into ``signs`` and general ``rows``, because a sign is a kink at zero,
-    which an active set handles as cheaply as the l1 penalty itself.
+    They are read as ``signs``, general linear ``rows``, and ``others``, which stay in CVXPY as
+    constraints on ``scaled``, a variable for ``x / units``.
     """
 
     def __init__(self, function: Callable[[Expression], Any] | None, units: Floats) -> None:
-        self._function = function
-        self._units = units
-        self.present = self.linear = False
+        self._function, self._units = function, units
+        self.present = False
         self.signs: Signs | None = None
         self.rows: Rows | None = None
+        self.others: list[Any] = []
+        if function is None:
+            return
         with CVXPY_LOCK:
-            scaled = cp.Variable(len(units), name="x") if function else None
-            listed = self(cp.multiply(units, scaled)) if function else []
-            self.present = bool(listed)
-            self.linear = all(_is_linear(constraint, scaled) for constraint in listed)
-            if self.present and self.linear:
-                self._read_matrices(listed, scaled)
+            self.scaled = cp.Variable(len(units), name="x")
+            listed = self(cp.multiply(units, self.scaled))
+            reader, linear = AffineReader([self.scaled], len(units)), []
+            for constraint in listed:
+                try:
+                    linear.append((_linear_side(reader, constraint), constraint))
+                except NoRule:
+                    self.others.append(constraint)
+        self.present = bool(listed)
+        if linear:
+            equal = [isinstance(each, cp.constraints.Equality) for _, each in linear]
+            sizes = [len(side.constant) for side, _ in linear]
+            self._sort_rows(Affine.stack([side for side, _ in linear]), np.repeat(equal, sizes))
 
     def __call__(self, x: Expression) -> list[Any]:
         return require_convex_constraints(self._function(x)) if self._function else []
 
-    def conic(self, x: Expression, keep: Ints | None = None) -> tuple[list[Any], Callable]:
-        """CVXPY constraints on the entries ``keep``, and a reader of the rows' gradient."""
-        if not self.linear:
-            return self(x), lambda: 0.0
-        keep = np.arange(len(self._units)) if keep is None else keep
-        listed = []
-        if self.signs is not None:
-            listed = self.signs[keep].conic(cp.multiply(1 / self._units[keep], x[keep]))
-        if self.rows is None:
-            return listed, lambda: 0.0
-        needed = self.rows.violated(np.zeros(len(self._units)))
-        needed[self.rows.touching(keep)] = True
-        rows = self.rows[np.flatnonzero(needed)]
-        blocks = rows.conic(x)
-        listed += [constraint for _, constraint in blocks]
-        return listed, lambda: rows.matrix.T @ rows.multipliers(blocks)
+    @property
+    def general(self) -> bool:
+        """Whether any is more than a sign."""
+        return self.rows is not None or bool(self.others)
 
-    def _read_matrices(self, listed: list[Any], scaled: Expression) -> None:
-        scaled.value = np.zeros(scaled.size)
-        matrix = sparse.vstack([_jacobian(each.expr, scaled) for each in listed], format="csr")
+    def conic(self, x: Expression) -> list[Any]:
+        if self.others:
+            return self(x)
+        listed = [] if self.signs is None else self.signs.conic(cp.multiply(1 / self._units, x))
+        return listed if self.rows is None else listed + self.rows.conic(x)
+
+    def slack(self, x: Floats) -> float:
+        """The least room that a general constraint leaves, roughly relative to its terms.
+
+        It is negative if one is violated, or if that cannot be told without solving for more.
+        """
+        slack = np.inf
+        if (rows := self.rows) is not None:
+            room = (rows.bound - rows.matrix @ x) / (1 + np.abs(rows.bound))
+            slack = -1.0 if rows.equality.any() else room.min()
+        for each in self.others:
+            kinds = cp.constraints.Inequality | cp.constraints.PSD
+            if not isinstance(each, kinds) or len(each.variables()) != 1:
+                return -1.0
+            with np.errstate(all="ignore"):
+                leaves = {self.scaled.id: x / self._units}
+                sides = [flat(value_of(arg, leaves), each.shape) for arg in each.args]
+                if isinstance(each, cp.constraints.PSD):
+                    matrix = sides[0].reshape(each.shape)
+                    values = np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2))
+                    room = values / (np.abs(values).mean() or 1.0)
+                else:
+                    room = (sides[1] - sides[0]) / (np.abs(sides).max() or 1.0)
+            slack = min(slack, np.nan_to_num(room, nan=-1.0).min())
+        return float(slack)
+
+    def _sort_rows(self, sides: Affine, equality: Mask) -> None:
+        matrix, bound, count = sides.matrix.copy(), -sides.constant, len(self._units)
+        matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        bound = -np.concatenate([np.ravel(_constant(each.expr), order="F") for each in listed])
-        equality = np.repeat(
-            [isinstance(each, cp.constraints.Equality) for each in listed],
-            [each.expr.size for each in listed],
-        )
         if np.isnan(bound).any() or not np.isfinite(matrix.data).all():
             raise ValueError("The constraints contain NaN or an infinite coefficient.")
         terms = np.diff(matrix.indptr)
@@ -147,7 +144,7 @@ class Constraints:
         if is_sign.any():
             first = matrix.indptr[:-1][is_sign]
             entry, factor = matrix.indices[first], matrix.data[first]
-            self.signs = Signs(np.zeros(scaled.size, bool), np.zeros(scaled.size, bool))
+            self.signs = Signs(np.zeros(count, bool), np.zeros(count, bool))
             self.signs.nonnegative[entry[(factor < 0) | equality[is_sign]]] = True
             self.signs.nonpositive[entry[(factor > 0) | equality[is_sign]]] = True
         general = np.flatnonzero(~is_sign & ~decided)
@@ -158,25 +155,8 @@ class Constraints:
             self.rows = Rows(rows, bound[general] / size, equality[general])
 
 
-def _is_linear(constraint: Any, x: Expression) -> bool:
-    return (
-        isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality)
-        and constraint.expr.is_affine()
-        and [variable.id for variable in constraint.variables()] == [x.id]
-    )
-
-
-def _constant(affine: Expression) -> Any:
-    """``affine.value``, which CVXPY gets wrong by broadcasting after a flat ``upper_tri``."""
-    if affine.args and not affine.is_constant():
-        value = affine.numeric([_constant(arg) for arg in affine.args])
-    else:
-        value = affine.value
-    return value if sparse.issparse(value) else np.reshape(value, affine.shape)
-
-
-def _jacobian(affine: Expression, x: Expression) -> Any:
-    gradient = affine.grad[x]
-    if not sparse.issparse(gradient):
-        gradient = np.reshape(gradient, (x.size, affine.size))
-    return sparse.csr_array(gradient.T)
+def _linear_side(reader: AffineReader, constraint: Any) -> Affine:
+    """The left side less the right, if the constraint is linear and has no variables of its own."""
+    if not isinstance(constraint, cp.constraints.Equality | cp.constraints.Inequality):
+        raise NoRule("not a linear constraint")
+    return reader.read(constraint.expr)

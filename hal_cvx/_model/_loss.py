@@ -5,30 +5,61 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol, runtime_checkable
 
-from hal_cvx._model._common import Expression, Floats, Ints
+import numpy as np
+
+from hal_cvx._model._common import Expression, Floats, Ints, lazy
 
 
-class Expansion(Protocol):
-    """The convex bound of a smooth loss, to second order around ``x``."""
+class Expansion(ABC):
+    """The convex bound of a loss, to second order around ``x``."""
 
     x: Floats
     value: float
-    exact: bool  # whether the bound is a quadratic
+    exact = False  # whether the bound is a quadratic
+    kinked = False  # whether it has kinks, which `recentred` smooths
 
-    @property
-    def gradient(self) -> Floats: ...
+    gradient: Any
+    noise: Any  # roughly, the standard deviation of each entry of the gradient
+    signal: Any  # the size of the fit, in standard errors
+    magnitude: Any  # the size of the terms in the value, which sets its rounding error
+    # How far the multipliers of kinks are from being subgradients: relatively, and in the value.
+    gaps: Any = (0.0, 0.0)
 
-    @property
-    def gradient_scale(self) -> Floats:
-        """For each entry of the gradient, a size against which it counts as small."""
+    @abstractmethod
+    def at(self, x: Floats) -> "Expansion":
+        """The same bound, around another point."""
 
+    @abstractmethod
     def hessian(self, index: Ints) -> Floats:
         """A new array with these rows and columns of the Hessian."""
 
+    @abstractmethod
     def hessian_times(self, direction: Floats) -> Floats: ...
 
-    def at(self, x: Floats) -> "Expansion":
-        """The same bound, around another point."""
+    @lazy
+    def gradient_scale(self) -> Floats:
+        """For each entry of the gradient, a size against which it counts as small.
+
+        That is its noise, so that a residual is in standard errors. A strong fit is allowed up to
+        100 times more, and beyond that only what rounding takes. A tiny loss is allowed less.
+        """
+        if (signal := self.signal) > 1:
+            return self.noise * max(min(signal, 100.0), 1e-5 * signal)
+        if (least := self.magnitude**0.5) < 1:
+            least = max(least, signal, np.abs(self.gradient / self.noise).max())
+        return self.noise * (min(least, 1.0) or 1.0)
+
+    def recentred(self, rho: float) -> "Expansion":
+        """With each kink smoothed around its present multiplier; not at all if ``rho`` is zero."""
+        return self
+
+    def gradient_ceiling(self) -> Floats | None:
+        """For each entry of the gradient a size that it cannot exceed, if that is cheaper."""
+        return None
+
+    def gradient_on(self, index: Ints) -> Floats:
+        """The gradient, right at these entries and possibly zero elsewhere."""
+        return self.gradient
 
 
 @dataclass(frozen=True)
@@ -49,7 +80,6 @@ class ConicForm:
     objective: Expression
     constraints: list[Any] = field(default_factory=list)
     parameters: dict[str, Any] = field(default_factory=dict)  # named as in State.latents
-    gradient: Callable[[], Floats] | None = None  # of the loss in all of x, read from duals
     restricts_x: bool = False  # whether the constraints do more than define helper variables
     unit: float = 1.0  # what the loss was divided by
     arrays: dict[str, Floats] = field(default_factory=dict)  # names for data, when it is printed
@@ -64,6 +94,7 @@ class Loss(ABC):
     n_observations: float = float("inf")  # the most unknowns that the data can determine
     convex = True  # whether the bound is the loss itself
     estimates_scale = False
+    unreadable: str | None = None  # why its states have no expansion, if they have none
 
     @abstractmethod
     def at(self, x: Floats, known: Any = None) -> State:
@@ -118,23 +149,14 @@ class Overparameterised(Protocol):
 
 
 @runtime_checkable
-class Restrictable(Protocol):
-    def conic_on(self, keep: Ints) -> ConicForm:
-        """The convex bound and its gradient, with all entries outside ``keep`` held at zero."""
+class Constrained(Protocol):
+    constrained: bool
+
+    def constraints(self, x: Expression) -> list[Any]:
+        """The loss's own constraints on ``x``, which its conic form includes."""
 
 
 @runtime_checkable
 class Separable(Protocol):
     def independent_parts(self, weights: Floats) -> list[tuple[Ints, Loss]] | None:
         """Problems that can be solved apart under these l1 weights, all else being zero."""
-
-
-@runtime_checkable
-class Screenable(Protocol):
-    """An expansion that can bound its gradient more cheaply than it can compute it."""
-
-    def gradient_ceiling(self) -> Floats | None:
-        """For each entry, a size that it cannot exceed, if one is known."""
-
-    def gradient_on(self, index: Ints) -> Floats:
-        """The gradient, right at these entries and possibly zero elsewhere."""

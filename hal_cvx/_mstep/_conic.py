@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._model._cells import Cells, pick, times
-from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, Ints, Mask, SolverError
+from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, Mask, SolverError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import ConicForm, Loss, State
 from hal_cvx._mstep._solvers import Program, SolveCounts
@@ -52,12 +52,11 @@ class ConicStep:
             weights = weights / self.weight_units
             x, objective, pinned = self._solve_without_huge_weights(weights)
             subgradient = self._duals()
-            gradient = None if self.form.gradient is None else self.form.gradient()
             certain, doubtful = self._classify(x, weights, pinned)
             x, zero = self._certify(x, objective, weights, certain, doubtful)
         x[self.cells.index[zero]] = 0.0
         moved = np.abs((x - state.x) / self._units).max()
-        return ConicSolution(x, self, subgradient, gradient, state.latents, moved)
+        return ConicSolution(x, self, subgradient, state.latents, moved)
 
     def _duals(self) -> Floats:
         return np.reshape(self._tie.dual_value, -1).astype(float)
@@ -136,11 +135,10 @@ class ConicSolution:
     x: Floats
     step: ConicStep
     subgradient: Floats  # of the penalty, in the solver's units
-    gradient: Floats | None  # of the loss and constraints, if the form gives it
     latents: Mapping[str, Any]  # that the problem was solved with
     moved: float
 
-    bound = None
+    bound, error = None, 0.0
     noise_floor = 1e-4
 
     def residual(self, state: State, weights: Floats) -> float:
@@ -170,20 +168,13 @@ class ConicSolution:
         return min(drift, 10 * self.moved) if signed else drift
 
 
-def constrained(form: ConicForm, constraints: Constraints, keep: Ints | None = None) -> ConicForm:
-    """The form under the user's constraints, whose duals then enter its gradient."""
-    listed, constraint_gradient = constraints.conic(form.x, keep)
-    gradient = form.gradient
-    return replace(
-        form,
-        constraints=form.constraints + listed,
-        restricts_x=form.restricts_x or constraints.present,
-        gradient=gradient and (lambda: gradient() + constraint_gradient()),
-    )
-
-
 def whole_step(
     loss: Loss, cells: Cells, constraints: Constraints, solver: str, counts: SolveCounts
 ) -> ConicStep:
     with CVXPY_LOCK:
-        return ConicStep(constrained(loss.conic(), constraints), cells, loss.units, solver, counts)
+        form = loss.conic()
+        listed = form.constraints + constraints.conic(form.x)
+        form = replace(
+            form, constraints=listed, restricts_x=form.restricts_x or constraints.present
+        )
+        return ConicStep(form, cells, loss.units, solver, counts)

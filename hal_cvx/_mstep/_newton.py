@@ -1,232 +1,154 @@
-"""The fast M-step for a smooth loss: proximal Newton steps on a working set."""
+"""The fast M-step: Newton's method, inside the method of multipliers for kinks and constraints."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
+from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import Floats, InfeasibleError, Ints, SolverError, UnboundedError, lazy
-from hal_cvx._model._constraints import Constraints, Rows
-from hal_cvx._model._loss import Expansion, Loss, Screenable, State
-from hal_cvx._model._memory import require_memory
-from hal_cvx._mstep._active_set import ROUNDING_FLOOR, refine
+from hal_cvx._model._common import INFEASIBLE_MESSAGE, Floats, InfeasibleError, lazy
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import Constrained, Expansion, Loss, State
+from hal_cvx._mstep._active_set import ROUNDING_FLOOR
+from hal_cvx._mstep._augmented import Augmented, Duals
+from hal_cvx._mstep._cones import Cones, read_cones
 from hal_cvx._mstep._conic import ConicStep, whole_step
-from hal_cvx._mstep._fallback import solve_in_cvxpy
-from hal_cvx._mstep._quadratic import PINNED, NormSum, Quadratic
+from hal_cvx._mstep._descent import descend, optimality
+from hal_cvx._mstep._penalty import PINNED, Penalty, PenaltyLayout
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._step import Solution
 
-_MAX_STEPS = 200
 _LARGEST_DENSE_START = 64
-_LARGEST_SMOOTH_MATRIX = 500  # a larger Newton system without kinks goes to conjugate gradients
-
-
-@dataclass(frozen=True)
-class _Penalty:
-    """The weights by entry: those of norms, and the curvature that squares add."""
-
-    norms: NormSum
-    ridge: Floats | None
-
-    def value(self, x: Floats) -> float:
-        return self.norms.value(x) + (0.0 if self.ridge is None else self.ridge @ (x * x) / 2)
+_FIRST_RHO, _GROWTH, _LARGEST_RHO = 10.0, 6.0, 1e9
+_MOST_UPDATES = 40
 
 
 class NewtonStep:
-    """Solves on the cells that matter, checks the rest, and grows the set until none is missing.
+    """Its answer counts only if the optimality conditions hold. Otherwise CVXPY solves the step."""
 
-    A quadratic that the active set cannot certify goes to CVXPY. So does the whole subproblem if
-    the steps stop making progress.
-    """
-
-    def __init__(self, loss: Loss, cells: Cells, constraints: Constraints, counts: SolveCounts):
-        self._loss, self.cells, self._constraints, self.counts = loss, cells, constraints, counts
-        self.signs, self._rows = constraints.signs, constraints.rows
-        self._ridge = bool(cells.count and cells.powers[0] == 2)
-        size = len(loss.origin)
-        self._cell_of = np.full(size, cells.count)  # one past the last cell means no penalty
-        self._cell_of[cells.index] = cells.owner
-        self._labels = None
-        if not cells.single and not self._ridge:
-            alone = cells.count + np.arange(size)
-            self._labels = np.where(self._cell_of < cells.count, self._cell_of, alone)
-        self._screens = self._rows is None and isinstance(loss.at(loss.origin).bound, Screenable)
+    def __init__(
+        self, loss: Loss, cells: Cells, constraints: Constraints, counts: SolveCounts
+    ) -> None:
+        self._loss, self.cells, self._users, self.counts = loss, cells, constraints, counts
+        if isinstance(loss, Constrained) and loss.constrained:
+            constraints = Constraints(lambda x: [*self._users(x), *loss.constraints(x)], loss.units)
+        self.constraints, self._layout = constraints, PenaltyLayout(cells, len(loss.origin))
+        self._has_cones = constraints.general or len(self._layout.copied) > 0
 
     @lazy
     def _whole(self) -> ConicStep:
-        return whole_step(self._loss, self.cells, self._constraints, "auto", self.counts)
+        return whole_step(self._loss, self.cells, self._users, "auto", self.counts)
+
+    @lazy
+    def _cones(self) -> Cones:
+        return read_cones(self.constraints, self._layout.copied, self._loss.units)
 
     def solve(
         self, state: State, weights: Floats, tol: float, previous: Solution | None = None
     ) -> Solution:
+        try:
+            if (solution := self.attempt(state, weights, tol, previous)) is not None:
+                return solution
+            self.counts.reason = self.counts.reason or "Newton steps could not prove an M-step"
+        except NoRule as error:
+            self.counts.reason = str(error)
+        return self._whole.solve(state, weights, tol)
+
+    def attempt(
+        self, state: State, weights: Floats, tol: float, previous: Solution | None
+    ) -> "NewtonSolution | None":
         assert state.bound is not None
-        penalty = self.penalty(weights)
-        multipliers = np.zeros(0 if self._rows is None else len(self._rows.bound))
-        if isinstance(previous, NewtonSolution):
-            multipliers = previous.multipliers
-        bound = self._first_point(state.bound, penalty.norms, previous is not None)
-        solution = self._descend(bound, multipliers, penalty, tol)
-        return solution or self._whole.solve(state, weights, tol)
+        penalty = self.penalty(weights, len(state.x))
+        bound = self._first_point(state.bound, penalty, previous is not None)
+        if not np.isfinite(bound.value):
+            return None
+        earlier = previous.lagrangian if isinstance(previous, NewtonSolution) else None
+        if not self._has_cones or self.likely_inactive(bound.x, earlier):
+            # Without the constraints there may be no minimum, so the attempt is kept short.
+            found = self._minimise(bound, penalty, tol, 30 if self._has_cones else 200)
+            if not self._has_cones or (found and self.constraints.slack(found.x) >= 0):
+                return None if found is None else NewtonSolution(self, found, None)
+        augmented = self._augmented(bound, earlier)
+        found = self._minimise(augmented, self.penalty(weights, len(augmented.x)), tol, 200)
+        return NewtonSolution(self, found.inner, found) if isinstance(found, Augmented) else None
 
-    def penalty(self, weights: Floats) -> _Penalty:
-        by_entry, ridge = np.minimum(np.append(weights, 0.0), PINNED)[self._cell_of], None
-        if self._ridge:
-            pinned = by_entry == PINNED
-            by_entry, ridge = pinned * PINNED, np.where(pinned, 0.0, 2 * by_entry)
-        return _Penalty(NormSum(by_entry, self._labels, self.signs), ridge)
+    def likely_inactive(self, x: Floats, earlier: Augmented | None) -> bool:
+        if len(self._layout.copied) or (earlier and any(map(np.any, earlier.duals.multipliers))):
+            return False
+        return self.constraints.slack(x) > 1e-4
 
-    def constraint_gradient(self, x: Floats, multipliers: Floats) -> Floats | float:
-        if self._rows is None:
-            return 0.0
-        return self._rows.matrix.T @ np.where(self._rows.tight(x), multipliers, 0.0)
+    def penalty(self, weights: Floats, size: int) -> Penalty:
+        return self._layout.penalty(weights, self.constraints.signs, size)
 
-    def optimality(
-        self, bound: Expansion, multipliers: Floats, penalty: _Penalty
-    ) -> tuple[Floats, Floats, Floats]:
-        """The smooth gradient, its scale, and each entry's distance from optimal on that scale."""
-        x, norms, scale = bound.x, penalty.norms, bound.gradient_scale
-        ceiling = bound.gradient_ceiling() if self._screens else None  # type: ignore[attr-defined]
-        if ceiling is None:
-            gradient = bound.gradient
-        else:  # safe screening: a zero whose gradient cannot reach its weight stays a zero
-            held = (norms.lengths(x) == 0) & (norms.lengths(ceiling) < norms.weights)
-            gradient = bound.gradient_on((~held).nonzero()[0])  # type: ignore[attr-defined]
-        if penalty.ridge is not None:
-            gradient, scale = gradient + penalty.ridge * x, scale + np.sqrt(penalty.ridge)
-        lagrangian = gradient
-        if self._rows is not None:
-            lagrangian = gradient + self.constraint_gradient(x, multipliers)
-        return gradient, scale, np.abs(norms.steepest(lagrangian, x)) / scale
-
-    def _first_point(self, bound: Expansion, norms: NormSum, warm: bool) -> Expansion:
+    def _first_point(self, bound: Expansion, penalty: Penalty, warm: bool) -> Expansion:
         """The start, or the origin if it is outside the domain or would mostly be thrown away."""
         x, origin = bound.x, self._loss.origin
         if not warm and (count := np.count_nonzero(x)) > _LARGEST_DENSE_START:
-            curvature = self._loss.n_samples / self._loss.units**2
-            if count > 2 * np.count_nonzero(norms.lengths(x) * curvature > norms.weights):
+            gradient = np.abs(x) * self._loss.n_samples / self._loss.units**2  # at zero, roughly
+            if count > 2 * np.count_nonzero(~penalty.holds_at_zero(gradient, 0 * x) & (x != 0)):
                 x = origin
-        banned = norms.weights == PINNED
-        if self.signs is not None:
-            banned = banned | self.signs.blocked(x)
+        banned = penalty.l1 >= PINNED
+        if penalty.signs is not None:
+            banned = banned | penalty.signs.blocked(x)
         if x[banned].any():
             x = np.where(banned, 0.0, x)
         bound = bound if x is bound.x else bound.at(x)
         return bound if np.isfinite(bound.value) else bound.at(origin)
 
-    def _descend(
-        self, bound: Expansion, multipliers: Floats, penalty: _Penalty, tol: float
-    ) -> Solution | None:
-        previous = np.inf
-        for _ in range(_MAX_STEPS):
-            gradient, scale, gaps = self.optimality(bound, multipliers, penalty)
-            x, residual = bound.x, gaps.max()
-            feasible = self._rows is None or not self._rows.violated(x).any()
-            if feasible and (residual <= tol or previous * 0.9 <= residual <= ROUNDING_FLOOR):
-                return NewtonSolution(self, bound, multipliers)
-            previous = residual
-
-            index, target = self._working_set(x, penalty.norms, gaps), x.copy()
-            large = len(index) > _LARGEST_SMOOTH_MATRIX and not self._constraints.present
-            if large and not penalty.norms.weights[index].any():
-                target[index] -= self._conjugate_gradients(bound, index, gradient, penalty.ridge)
-            else:
-                model, rows = self._quadratic(bound, index, gradient, scale, penalty)
-                if (found := self._minimise(model, multipliers[rows], tol)) is None:
-                    return None
-                multipliers = np.zeros(len(multipliers))
-                target[index], multipliers[rows] = found
-            if bound.exact:
-                bound = bound.at(target)
-            elif searched := self._line_search(bound, target, gradient, penalty, feasible):
-                bound = searched
-            elif feasible and residual <= ROUNDING_FLOOR:
-                return NewtonSolution(self, bound, multipliers)
-            else:
-                return None
-        return None
-
-    def _working_set(self, x: Floats, norms: NormSum, gaps: Floats) -> Ints:
-        """The non-zero cells, and as many again of those that are furthest from optimal."""
-        chosen = x != 0
-        waiting = np.where(chosen, 0.0, gaps)
-        room = max(10, int(np.count_nonzero(chosen)))
-        if np.count_nonzero(waiting) > room:
-            bar = np.partition(waiting, -room)[-room]
-            waiting[(waiting < bar) & (norms.weights > 0)] = 0.0
-        chosen |= waiting > 0
-        if self._rows is not None:
-            unmet = self._rows.matrix[np.flatnonzero(self._rows.violated(x))]
-            if unmet.nnz:
-                reach = abs(unmet) * (self._loss.units * (norms.weights < PINNED))
-                chosen[reach.argmax(axis=1)] = True
-            chosen[np.argmax(gaps)] = True
-        return (chosen if self._labels is None else norms.total(chosen * 1.0)).nonzero()[0]
-
-    def _quadratic(
-        self, bound: Expansion, index: Ints, gradient: Floats, scale: Floats, penalty: _Penalty
-    ) -> tuple[Quadratic, Ints]:
-        """The quadratic model on the working set, and the rows that it keeps."""
-        if len(index) > 1000:
-            reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
-            require_memory(24 * len(index) ** 2, reason)
-        hessian = bound.hessian(index)
-        if penalty.ridge is not None:
-            hessian[np.diag_indices_from(hessian)] += penalty.ridge[index]
-        rows, kept = None, index[:0]
-        if self._rows is not None and len(kept := self._rows.touching(index)):
-            matrix = self._rows.matrix[kept][:, index].toarray()
-            rows = Rows(matrix, self._rows.bound[kept], self._rows.equality[kept])
-        centre, norms = bound.x[index], penalty.norms[index]
-        return Quadratic(hessian, gradient[index], centre, norms, rows, scale[index]), kept
+    def _augmented(self, bound: Expansion, earlier: Augmented | None) -> Augmented:
+        cones, x = self._cones, np.append(bound.x, bound.x[self._layout.copied])
+        curvature = float(np.median((bound.noise * self._loss.units) ** 2))
+        if earlier is None:
+            duals = Duals([np.zeros(len(block.bound)) for block in cones.blocks], np.inf, np.inf)
+            helpers = np.zeros(len(cones.units) - len(x))
+            return Augmented(bound, cones, np.append(x, helpers), duals, 0.0, curvature)
+        same = np.array_equal(bound.x, earlier.inner.x)
+        x = np.append(bound.x if same else x, earlier.x[len(bound.x if same else x) :])
+        duals = earlier.duals if same else earlier.duals._replace(gap=np.inf)
+        return Augmented(bound, cones, x, duals, 0.0, curvature)
 
     def _minimise(
-        self, model: Quadratic, multipliers: Floats, tol: float
-    ) -> tuple[Floats, Floats] | None:
-        if found := refine(model, model.centre, multipliers, tol / 2):
-            return found
-        try:
-            found = solve_in_cvxpy(model, self.counts)
-        except (InfeasibleError, UnboundedError, SolverError):
-            return None  # on a working set these prove nothing about the whole problem
-        return refine(model, *found, tol / 2) or found
-
-    def _conjugate_gradients(
-        self, bound: Expansion, index: Ints, gradient: Floats, ridge: Floats | None
-    ) -> Floats:
-        """The Newton step without its matrix, which wide data could not hold."""
-        added = np.zeros(len(index)) if ridge is None else ridge[index]
-        units = 1 / np.sqrt(added + self._loss.n_samples / self._loss.units[index] ** 2)
-
-        def times(scaled: Floats) -> Floats:
-            direction = np.zeros(len(gradient))
-            direction[index] = units * scaled
-            return units * (bound.hessian_times(direction)[index] + added * units * scaled)
-
-        system = LinearOperator((len(index), len(index)), times, dtype=float)
-        return units * cg(system, units * gradient[index], rtol=1e-6, maxiter=2000)[0]
-
-    def _line_search(
-        self, bound: Expansion, target: Floats, gradient: Floats, penalty: _Penalty, feasible: bool
+        self, bound: Expansion, penalty: Penalty, tol: float, most: int
     ) -> Expansion | None:
-        """Halve the step until the objective falls enough, by Armijo's rule."""
-        x, step, current = bound.x, target - bound.x, bound.value + penalty.value(bound.x)
-        promised = gradient @ step + penalty.norms.value(target) - penalty.norms.value(x)
-        # From an infeasible point any step counts, as long as the loss stays finite.
-        ceiling = current + 1e-13 * (abs(current) + self._loss.n_samples) if feasible else np.inf
-        for halvings in range(60):
-            fraction = 0.5**halvings
-            trial = bound.at(x + fraction * step if halvings else target)
-            if trial.value + penalty.value(trial.x) < ceiling + 1e-4 * fraction * promised:
-                return trial
+        """Minimise a smoothed bound, move its multipliers to where they point, and repeat."""
+        if not (bound.kinked or isinstance(bound, Augmented)):
+            return descend(bound, penalty, tol, most)
+        rho, gap = _FIRST_RHO, np.inf
+        for _ in range(_MOST_UPDATES):
+            found = descend(bound.recentred(rho), penalty, tol, most)
+            if found is None:
+                return None
+            bound, before, gap = found, gap, found.gaps[0]
+            if gap <= tol and (exact := self._with_exact_zeros(found, penalty, tol)):
+                return exact
+            if rho == _LARGEST_RHO and gap > max(0.9 * before, 1e-4) and not bound.kinked:
+                # By weak duality, any feasible point would have an absurdly large objective.
+                raise InfeasibleError(INFEASIBLE_MESSAGE)
+            rho = min(rho * _GROWTH, _LARGEST_RHO)
         return None
+
+    def _with_exact_zeros(self, found: Expansion, penalty: Penalty, tol: float) -> Expansion | None:
+        """The plain Lagrangian, with the zeros that kinks or constraints hold only to within their
+        gap. None if the optimality conditions do not hold with them."""
+        plain, size = found.recentred(0.0), len(self._loss.units)
+        if isinstance(found, Augmented):
+            units = found.cones.units
+        else:
+            units = min(self._loss.n_samples, 1e4) ** 0.5 / found.noise
+        doubtful = (found.x != 0) & (np.abs(found.x) <= units * 10 * max(found.gaps[0], 1e-14))
+        doubtful[size + len(self._layout.copied) :] = False
+        if not doubtful.any():
+            return plain
+        plain = plain.at(np.where(doubtful, 0.0, found.x))
+        residual = max(optimality(plain, penalty).gaps.max(), plain.gaps[0])
+        return plain if residual <= max(tol, 1e-12) else None
 
 
 @dataclass(frozen=True)
 class NewtonSolution:
     step: NewtonStep
     bound: Expansion
-    multipliers: Floats  # of the linear constraints
+    lagrangian: Augmented | None  # None if no constraint needed a multiplier
 
     noise_floor = ROUNDING_FLOOR
 
@@ -234,13 +156,22 @@ class NewtonSolution:
     def x(self) -> Floats:
         return self.bound.x
 
+    @property
+    def error(self) -> float:
+        return (self.lagrangian or self.bound).gaps[1]
+
     def residual(self, state: State, weights: Floats) -> float:
-        assert state.bound is not None
-        penalty = self.step.penalty(weights)
-        return float(self.step.optimality(state.bound, self.multipliers, penalty)[2].max())
+        bound = self._with_multipliers(state)
+        gaps = optimality(bound, self.step.penalty(weights, len(bound.x))).gaps
+        return float(max(gaps.max(), bound.gaps[0]))
 
     def gradient_norms(self, state: State) -> Floats:
+        gradient = self._with_multipliers(state).gradient[: len(self.x)]
+        signs = Penalty(self.x, signs=self.step.constraints.signs)
+        return self.step.cells.lengths(signs.unblocked(gradient, self.x))
+
+    def _with_multipliers(self, state: State) -> Expansion:
         assert state.bound is not None
-        x, step = self.x, self.step
-        gradient = state.bound.gradient + step.constraint_gradient(x, self.multipliers)
-        return step.cells.lengths(NormSum(x, None, step.signs).unblocked(gradient, x))
+        if (old := self.lagrangian) is None:
+            return state.bound
+        return Augmented(state.bound, old.cones, old.x, old.duals, 0.0, old.curvature)

@@ -74,10 +74,11 @@ def check_solver(solver: Any) -> str:
 
 @dataclass
 class SolveCounts:
-    """The work that CVXPY has done in one fit."""
+    """The work that CVXPY has done in one fit, and why it was needed."""
 
     compiles: int = 0
     solves: int = 0
+    reason: str | None = None
 
 
 def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list[str]:
@@ -90,7 +91,7 @@ def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list
     require_memory(
         conic_bytes(numbers, cone_orders, names[0]),
         f"{names[0]} would get the whole conic problem, with {numbers:,} numbers{cone}. "
-        "With solver='auto', a built-in likelihood and at most linear constraints, it need not",
+        "With solver='auto' it gets that only where Newton steps cannot serve",
     )
     return [name for name in names if conic_bytes(numbers, cone_orders, name) <= memory_limit()]
 

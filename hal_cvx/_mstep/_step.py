@@ -21,6 +21,10 @@ class Solution(Protocol):
     def noise_floor(self) -> float:
         """Below this, a residual that has stopped falling is the route's own error."""
 
+    @property
+    def error(self) -> float:
+        """How far the objective may be off because kinks and constraints are not met exactly."""
+
     def residual(self, state: State, weights: Floats) -> float:
         """How far ``x`` is from optimal, free of scale, after an E-step there."""
 

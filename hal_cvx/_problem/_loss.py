@@ -1,20 +1,30 @@
 """A user's CVXPY model as the loss of the EM loop."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._model._common import Expression, Floats, Ints, NotConvexError
+from hal_cvx._calculus._tape import Tape
+from hal_cvx._losses._expression import TapeExpansion
+from hal_cvx._model._affine import AffineReader, NoRule, attribute_constraints
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NotConvexError
 from hal_cvx._model._loss import ConicForm, Loss, State
+from hal_cvx._model._memory import conic_size
 from hal_cvx._problem._units import Rescaling, evaluate
 
 _SMALL_LOSS = 1e-2
+_SMALL_MODEL = 300  # unknowns; up to this many, dense Newton steps are quick whatever the loss
 
 
 class UserLoss(Loss):
-    """``x`` lists the variables, then the priors' other expressions."""
+    """``x`` lists the variables, then the priors' expressions that do more than pick entries."""
+
+    unreadable: str | None = "the model has not been read"
+    measured = constrained = False
+    _tape: Tape
 
     def __init__(self, loss: Expression, expressions: list[Expression], constraints: list) -> None:
         self._loss, self._expressions, self._constraints = loss, expressions, constraints
@@ -22,27 +32,61 @@ class UserLoss(Loss):
         self._variables = list({v.id: v for root in self._roots for v in root.variables()}.values())
         for variable in self._variables:
             _check_variable(variable)
-        self._parts = list({id(e): e for e in [*self._variables, *expressions]}.values())
+        entries = {id(each): self._entries(each) for each in expressions}
+        self._copies = list({id(e): e for e in expressions if entries[id(e)] is None}.values())
+        self._parts = [*self._variables, *self._copies]
         ends = np.cumsum([part.size for part in self._parts])
         self._index = {
             id(part): np.arange(end - part.size, end)
             for part, end in zip(self._parts, ends, strict=True)
         }
+        self._index |= {key: index for key, index in entries.items() if index is not None}
         self.positions: list[Ints] = [self._index[id(each)] for each in expressions]
         self.origin, self.units = np.zeros(ends[-1]), np.ones(ends[-1])
 
+    @property
+    def parameters(self) -> list[Any]:
+        return [each for root in self._roots for each in root.parameters()]
+
     def check_parameters(self) -> None:
-        for parameter in (each for root in self._roots for each in root.parameters()):
+        for parameter in self.parameters:
             if parameter.value is None:
                 raise ValueError(f"The Parameter {parameter.name()!r} has no value. Set one first.")
 
     def measure_units(self) -> None:
         """Call this once, before `conic`, when the user's Parameters are likely to have values."""
-        self._unit = self._small_optimum() or 1.0
+        self._unit, self.measured = self._small_optimum() or 1.0, True
         self._rescaling = Rescaling(self._loss, self._variables, self._unit)
         self.units = np.concatenate([self._rescaling.units(part).ravel() for part in self._parts])
 
+    def differentiated(self) -> "UserLoss":
+        """This loss with derivatives, for the values that its Parameters have now."""
+        other = copy(self)
+        try:
+            with CVXPY_LOCK:
+                own = attribute_constraints(self._variables, self._variables)
+            other._tape, other.unreadable = Tape(self._loss, self._variables), None
+        except NoRule as error:
+            other.unreadable = str(error)
+            return other
+        other.constrained = bool(own or self._constraints or self._copies)
+        tied = other._tape.kinked or self._constraints or self._copies
+        size, numbers = len(self.origin), conic_size([self._loss])[0]
+        if tied and size > _SMALL_MODEL and size**2 > 10 * numbers:
+            other.unreadable = "a large sparse model with kinks or constraints suits its solvers"
+        return other
+
+    def constraints(self, x: Expression) -> list[Any]:
+        stand_ins = {id(part): self._read(x, part) for part in self._parts}
+        variables = {id(each): stand_ins[id(each)] for each in self._variables}
+        ties = [stand_ins[id(each)] == _substituted(each, variables) for each in self._copies]
+        own = attribute_constraints(self._variables, variables.values())
+        return own + ties + [_substituted(each, variables) for each in self._constraints]
+
     def at(self, x: Floats, known: Any = None) -> State:
+        if self.unreadable is None:
+            bound = known or TapeExpansion(self._tape, x, self.units, None)
+            return State(x, bound.value, bound=bound)
         return State(x, evaluate(self._loss, self._variables, self._values(x)).item())
 
     def conic(self) -> ConicForm:
@@ -104,6 +148,18 @@ class UserLoss(Loss):
             x[index] = np.ravel(value)
         return x
 
+    def _entries(self, expression: Expression) -> Ints | None:
+        """The positions in ``x`` of an expression that only picks out entries of the variables."""
+        if expression.parameters():
+            return None
+        count = sum(variable.size for variable in self._variables)
+        try:
+            matrix, constant = AffineReader(self._variables, count).read(expression)
+        except NoRule:
+            return None
+        picks = (np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all()
+        return matrix.indices.astype(np.intp) if picks and not constant.any() else None
+
     def _small_optimum(self) -> float | None:
         """The objective at zero, if that bounds the optimum and is too small for a solver."""
         zeros, at_zero = self._values(self.origin), self.at(self.origin).value
@@ -137,8 +193,16 @@ class UserLoss(Loss):
     def _values(self, x: Floats) -> list[Floats]:
         return [self._read(x, variable) for variable in self._variables]
 
-    def _read(self, x: Floats, part: Expression) -> Floats:
-        return x[self._index[id(part)]].reshape(part.shape)
+    def _read(self, x: Any, part: Expression) -> Any:
+        return x[self._index[id(part)]].reshape(part.shape, order="C")
+
+
+def _substituted(node: Any, stand_ins: dict[int, Expression]) -> Any:
+    if id(node) in stand_ins:
+        return stand_ins[id(node)]
+    return (
+        node.copy([_substituted(arg, stand_ins) for arg in node.args]) if node.variables() else node
+    )
 
 
 def _fits(value: Any, expression: Expression) -> bool:

@@ -23,7 +23,8 @@ from hal_cvx._problem._loss import UserLoss
 class MAPProblem:
     """Minimise ``loss + sum(penalty(expression))`` over CVXPY variables, under constraints.
 
-    The problem is compiled once. Each EM iteration sets the priors' weights and solves it again.
+    Each EM iteration sets the priors' weights and solves the problem again. CVXPY compiles it at
+    most once, and ``solver="auto"`` often needs only its derivatives.
     Between solves, your own Parameters and the priors' hyperparameters may change without
     another compilation.
 
@@ -75,7 +76,8 @@ class MAPProblem:
             objective. Values may be an array for the only variable, an array for each prior's
             expression, or a mapping from variable to array.
         solver : str, default="auto"
-            Any installed CVXPY solver. "auto" uses Clarabel or SCS, and the other if one stalls.
+            Any installed CVXPY solver. "auto" takes Newton steps where it can read the model,
+            and otherwise uses Clarabel or SCS, and the other if one stalls.
         max_iter : int
             The most EM iterations from each start.
         tol : float
@@ -107,7 +109,10 @@ class MAPProblem:
 
     def subproblem(self) -> Any:
         """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
-        return self._posterior("auto").subproblem()
+        priors, free = self._bind_priors(), Constraints(None, self._loss.units)
+        if not self._loss.measured:
+            self._loss.measure_units()
+        return Posterior.build(self._loss, priors, free, "auto").subproblem()
 
     def _bind_priors(self) -> list[BoundPrior]:
         return [
@@ -119,12 +124,19 @@ class MAPProblem:
         priors = self._bind_priors()
         cells = [prior.cells for prior in priors]
         key = (solver, *(part.tobytes() for c in cells for part in (c.index, c.sizes, c.powers)))
-        if key not in self._posteriors:
-            if not self._posteriors:
-                self._loss.measure_units()
-            free = Constraints(None, self._loss.units)  # the user's are part of the conic form
-            self._posteriors[key] = Posterior.build(self._loss, priors, free, solver)
-        return self._posteriors[key].with_priors(priors)
+        if key in self._posteriors:
+            return self._posteriors[key].with_priors(priors)
+        loss = self._loss
+        if not loss.measured:
+            loss.measure_units()
+        if solver == "auto":
+            loss = loss.differentiated()
+        free = Constraints(None, loss.units)  # the user's belong to the loss
+        posterior = Posterior.build(loss, priors, free, solver)
+        # Derivatives hold the Parameters' values, so they are read again for each solve.
+        if not (loss.unreadable is None and loss.parameters):
+            self._posteriors[key] = posterior
+        return posterior
 
 
 def _check_model(loss: Any, priors: list[Any]) -> None:

@@ -28,7 +28,7 @@ def exchange(
     score, cells = partial(criteria.score, criterion=criterion), penalties.free.cells
     best, densest = min((point.refit for point in points), key=score), points[-1].refit
     able = penalties.concave and penalties.sparse and cells.single and not cells.overlap
-    if not able or densest.df > _MOST_KEPT or penalties.free.loss.at(best.x).bound is None:
+    if not able or densest.df > _MOST_KEPT or not _is_smooth(penalties, best.x):
         return best
 
     def descend(fit: Refit) -> Refit:
@@ -43,6 +43,11 @@ def exchange(
         return fit
 
     return min(descend(best), descend(densest), key=score)
+
+
+def _is_smooth(penalties: Penalties, x: Floats) -> bool:
+    bound = penalties.free.loss.at(x).bound
+    return bound is not None and not bound.kinked
 
 
 def restarted(

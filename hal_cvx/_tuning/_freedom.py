@@ -27,7 +27,7 @@ def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     added = np.bincount(cells.index, np.minimum(bend, 1e200)[cells.owner], len(x))
     chosen = np.zeros(len(x), bool)
     chosen[cells.subset(counted).index] = True
-    if state.bound is not None and len(x) > _LARGEST_MATRIX:
+    if state.bound is not None and not state.bound.kinked and len(x) > _LARGEST_MATRIX:
         return _estimated_trace(loss, state, added, chosen)
     hessian = _curvature(loss, state)
     units = 1 / np.sqrt(hessian.diagonal() + added + 1e-300)
@@ -39,7 +39,7 @@ def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
 def _curvature(loss: Loss, state: Any) -> Floats:
     """The Hessian, or for a loss without one the design's products times the information."""
     index = np.arange(len(state.x))
-    if state.bound is not None:
+    if state.bound is not None and not state.bound.kinked:
         return state.bound.hessian(index)
     if isinstance(loss, TaskLoss):
         return block_diag(*map(_curvature, loss.tasks, state.parts))

@@ -111,7 +111,8 @@ def test_units_do_not_matter(seed, powers):
 def test_a_stalled_solver_is_replaced_or_reported(monkeypatch, named):
     """After three solves Clarabel fails for good, and leaves its old values in place."""
     beta, calls, solve = cp.Variable(6), [], cp.Problem.solve
-    problem = hal.MAPProblem(cp.sum_squares(X @ beta - Y) / 2, [hal.HAL(2, 0.1).on(beta)])
+    loss = cp.sum_squares(X @ beta - Y) / 2 + cp.sum_largest(beta, 2)  # which only CVXPY can take
+    problem = hal.MAPProblem(loss, [hal.HAL(2, 0.1).on(beta)])
     expected = problem.solve(start="zero", solver=named).estimates[0]
     assert_allclose(
         X[:, :2].T @ (Y - X @ expected), 3 / (expected[:2] + np.array([0.1, -0.1])), 1e-4

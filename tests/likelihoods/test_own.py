@@ -83,9 +83,10 @@ class Cauchy(hal.Likelihood):
         return weight @ np.log1p((y - eta) ** 2)
 
 
-def test_latents_are_updated_by_em(compilations):
-    model = hal.HALRegressor(hal.HAL(2, 0.3), likelihood=Cauchy(), start="mle").fit(X, Y)
-    assert len(compilations) == 1
+def test_latents_are_updated_by_em(compilations, solver):
+    model = hal.HALRegressor(hal.HAL(2, 0.3), likelihood=Cauchy(), start="mle", solver=solver)
+    model.fit(X, Y)
+    assert len(compilations) == (solver != "auto")
     expected = hal.HALRegressor(hal.HAL(2, 0.3), likelihood=hal.StudentT(1, 1.0), start="mle")
     assert_same(model.coef_, expected.fit(X, Y).coef_, atol=1e-5)
 

@@ -55,7 +55,7 @@ def test_a_certified_fit_leaves_cvxpy_nothing_to_solve(compilations):
 def test_what_the_warm_start_cannot_certify_returns_to_cvxpy(monkeypatch):
     X, y = regression(p=30)
     expected = plain(hal.HAL(2, 0.1), start="zero").fit(X, y)
-    monkeypatch.setattr("hal_cvx._mstep._newton.refine", lambda *arguments: None)
+    monkeypatch.setattr("hal_cvx._mstep._descent.minimise", lambda *arguments: None)
     model = clone(expected).fit(X, y)
     assert model.result_.n_solves >= model.result_.n_iter > expected.result_.n_solves
     assert_same(model.coef_, expected.coef_)

@@ -1,0 +1,1 @@
+"""Derivatives read from a CVXPY expression tree."""

@@ -1,0 +1,187 @@
+"""Reading an expression tree as a list of nonlinear atoms, joined by sparse matrices."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine.binary_operators import BinaryOperator, DivExpression
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.quad_form import QuadForm
+from scipy import sparse
+
+from hal_cvx._calculus import _rules as rules
+from hal_cvx._calculus._kinks import ABSOLUTE, MAXIMUM, NORM, Kink
+from hal_cvx._model._affine import COPYING, Affine, AffineReader, NoRule, flat, numbered, value_of
+from hal_cvx._model._common import Expression, Ints
+from hal_cvx._model._convexity import walk
+
+_ELEMENTWISE: dict[type, rules.Rule | Kink] = {
+    cp.exp: rules.exp,
+    cp.log: rules.log,
+    cp.log1p: rules.log1p,
+    cp.logistic: rules.logistic,
+    cp.entr: rules.entr,
+    cp.xexp: rules.xexp,
+    cp.rel_entr: rules.rel_entr,
+    cp.kl_div: rules.kl_div,
+    cp.abs: ABSOLUTE,
+    cp.maximum: MAXIMUM,
+}
+_ALONG_AN_AXIS: dict[type, rules.Rule | Kink] = {cp.log_sum_exp: rules.log_sum_exp, cp.max: MAXIMUM}
+_LARGEST_FORM = 2000  # a quadratic form is factorised as a dense matrix
+
+
+class Atom(NamedTuple):
+    rule: rules.Rule | Kink
+    arguments: Affine  # all of the first, then all of the second, and so on
+    output: slice  # where its values stand among the inputs of later atoms
+
+
+class Reader(AffineReader):
+    """The inputs are the variables, then each atom's values and each latent constant in turn.
+
+    Parameters other than ``latents`` are read as the constants that they now hold.
+    """
+
+    def __init__(self, root: Expression, variables: Sequence[Any], latents: Sequence[Any]) -> None:
+        sizes = sum(node.size for node in walk(root) if not isinstance(node, cp.Constant))
+        super().__init__(variables, 8 * sizes + sum(variable.size for variable in variables))
+        self.atoms: list[Atom] = []
+        self.latent_constants: list[tuple[Expression, slice]] = []
+        self._latents = {latent.id for latent in latents}
+        self._hidden: set[int] = set()
+        self._rewritten: list[Expression] = []  # kept alive, since nodes are known by their ids
+
+    def _is_latent(self, node: Expression) -> bool:
+        return any(parameter.id in self._latents for parameter in node.parameters())
+
+    def _constant(self, node: Expression) -> Affine:
+        if not self._is_latent(node):
+            return super()._constant(node)
+        self.latent_constants.append((node, slice(self.used, self.used + node.size)))
+        return self.new_inputs(node.size)
+
+    def _read(self, node: Expression) -> Affine:
+        if (equal := self._rewrite(node)) is not None:
+            self._rewritten.append(equal)
+            return self.read(equal)
+        if isinstance(node, Power):
+            p, (arg,) = float(node.p.value if node.p_used is None else node.p_used), node.args
+            if self._is_latent(node.p):
+                raise NoRule("no rule for a power whose exponent is a latent")
+            if p in (0, 1):
+                return self.read(arg) if p else self._constant(cp.Constant(np.ones(node.shape)))
+            self._hide_kink(arg if p > 1 else None)
+            # CVXPY takes a negative base only to a power of two.
+            nonnegative = p < 1 or not np.log2(p).is_integer()
+            return self._elementwise(partial(rules.power, p=p, nonnegative=nonnegative), node)
+        if isinstance(node, cp.huber) and not self._is_latent(node.M):
+            self._hide_kink(node.args[0])
+            return self._elementwise(partial(rules.huber, threshold=float(node.M.value)), node)
+        if isinstance(node, cp.quad_over_lin):
+            self._hide_kink(node.args[0])
+            shape = node.args[0].shape
+            terms = self._atom(rules.square_over, [self.read(arg, shape) for arg in node.args])
+            return _sum_columns(terms, _along_axis(node))
+        if isinstance(node, Pnorm):
+            return self._norm(node)
+        if (rule := _ELEMENTWISE.get(type(node))) is not None:
+            return self._elementwise(rule, node)
+        if (rule := _ALONG_AN_AXIS.get(type(node))) is not None:
+            return self._atom(
+                rule, [self.read(node.args[0]).take(_along_axis(node).ravel())], node.size
+            )
+        return self._linear(node)
+
+    def _rewrite(self, node: Expression) -> Expression | None:
+        """An equal expression in fewer kinds of atom, if there is one."""
+        arg = node.args[0] if node.args else node
+        along = {"axis": getattr(node, "axis", None), "keepdims": getattr(node, "keepdims", False)}
+        if isinstance(node, cp.minimum):
+            flipped = cp.maximum(*(-each for each in node.args))
+            self._hidden |= {id(flipped)} if id(node) in self._hidden else set()
+            return -flipped
+        if isinstance(node, cp.min):
+            return -cp.max(-arg, **along)
+        if isinstance(node, cp.norm1):
+            return cp.sum(cp.abs(arg), **along)
+        if isinstance(node, cp.norm_inf):
+            return cp.max(cp.abs(arg), **along)
+        if isinstance(node, cp.quad_over_lin) and not node.args[1].variables():
+            return cp.sum(cp.square(arg), **along) / node.args[1]
+        if isinstance(node, QuadForm) and arg.size <= _LARGEST_FORM and not self._is_latent(node):
+            matrix = flat(value_of(node.args[1]), node.args[1].shape).reshape(arg.size, -1)
+            values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
+            return values @ cp.square(vectors.T @ cp.vec(arg, order="C"))
+        return None
+
+    def _linear(self, node: Expression) -> Affine:
+        factors = [arg for arg in node.args if not arg.variables() and self._is_latent(arg)]
+        if not factors or isinstance(node, (cp.atoms.affine.add_expr.AddExpression, *COPYING)):
+            return super()._read(node)
+        if not isinstance(node, BinaryOperator):
+            raise NoRule(f"no rule for a latent inside the atom {type(node).__name__}")
+        (factor,), (other,) = factors, (arg for arg in node.args if arg.variables())
+        if isinstance(node, DivExpression):
+            self._rewritten.append(factor := cp.inv_pos(factor))
+        elif not isinstance(node, cp.multiply) and factor.ndim and other.ndim:
+            if factor.ndim > 1 or other.ndim > 1:
+                raise NoRule("no rule for a matrix product with a latent")
+            products = self._atom(rules.times_latent, [self.read(factor), self.read(other)])
+            return _sum_columns(products, numbered(other)[:, None])
+        return self._atom(
+            rules.times_latent, [self.read(each, node.shape) for each in (factor, other)]
+        )
+
+    def _norm(self, node: Expression) -> Affine:
+        entries = self.read(node.args[0]).take(_along_axis(node).ravel())
+        fixed = (np.diff(entries.matrix.indptr) == 0) & (entries.constant != 0)
+        reaches_zero = not fixed.reshape(-1, node.size).any(axis=0).all()
+        kinked = node.p == 2 and reaches_zero and id(node) not in self._hidden
+        return self._atom(
+            NORM if kinked else partial(rules.pnorm, p=float(node.p)), [entries], node.size
+        )
+
+    def _hide_kink(self, node: Expression | None) -> None:
+        """Mark a kink at zero under an atom that is flat there, as in ``square(pos(x))``."""
+        while isinstance(node, (NegExpression, cp.multiply, DivExpression, *COPYING)):
+            if len(inner := [arg for arg in node.args if arg.variables()]) != 1:
+                return
+            (node,) = inner
+        if isinstance(node, cp.maximum | cp.minimum):
+            zeros = [
+                a for a in node.args if not a.variables() and not a.parameters() and a.is_zero()
+            ]
+            if len(node.args) == 2 and zeros:
+                self._hidden.add(id(node))
+        elif isinstance(node, cp.abs | Pnorm):
+            self._hidden.add(id(node))
+
+    def _elementwise(self, rule: rules.Rule | Kink, node: Expression) -> Affine:
+        if isinstance(rule, Kink) and id(node) in self._hidden:
+            rule = rule.exact
+        return self._atom(rule, [self.read(arg, node.shape) for arg in node.args])
+
+    def _atom(self, rule: rules.Rule | Kink, arguments: list[Affine], size: int = 0) -> Affine:
+        size = size or len(arguments[0].constant)
+        self.atoms.append(Atom(rule, Affine.stack(arguments), slice(self.used, self.used + size)))
+        return self.new_inputs(size)
+
+
+def _along_axis(node: Expression) -> Ints:
+    """The entries of a reduction's argument, with a column for each entry of its result."""
+    entries = numbered(node.args[0])
+    if node.axis is None:
+        return entries.reshape(-1, 1)
+    axes = np.atleast_1d(node.axis)
+    return np.moveaxis(entries, axes, np.arange(len(axes))).reshape(-1, node.size)
+
+
+def _sum_columns(terms: Affine, entries: Ints) -> Affine:
+    count, size = entries.shape
+    layout = (np.ones(entries.size), entries.T.ravel(), np.arange(size + 1) * count)
+    return terms.mapped(sparse.csr_array(layout, shape=(size, entries.size)))

@@ -1,0 +1,116 @@
+"""The value, slopes and curvature of each smooth atom.
+
+A rule takes an array with a row for each argument and a column for each entry of the result.
+Outside an atom's domain its value is NaN or infinite.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hal_cvx._model._common import Floats
+
+_TINY = 1e-150  # keeps a curvature finite at the edge of a domain
+
+
+class Local(NamedTuple):
+    """An atom around a point. Each entry's Hessian is ``diag(diagonal) + sign * outer(v, v)``."""
+
+    value: Floats
+    slopes: Floats
+    diagonal: Floats | float = 0.0
+    v: Floats | None = None
+    sign: float = 1.0
+
+
+Rule = Callable[[Floats], Local]
+
+
+def exp(u: Floats) -> Local:
+    value = np.exp(u)
+    return Local(value[0], value, value)
+
+
+def log(u: Floats) -> Local:
+    slope = 1 / u
+    return Local(np.log(u[0]), slope, -slope * slope)
+
+
+def log1p(u: Floats) -> Local:
+    return log(1 + u)._replace(value=np.log1p(u[0]))
+
+
+def logistic(u: Floats) -> Local:
+    odds = np.exp(-np.abs(u))
+    smaller = odds / (1 + odds)
+    slope = np.where(u > 0, 1 - smaller, smaller)
+    return Local((np.maximum(u, 0) + np.log1p(odds))[0], slope, smaller * (1 - smaller))
+
+
+def entr(u: Floats) -> Local:
+    return Local(special.entr(u[0]), -1 - np.log(u), -1 / u)
+
+
+def xexp(u: Floats) -> Local:
+    grown = np.where(u >= 0, np.exp(u), np.nan)
+    return Local((u * grown)[0], (1 + u) * grown, (2 + u) * grown)
+
+
+def huber(u: Floats, threshold: float) -> Local:
+    clipped = np.clip(u, -threshold, threshold)
+    return Local((clipped * (2 * u - clipped))[0], 2 * clipped, 2.0 * (clipped == u))
+
+
+def power(u: Floats, p: float, nonnegative: bool) -> Local:
+    if p == 2:
+        return Local(u[0] * u[0], 2 * u, 2.0)
+    size = np.where(u >= 0, u, np.nan) if nonnegative else np.abs(u)
+    lower = np.maximum(size, _TINY) ** (p - 2)
+    return Local(size[0] ** p, p * u * lower, p * (p - 1) * lower)
+
+
+def square_over(u: Floats) -> Local:
+    """``x**2 / y``."""
+    x, y = u[0], np.where(u[1] > 0, u[1], np.nan)
+    ratio = x / y
+    v = np.sqrt(2 / y) * np.array([np.ones(len(x)), -ratio])
+    return Local(x * ratio, np.array([2 * ratio, -ratio * ratio]), v=v)
+
+
+def rel_entr(u: Floats) -> Local:
+    x, y = u
+    ratio, root = x / y, np.sqrt(np.maximum(x, _TINY))
+    slopes = np.array([np.log(np.maximum(ratio, _TINY)) + 1, -ratio])
+    return Local(special.rel_entr(x, y), slopes, v=np.array([1 / root, -ratio / root]))
+
+
+def kl_div(u: Floats) -> Local:
+    local = rel_entr(u)
+    return local._replace(
+        value=local.value - u[0] + u[1], slopes=local.slopes + np.array([[-1], [1]])
+    )
+
+
+def times_latent(u: Floats) -> Local:
+    """The product with a Parameter, which has no slope of its own to carry."""
+    return Local(u[0] * u[1], u[::-1])
+
+
+def log_sum_exp(u: Floats) -> Local:
+    top = u.max(axis=0)
+    odds = np.exp(u - top)
+    total = odds.sum(axis=0)
+    shares = odds / total
+    return Local(top + np.log(total), shares, shares, shares, -1.0)
+
+
+def pnorm(u: Floats, p: float) -> Local:
+    """At zero, where a norm has no slope, zero is a subgradient."""
+    size: Any = np.abs(u) if p > 1 else np.where(u > 0, u, np.nan)
+    value = (size**p).sum(axis=0) ** (1 / p)
+    inverse = np.where(value > 0, 1 / np.maximum(value, _TINY), 0.0)
+    lower = np.maximum(size * inverse, _TINY) ** (p - 2)
+    slopes, bend = u * inverse * lower, (p - 1) * inverse
+    return Local(value, slopes, bend * lower, slopes * np.sqrt(np.abs(bend)), -np.sign(p - 1))

@@ -1,0 +1,237 @@
+"""Automatic differentiation of a CVXPY expression: values forward, and derivatives backward."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hal_cvx._calculus._kinks import Kink
+from hal_cvx._calculus._reading import Atom, Reader
+from hal_cvx._calculus._rules import Local
+from hal_cvx._model._affine import Affine, flat, value_of
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, lazy
+
+
+class _Layer(NamedTuple):
+    """Atoms that do not depend on each other, so that one product gives all their arguments."""
+
+    atoms: list[tuple[int, Atom, slice]]  # each with its number and its rows
+    matrix: Any
+    transpose: Any
+    constant: Floats
+
+
+class Multipliers(NamedTuple):
+    """By each kinked atom's number, its multipliers and the typical distance from its kink."""
+
+    centres: dict[int, Floats]
+    sizes: dict[int, float]
+
+
+class Tape:
+    """``weight @ expression`` as a function of the variables, which are listed flat and in turn.
+
+    Raises ``NoRule`` if the expression has a part that cannot be differentiated.
+    """
+
+    def __init__(
+        self,
+        expression: Expression,
+        variables: Sequence[Any],
+        latents: Mapping[str, Any] | None = None,
+        weight: Floats | None = None,
+    ) -> None:
+        self._latents = {name: each.id for name, each in (latents or {}).items()}
+        with CVXPY_LOCK:
+            reader = Reader(expression, variables, list((latents or {}).values()))
+            top = reader.read(expression)
+        self.size, self.width = sum(variable.size for variable in variables), reader.used
+        weight = np.ones(len(top.constant)) if weight is None else weight
+        self.linear, self.offset = weight @ self._trimmed(top), float(weight @ top.constant)
+        self.kinked = any(isinstance(atom.rule, Kink) for atom in reader.atoms)
+        self._latent_constants = reader.latent_constants
+
+        depth, by_depth = np.zeros(self.width, int), dict[int, list[int]]()
+        for number, atom in enumerate(reader.atoms):
+            depth[atom.output] = own = depth[atom.arguments.matrix.indices].max(initial=0) + 1
+            by_depth.setdefault(own, []).append(number)
+        self.layers = [self._layer(reader.atoms, by_depth[k]) for k in sorted(by_depth)]
+
+    def constants(self, latents: Mapping[str, Any]) -> Floats:
+        """The inputs that these values of the latents fix, and zeros in place of the others."""
+        inputs, leaves = (
+            np.zeros(self.width),
+            {k: latents[name] for name, k in self._latents.items()},
+        )
+        for node, place in self._latent_constants:
+            inputs[place] = flat(value_of(node, leaves), node.shape)
+        return inputs
+
+    def separates(self, count: int) -> bool:
+        """Whether no atom joins two of the first ``count`` inputs, so their Hessian is diagonal."""
+        low, high = np.full(self.width, np.inf), np.full(self.width, -np.inf)
+        low[:count] = high[:count] = np.arange(count)
+        for layer in self.layers:
+            matrix, filled = layer.matrix, np.flatnonzero(np.diff(layer.matrix.indptr))
+            for ends, pick, blank in ((low, np.minimum, np.inf), (high, np.maximum, -np.inf)):
+                by_row = np.full(len(layer.constant), blank)
+                by_row[filled] = pick.reduceat(ends[matrix.indices], matrix.indptr[filled])
+                for _, atom, rows in layer.atoms:
+                    ends[atom.output] = pick.reduce(_by_argument(by_row[rows], atom))
+        return not (high > low).any()
+
+    @lazy
+    def squares(self) -> list[Any]:
+        return [layer.transpose.power(2) for layer in self.layers]
+
+    def _trimmed(self, affine: Affine) -> Any:
+        matrix = affine.matrix
+        shape = (matrix.shape[0], self.width)
+        return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+
+    def _layer(self, atoms: list[Atom], numbers: list[int]) -> _Layer:
+        stacked = Affine.stack([atoms[k].arguments for k in numbers])
+        ends = np.cumsum([0, *(len(atoms[k].arguments.constant) for k in numbers)])
+        listed = [(k, atoms[k], slice(*ends[j : j + 2])) for j, k in enumerate(numbers)]
+        matrix = self._trimmed(stacked)
+        return _Layer(listed, matrix, sparse.csr_array(matrix.T), stacked.constant)
+
+
+class Evaluation:
+    """A tape at one point. Outside the domain of any atom, the value is infinite.
+
+    With ``rho`` of zero, a kink has its true value and its multipliers as slopes. Otherwise it is
+    smoothed around them, over about ``1 / rho`` of its typical size.
+    """
+
+    def __init__(
+        self,
+        tape: Tape,
+        x: Floats,
+        constants: Floats,
+        multipliers: Multipliers | None = None,
+        rho: float = 0.0,
+    ) -> None:
+        self._tape, self._locals, self._kinks = tape, dict[int, Local](), dict[int, Any]()
+        self._sizes = {} if multipliers is None else multipliers.sizes
+        inputs = constants.copy()
+        inputs[: tape.size] = x
+        with np.errstate(all="ignore"):
+            for layer in tape.layers:
+                arguments = layer.matrix @ inputs + layer.constant
+                for number, atom, rows in layer.atoms:
+                    u = _by_argument(arguments[rows], atom)
+                    if isinstance(atom.rule, Kink):
+                        local = self._kink(number, atom, u, multipliers, rho)
+                    else:
+                        local = atom.rule(u)
+                    self._locals[number], inputs[atom.output] = local, local.value
+            value = float(tape.linear @ inputs) + tape.offset
+        self.value, self._inputs = value if np.isfinite(value) else np.inf, inputs
+
+    @property
+    def magnitude(self) -> float:
+        """The size of the terms that add up to the value, which sets its rounding error."""
+        return float(np.abs(self._adjoints) @ np.abs(self._inputs)) + abs(self._tape.offset)
+
+    def _kink(
+        self, number: int, atom: Any, u: Floats, multipliers: Multipliers | None, rho: float
+    ) -> Local:
+        self._kinks[number] = atom, u
+        if multipliers is None:
+            sizes = atom.rule.size(u)
+            self._sizes[number] = float(np.median(sizes[sizes > 0])) if sizes.max() > 0 else 1.0
+            return atom.rule.exact(u)
+        if not rho:
+            return Local(atom.rule.exact(u).value, multipliers.centres[number])
+        return atom.rule.smoothed(u, multipliers.centres[number], rho / self._sizes[number])
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return Multipliers({k: self._locals[k].slopes for k in self._kinks}, self._sizes)
+
+    @lazy
+    def gaps(self) -> tuple[float, float]:
+        """How far the slopes of kinks are from being subgradients: at worst relative to their
+        size, and in all in units of the value."""
+        worst = total = 0.0
+        for number, (atom, u) in self._kinks.items():
+            exact = atom.rule.exact(u).value
+            gaps = exact - (self._locals[number].slopes * u).sum(axis=0)
+            gaps = np.maximum(gaps - 1e-15 * len(u) * np.abs(exact), 0.0)  # less their rounding
+            worst = max(worst, gaps.max() / self._sizes[number])
+            total += np.abs(self._adjoints[atom.output]) @ gaps
+        return worst, total
+
+    @lazy
+    def _adjoints(self) -> Floats:
+        """The slope of the value in every input, those that atoms give included."""
+        adjoints = self._tape.linear
+        for layer in reversed(self._tape.layers):
+            parts = [self._locals[k].slopes * adjoints[atom.output] for k, atom, _ in layer.atoms]
+            adjoints = adjoints + layer.transpose @ _joined(parts)
+        return adjoints
+
+    @property
+    def gradient(self) -> Floats:
+        return self._adjoints[: self._tape.size]
+
+    @lazy
+    def information(self) -> Floats:
+        """Roughly the Hessian's diagonal, with each kink spread out over its typical size."""
+        totals = np.zeros(self._tape.width)
+        for layer, squares in reversed(
+            list(zip(self._tape.layers, self._tape.squares, strict=True))
+        ):
+            parts = []
+            for number, atom, _ in layer.atoms:
+                _, slopes, bend, v, sign = self._locals[number]
+                if number in self._kinks:
+                    bend = 1 / self._sizes[number] / len(slopes)
+                elif v is not None:
+                    bend = bend + sign * v * v
+                own = np.abs(self._adjoints[atom.output] * bend)
+                parts.append(own + slopes * slopes * totals[atom.output])
+            totals += squares @ _joined(parts)
+        return totals[: self._tape.size]
+
+    def hessian_times(self, directions: Floats, index: Ints | None = None) -> Floats:
+        """The product with a matrix: of the Hessian, or of its rows and columns ``index``."""
+        tape, count = self._tape, directions.shape[1]
+        tangents, changes = np.zeros((2, tape.width, count))
+        tangents[slice(tape.size) if index is None else index] = directions
+        # Of a wide design, only the columns in use are multiplied.
+        used: Any = slice(None) if index is None else np.r_[index, tape.size : tape.width]
+        transposes = [
+            each.transpose if index is None else each.transpose[used] for each in tape.layers
+        ]
+        moves = {}
+        for layer, transpose in zip(tape.layers, transposes, strict=True):
+            arguments = (layer.matrix if index is None else transpose.T) @ tangents[used]
+            for number, atom, rows in layer.atoms:
+                slopes = self._locals[number].slopes
+                moves[number] = move = arguments[rows].reshape(*slopes.shape, count)
+                if layer is not tape.layers[-1]:
+                    tangents[atom.output] = np.einsum("kn,knc->nc", slopes, move)
+        for layer, transpose in zip(tape.layers[::-1], transposes[::-1], strict=True):
+            parts = []
+            for number, atom, _ in layer.atoms:
+                (_, slopes, diagonal, v, sign), move = self._locals[number], moves[number]
+                adjoint = self._adjoints[atom.output]
+                part = (diagonal * adjoint)[..., None] * move
+                if v is not None:
+                    part += (sign * adjoint * v)[..., None] * np.einsum("kn,knc->nc", v, move)
+                if layer is not tape.layers[-1]:
+                    part += slopes[..., None] * changes[atom.output]
+                parts.append(part.reshape(-1, count))
+            changes[used] += transpose @ (parts[0] if len(parts) == 1 else np.concatenate(parts))
+        return changes[slice(tape.size) if index is None else index]
+
+
+def _by_argument(rows: Floats, atom: Atom) -> Floats:
+    return rows.reshape(-1, atom.output.stop - atom.output.start)
+
+
+def _joined(parts: list[Floats]) -> Floats:
+    return parts[0].ravel() if len(parts) == 1 else np.concatenate(parts, axis=None)

@@ -1,0 +1,139 @@
+"""A likelihood's bound as a function of eta and its own variables, with two derivatives."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hal_cvx._calculus._tape import Evaluation, Multipliers, Tape
+from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._model._common import Floats, lazy
+
+
+class RowBound(NamedTuple):
+    """A likelihood with its data, and with its latents held fixed, which makes it convex."""
+
+    likelihood: Likelihood
+    latents: Mapping[str, Any]
+    y: Floats
+    weight: Floats
+    offset: Floats
+    spread: float
+
+
+class HandWritten:
+    """From the likelihood's own ``derivatives``. Every derivative here includes the weights."""
+
+    kinked, gaps = False, (0.0, 0.0)
+
+    def __init__(self, bound: RowBound, linear: Floats) -> None:
+        self.bound, self.usual_curvature = bound, bound.spread**-2
+        likelihood, eta, weight = bound.likelihood, linear + bound.offset, bound.weight
+        if likelihood.couples_rows:
+            found = likelihood.derivatives(eta, bound.y, weight=weight, **bound.latents)
+            self.value, self.gradient, self._times = found
+            self._curvature, self.exact = None, False
+        else:
+            values, slopes, self._curvature = likelihood.derivatives(eta, bound.y, **bound.latents)
+            self.value, self.gradient = float(weight @ values), weight * slopes
+            self.exact = np.ndim(self._curvature) == 0
+
+    def at(self, linear: Floats, variables: Floats) -> "HandWritten":
+        return HandWritten(self.bound, linear)
+
+    @property
+    def magnitude(self) -> float:
+        return abs(self.value) + self.bound.weight.sum()
+
+    @lazy
+    def curvature(self) -> Any:
+        """By row; or one number, without the weights, if exact; or None if rows are coupled."""
+        by_row = not self.exact and self._curvature is not None
+        return self.bound.weight * self._curvature if by_row else self._curvature
+
+    @property
+    def information(self) -> tuple[float, Floats]:
+        """The trace of the Hessian in eta, and its diagonal in the variables."""
+        if self.curvature is None:  # Hutchinson's estimate
+            probe = np.sign(np.cos(np.arange(len(self.gradient)) ** 2 * 1.0))[:, None]
+            return float(np.sum(probe * self._times(probe))), np.zeros(0)
+        total = self.curvature * self.bound.weight.sum() if self.exact else self.curvature.sum()
+        return total, np.zeros(0)
+
+    def hessian_times(self, directions: Floats) -> Floats:
+        if self.curvature is None:
+            return self._times(directions)
+        return (self.bound.weight * self._curvature)[:, None] * directions
+
+
+class FromExpression:
+    """The same, from the tape of the likelihood's CVXPY expression."""
+
+    exact = False
+
+    def __init__(
+        self,
+        bound: RowBound,
+        tape: tuple[Tape, Floats, bool],
+        inputs: Floats,
+        multipliers: Multipliers | None,
+        rho: float = 0.0,
+    ) -> None:
+        """``tape`` comes with the constants for these latents, and whether it separates rows."""
+        self.bound, self._tape, self._inputs = bound, tape, inputs
+        self._centres, self._rho, self._rows = multipliers, rho, len(bound.weight)
+        self._at = Evaluation(tape[0], inputs, tape[1], multipliers, rho)
+        self.value, self.kinked, self.usual_curvature = (
+            self._at.value,
+            tape[0].kinked,
+            bound.spread**-2,
+        )
+        self.hessian_times = self._at.hessian_times
+
+    def at(self, linear: Floats, variables: Floats) -> "FromExpression":
+        inputs = np.concatenate([linear + self.bound.offset, variables])
+        return FromExpression(self.bound, self._tape, inputs, self._centres, self._rho)
+
+    def recentred(self, rho: float) -> "FromExpression":
+        return FromExpression(self.bound, self._tape, self._inputs, self.multipliers, rho)
+
+    @property
+    def multipliers(self) -> Multipliers:
+        return self._at.multipliers
+
+    @property
+    def gaps(self) -> tuple[float, float]:
+        return self._at.gaps
+
+    @property
+    def magnitude(self) -> float:
+        return self._at.magnitude
+
+    @property
+    def gradient(self) -> Floats:
+        return self._at.gradient
+
+    @property
+    def information(self) -> tuple[float, Floats]:
+        diagonal = self._at.information
+        return diagonal[: self._rows].sum(), diagonal[self._rows :]
+
+    @lazy
+    def _compressed(self) -> Floats:
+        """Where the Hessian in eta is diagonal, its product with ones is that diagonal."""
+        count = len(self._inputs) - self._rows
+        directions = np.zeros((len(self._inputs), 1 + count))
+        directions[: self._rows, 0], directions[self._rows :, 1:] = 1.0, np.eye(count)
+        return self.hessian_times(directions)
+
+    @property
+    def curvature(self) -> Any:
+        return np.maximum(self._compressed[: self._rows, 0], 0.0) if self._tape[2] else None
+
+    @property
+    def border(self) -> Floats:
+        """The Hessian's columns for the variables."""
+        return self._compressed[:, 1:]
+
+
+RowTerms = Any  # either of the two

@@ -1,0 +1,189 @@
+"""Affine CVXPY expressions as sparse matrices. Entries are always listed row by row."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.atoms.affine import add_expr, binary_operators, hstack, index, promote, vstack, wraps
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.concatenate import Concatenate
+from cvxpy.atoms.affine.diag import diag_mat, diag_vec
+from cvxpy.atoms.affine.unary_operators import NegExpression
+from scipy import sparse
+
+from hal_cvx._model._common import Expression, Floats, Ints
+
+# These only copy entries, so applying one to the entries' numbers shows where each goes.
+COPYING = (
+    *(index.index, index.special_index, cp.reshape, cp.transpose, promote.Promote, wraps.Wrap),
+    *(hstack.Hstack, vstack.Vstack, Concatenate, cp.broadcast_to, cp.upper_tri, diag_mat, diag_vec),
+)
+
+
+class NoRule(Exception):
+    """The fast route cannot read part of a model. The message names that part."""
+
+
+class Affine(NamedTuple):
+    """``matrix @ inputs + constant``."""
+
+    matrix: Any
+    constant: Floats
+
+    @classmethod
+    def stack(cls, parts: Sequence["Affine"]) -> "Affine":
+        if len(parts) == 1:
+            return parts[0]
+        matrix = sparse.vstack([part.matrix for part in parts], format="csr")
+        return cls(matrix, np.concatenate([part.constant for part in parts]))
+
+    def take(self, rows: Ints) -> "Affine":
+        if np.array_equal(rows, np.arange(len(self.constant))):
+            return self
+        return Affine(self.matrix[rows], self.constant[rows])
+
+    def scaled(self, factors: Floats) -> "Affine":
+        matrix = self.matrix.copy()
+        matrix.data = matrix.data * factors.repeat(np.diff(matrix.indptr))
+        return Affine(matrix, self.constant * factors)
+
+    def mapped(self, matrix: Any) -> "Affine":
+        return Affine(sparse.csr_array(matrix @ self.matrix), matrix @ self.constant)
+
+
+def value_of(node: Expression, leaves: Mapping[int, Any] | None = None) -> Any:
+    """An expression's value, with those of some leaves given by their ids.
+
+    Unlike ``node.value`` it changes no leaf, and is right after ``upper_tri``, which is flat.
+    """
+    if node.args:
+        value = node.numeric([value_of(arg, leaves) for arg in node.args])
+    else:
+        value = (leaves or {}).get(getattr(node, "id", None))  # type: ignore[arg-type]
+        value = node.value if value is None else value
+    return value if sparse.issparse(value) else np.reshape(value, node.shape, order="F")
+
+
+def flat(value: Any, shape: tuple[int, ...]) -> Floats:
+    dense = value.toarray() if sparse.issparse(value) else value
+    return np.broadcast_to(np.asarray(dense, dtype=float), shape).ravel()
+
+
+def numbered(node: Expression) -> Ints:
+    return np.arange(node.size).reshape(node.shape)
+
+
+def attribute_constraints(variables: Iterable[Any], stand_ins: Iterable[Expression]) -> list[Any]:
+    """What attributes such as ``nonneg=True`` demand, of an expression in each variable's place."""
+    listed = []
+    for variable, value in zip(variables, stand_ins, strict=True):
+        for name, setting in variable.attributes.items():
+            if setting is None or setting is False:
+                continue
+            if name in ("nonneg", "pos", "nonpos", "neg"):
+                listed.append(value >= 0 if name in ("nonneg", "pos") else value <= 0)
+            elif name == "bounds":
+                listed += [value >= setting[0], value <= setting[1]]
+            else:
+                raise NoRule(f"no rule for a variable with the attribute {name}")
+    return listed
+
+
+class AffineReader:
+    """Reads expressions in terms of ``width`` inputs, the first of which are these variables."""
+
+    def __init__(self, variables: Sequence[Any], width: int) -> None:
+        self.width, self.used = width, 0
+        self._known = {id(variable): self.new_inputs(variable.size) for variable in variables}
+
+    def new_inputs(self, count: int) -> Affine:
+        steps, self.used = np.arange(count + 1), self.used + count
+        layout = (np.ones(count), steps[:-1] + self.used - count, steps)
+        return Affine(sparse.csr_array(layout, shape=(count, self.width)), np.zeros(count))
+
+    def read(self, node: Expression, shape: tuple[int, ...] | None = None) -> Affine:
+        """The node's entries, broadcast to a shape if one is given."""
+        if id(node) not in self._known:
+            self._known[id(node)] = self._read(node) if node.variables() else self._constant(node)
+        if shape is None or shape == node.shape:
+            return self._known[id(node)]
+        return self._known[id(node)].take(np.broadcast_to(numbered(node), shape).ravel())
+
+    def _constant(self, node: Expression) -> Affine:
+        return Affine(sparse.csr_array((node.size, self.width)), flat(value_of(node), node.shape))
+
+    def _read(self, node: Expression) -> Affine:
+        if not node.args:
+            raise NoRule(f"no rule for the variable {node.name()}, which is not an unknown")
+        if not isinstance(node, AffAtom) or node.is_complex():
+            raise NoRule(f"no rule for the atom {type(node).__name__}")
+        if isinstance(node, COPYING):
+            return self._copied(node)
+        if isinstance(node, add_expr.AddExpression):
+            parts = [self.read(arg, node.shape) for arg in node.args]
+            matrices = [part.matrix for part in parts if part.matrix.nnz] or [parts[0].matrix]
+            constant = np.sum([part.constant for part in parts], axis=0)
+            return Affine(sum(matrices[1:], matrices[0]), constant)
+        if isinstance(node, NegExpression):
+            return self.read(node.args[0]).scaled(np.full(node.size, -1.0))
+        if isinstance(node, cp.Sum):
+            (arg,) = node.args
+            totals = np.arange(node.size).reshape(
+                np.sum(numbered(arg), node.axis, keepdims=True).shape
+            )
+            entries = (
+                np.ones(arg.size),
+                (np.broadcast_to(totals, arg.shape).ravel(), np.arange(arg.size)),
+            )
+            return self.read(arg).mapped(sparse.csr_array(entries, shape=(node.size, arg.size)))
+        if isinstance(node, binary_operators.BinaryOperator) and all(a.ndim < 3 for a in node.args):
+            return self._product(node)
+        return self._by_cvxpy(node)
+
+    def _copied(self, node: Expression) -> Affine:
+        starts = np.cumsum([1, *(arg.size for arg in node.args)])
+        codes = node.numeric([numbered(arg) + k for arg, k in zip(node.args, starts, strict=False)])
+        codes = np.reshape(codes, node.shape, order="F").ravel().astype(np.intp)
+        copied = Affine.stack([self.read(arg) for arg in node.args]).take(np.maximum(codes - 1, 0))
+        return copied if codes.all() else copied.scaled(np.sign(codes))
+
+    def _product(self, node: Expression) -> Affine:
+        left, right = node.args
+        factor, other = (right, left) if left.variables() else (left, right)
+        value = value_of(factor)
+        if isinstance(node, binary_operators.DivExpression):
+            return self.read(other, node.shape).scaled(1 / flat(value, node.shape))
+        if isinstance(node, cp.multiply) or not (left.ndim and right.ndim):
+            return self.read(other, node.shape).scaled(flat(value, node.shape))
+        if factor is left:
+            matrix, count = sparse.csr_array(value.reshape(-1, left.shape[-1])), right.size
+            factors = matrix, sparse.eye_array(count // matrix.shape[1])
+        else:
+            matrix, count = sparse.csr_array(value.reshape(right.shape[0], -1).T), left.size
+            factors = sparse.eye_array(count // matrix.shape[1]), matrix
+        return self.read(other).mapped(matrix if other.ndim == 1 else sparse.kron(*factors, "csr"))
+
+    def _by_cvxpy(self, node: Expression) -> Affine:
+        """Slowly, from the gradient that CVXPY gives for this one atom."""
+        fresh = [
+            cp.Variable(arg.shape, value=np.zeros(arg.shape)) if arg.variables() else arg
+            for arg in node.args
+        ]
+        atom = node.copy(fresh)
+        gradients, matrix, constant = atom.grad, 0, flat(value_of(atom), node.shape)
+        for arg, variable in zip(node.args, fresh, strict=True):
+            if variable is not arg:
+                block = gradients[variable]
+                block = (
+                    block if sparse.issparse(block) else np.reshape(block, (arg.size, node.size))
+                )
+                block = sparse.csr_array(block.T)[_by_column(node)][:, _by_column(arg)]
+                part = self.read(arg).mapped(block)
+                matrix, constant = matrix + part.matrix, constant + part.constant
+        return Affine(matrix, constant)
+
+
+def _by_column(node: Expression) -> Ints:
+    """For each entry, its place when CVXPY lists them column by column."""
+    return np.arange(node.size).reshape(node.shape, order="F").ravel()

@@ -1,0 +1,117 @@
+"""The augmented Lagrangian: a loss's bound, with each cone constraint as a squared distance."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hal_cvx._model._common import Floats, Ints, lazy
+from hal_cvx._model._loss import Expansion
+from hal_cvx._mstep._cones import Cones
+
+
+class Duals(NamedTuple):
+    """A multiplier for each row of each block, and how far the point is from agreeing with them."""
+
+    multipliers: list[Floats]
+    gap: float  # the worst violation or lack of complementarity, relative to the row's size
+    error: float  # what that is worth in the objective
+
+
+class Augmented(Expansion):
+    """``x`` holds the loss's unknowns, and then those that only the cones have.
+
+    With ``rho`` of zero this is the plain Lagrangian, whose gradient proves a point optimal.
+    """
+
+    def __init__(
+        self, inner: Expansion, cones: Cones, x: Floats, duals: Duals, rho: float, curvature: float
+    ) -> None:
+        self.inner, self.cones, self.x, self._given = inner, cones, x, duals
+        self._rho, self.curvature, self._size = rho * curvature, curvature, len(inner.x)
+        self.kinked, self.value, self._projections = inner.kinked, inner.value, list[Any]()
+        self._relative_rho = rho
+        if rho and np.isfinite(self.value):
+            for block, before in zip(cones.blocks, duals.multipliers, strict=True):
+                projection = block.project(before + self._rho * (block.matrix @ x - block.bound))
+                after = projection.value
+                self.value += (after - before) @ (after + before) / (2 * self._rho)
+                self._projections.append(projection)
+
+    def at(self, x: Floats) -> "Augmented":
+        inner, duals = self.inner.at(x[: self._size]), self._given
+        if not self._rho:
+            moved = max(np.abs(block.matrix @ (x - self.x)).max() for block in self.cones.blocks)
+            duals = duals._replace(gap=duals.gap + moved)
+        return Augmented(inner, self.cones, x, duals, self._relative_rho, self.curvature)
+
+    def recentred(self, rho: float) -> "Augmented":
+        return Augmented(
+            self.inner.recentred(rho), self.cones, self.x, self.duals, rho, self.curvature
+        )
+
+    @lazy
+    def duals(self) -> Duals:
+        if not self._rho:
+            return self._given
+        multipliers, gap, error = [each.value for each in self._projections], 0.0, 0.0
+        for block, before, after in zip(
+            self.cones.blocks, self._given[0], multipliers, strict=True
+        ):
+            # Less this shift, the slack is in its cone and orthogonal to the new multipliers.
+            shift = np.abs(after - before) / self._rho
+            gap, error = (
+                max(gap, (shift / (1 + np.abs(block.bound))).max()),
+                error + shift @ np.abs(after),
+            )
+        return Duals(multipliers, gap, error)
+
+    @property
+    def gaps(self) -> tuple[float, float]:
+        gap, error = self.inner.gaps
+        return max(gap, self.duals.gap), error + self.duals.error
+
+    @property
+    def magnitude(self) -> float:
+        # A slack is rounded in proportion to its terms, and its multiplier makes that a cost.
+        reach = 1 + np.abs(self.x / self.cones.units).max()
+        return self.inner.magnitude + reach * sum(np.abs(m).sum() for m in self.duals.multipliers)
+
+    @lazy
+    def gradient(self) -> Floats:
+        gradient = self._padded(self.inner.gradient)
+        for block, multipliers in zip(self.cones.blocks, self.duals.multipliers, strict=True):
+            gradient += block.transpose @ multipliers
+        return gradient
+
+    @lazy
+    def noise(self) -> Floats:
+        return np.append(self.inner.noise, self.curvature**0.5 / self.cones.units[self._size :])
+
+    @lazy
+    def gradient_scale(self) -> Floats:
+        scale = self.inner.gradient_scale
+        return np.append(scale, self.noise[self._size :] * scale[0] / self.inner.noise[0])
+
+    def hessian(self, index: Ints) -> Floats:
+        hessian, own = np.zeros((len(index), len(index))), np.searchsorted(index, self._size)
+        if own:
+            hessian[:own, :own] = self.inner.hessian(index[:own])
+        for block, projection in self._active():
+            hessian += self._rho * projection.gram(block.matrix[:, index])
+        # A helper variable of a constraint with slack has no curvature at all.
+        helpers = np.arange(own, len(index))
+        hessian[helpers, helpers] += 1e-9 * self.noise[index[own:]] ** 2
+        return hessian
+
+    def hessian_times(self, direction: Floats) -> Floats:
+        product = self._padded(self.inner.hessian_times(direction[: self._size]))
+        for block, projection in self._active():
+            product += self._rho * (block.transpose @ projection.times(block.matrix @ direction))
+        return product
+
+    def _active(self) -> list[Any]:
+        pairs = zip(self.cones.blocks, self._projections, strict=False)
+        return [(block, projection) for block, projection in pairs if projection.active]
+
+    def _padded(self, values: Floats) -> Floats:
+        return np.append(values, np.zeros(len(self.x) - self._size))

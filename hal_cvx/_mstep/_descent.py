@@ -1,0 +1,120 @@
+"""Proximal Newton steps on a working set, for a smooth function plus the penalty."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hal_cvx._model._common import Floats, Ints
+from hal_cvx._model._loss import Expansion
+from hal_cvx._model._memory import require_memory
+from hal_cvx._mstep._active_set import ROUNDING_FLOOR, Quadratic, minimise
+from hal_cvx._mstep._conjugate import conjugate_step
+from hal_cvx._mstep._penalty import Penalty
+
+_LARGEST_SMOOTH_MATRIX = 500  # a larger Newton system without kinks goes to conjugate gradients
+_LEAST_DAMPING = 1e-6  # as a share of the usual curvature
+
+
+class Optimality(NamedTuple):
+    gradient: Floats  # of the smooth part, the ridge included
+    scale: Floats  # against which a slope counts as small
+    gaps: Floats  # each entry's distance from optimal, on that scale
+
+
+def optimality(bound: Expansion, penalty: Penalty) -> Optimality:
+    x, scale = bound.x, bound.gradient_scale
+    if (ceiling := bound.gradient_ceiling()) is None:
+        gradient = bound.gradient
+    else:  # safe screening: a zero whose gradient cannot reach its weight stays a zero
+        gradient = bound.gradient_on((~penalty.holds_at_zero(ceiling, x)).nonzero()[0])
+    if penalty.ridge is not None:
+        gradient, scale = gradient + penalty.ridge * x, scale + np.sqrt(penalty.ridge)
+    return Optimality(gradient, scale, np.abs(penalty.steepest(gradient, x)) / scale)
+
+
+def descend(bound: Expansion, penalty: Penalty, tol: float, most: int = 200) -> Expansion | None:
+    """The expansion at a point where the optimality conditions hold, or None if none is reached.
+
+    Where a step proves too long, the next ones are damped, as Levenberg and Marquardt's are.
+    """
+    previous, damping = np.inf, 1e-3 if bound.kinked else 0.0
+    for _ in range(most):
+        here = optimality(bound, penalty)
+        residual = here.gaps.max()
+        if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and not damping):
+            return bound
+        if not np.isfinite(residual):
+            return None
+        target, previous = _target(bound, penalty, here, damping, tol), residual
+        if target is not None and bound.exact:
+            bound, damping = bound.at(target), 0.0
+        elif target is not None and (found := _line_search(bound, target, here.gradient, penalty)):
+            bound, fraction = found
+            damping = damping / 30 if fraction == 1 else max(damping, _LEAST_DAMPING) / fraction
+            damping = min(damping, 1.0) if damping >= _LEAST_DAMPING else 0.0
+        elif damping < 1:
+            damping = min(max(1e3 * damping, _LEAST_DAMPING), 1.0)
+        else:
+            return bound if target is not None and residual <= ROUNDING_FLOOR else None
+    return None
+
+
+def _working_set(x: Floats, penalty: Penalty, gaps: Floats) -> Ints:
+    """The non-zero cells, and as many again of those that are furthest from optimal."""
+    chosen, groups = x != 0, penalty.groups
+    waiting = np.where(chosen, 0.0, gaps)
+    room = max(10, int(np.count_nonzero(chosen)))
+    if np.count_nonzero(waiting) > room:
+        penalised = penalty.l1 if groups is None else penalty.l1 + groups.weights
+        waiting[(waiting < np.partition(waiting, -room)[-room]) & (penalised > 0)] = 0.0
+    chosen |= waiting > 0
+    return (chosen if groups is None else groups.total(chosen * 1.0)).nonzero()[0]
+
+
+def _target(
+    bound: Expansion, penalty: Penalty, here: Optimality, damping: float, tol: float
+) -> Floats | None:
+    """The minimiser of the quadratic model on the working set."""
+    index = _working_set(bound.x, penalty, here.gaps)
+    kinks, added = penalty.kinks_on(index), damping * bound.noise[index] ** 2 if damping else None
+    if penalty.ridge is not None:
+        added = penalty.ridge[index] + (0.0 if added is None else added)
+    smooth = kinks.groups is None and not kinks.stops_at_zero().any()
+    found: Floats | None
+    if smooth and len(index) > _LARGEST_SMOOTH_MATRIX:
+        found = conjugate_step(bound, index, here.gradient[index], added)
+    else:
+        if len(index) > 1000:
+            reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
+            require_memory(24 * len(index) ** 2, reason)
+        hessian = bound.hessian(index)
+        if added is not None:
+            hessian[np.diag_indices_from(hessian)] += added
+        model = Quadratic(hessian, here.gradient[index], bound.x[index], kinks, here.scale[index])
+        found = minimise(model, tol / 2)
+    if found is None:
+        return None
+    target = bound.x.copy()
+    target[index] = found
+    return target
+
+
+def _line_search(
+    bound: Expansion, target: Floats, gradient: Floats, penalty: Penalty
+) -> tuple[Expansion, float] | None:
+    """Shorten the step until the objective falls enough, by Armijo's rule."""
+    x, step, before = bound.x, target - bound.x, penalty.value(bound.x)
+    promised = gradient @ step + penalty.value(target) - before
+    if penalty.ridge is not None:  # its linear part is in the gradient already
+        promised -= penalty.ridge @ (step * (x + target)) / 2
+    current, fraction = bound.value + before, 1.0
+    rounding = 1e-13 * (bound.magnitude + before)
+    for _ in range(40):
+        trial = bound.at(target if fraction == 1 else x + fraction * step)
+        rise = trial.value + penalty.value(trial.x) - current
+        if rise < rounding + 1e-4 * fraction * promised:
+            return trial, fraction
+        # To the minimum of the parabola through what is known, within reason.
+        excess = rise - fraction * promised
+        fraction *= min(max(-fraction * promised / excess / 2, 0.1), 0.5) if excess > 0 else 0.5
+    return None

@@ -1,0 +1,116 @@
+"""The nearest point of each kind of cone, and the Jacobian of that map."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpotrf, dsyevd
+
+from hal_cvx._model._common import Floats, Ints, Mask
+
+
+class Orthant:
+    """Entries that may not be negative, apart from those that are ``free``."""
+
+    def __init__(self, point: Floats, free: Mask) -> None:
+        self._kept = free | (point > 0)
+        self.value, self.active = point * self._kept, bool(self._kept.any())
+
+    def times(self, direction: Floats) -> Floats:
+        return direction * self._kept
+
+    def gram(self, columns: Any) -> Floats:
+        """``columns.T @ jacobian @ columns``, for sparse columns."""
+        if columns.shape[0] * columns.shape[1] > 100_000:
+            return (columns.T @ (sparse.diags_array(self._kept * 1.0) @ columns)).toarray()
+        rows = columns.toarray()[self._kept]
+        return rows.T @ rows
+
+
+class SecondOrder:
+    """Cones ``norm(w) <= t`` of one size, each listed as ``t`` and then ``w``."""
+
+    def __init__(self, point: Floats, size: int) -> None:
+        cones = point.reshape(-1, size)
+        length = np.maximum(np.linalg.norm(cones[:, 1:], axis=1, keepdims=True), 1e-300)
+        # The point has the eigenvalues t + length and t - length, along these two axes.
+        self._axes = [
+            np.hstack([np.ones_like(length), sign * cones[:, 1:] / length]) / 2**0.5
+            for sign in (1, -1)
+        ]
+        values = [cones[:, :1] + length, cones[:, :1] - length]
+        high, low = (np.maximum(each, 0.0) for each in values)
+        self.value = ((high * self._axes[0] + low * self._axes[1]) / 2**0.5).ravel()
+        self._across = np.where(low > 0, 1.0, np.minimum(high / (2 * length), 1.0))
+        self._along = [(each > 0) - self._across for each in values]
+        self.active = bool(high.any())
+
+    def times(self, direction: Floats) -> Floats:
+        cones = direction.reshape(*self._axes[0].shape, -1)
+        product = self._across[..., None] * cones
+        for axis, factor in zip(self._axes, self._along, strict=True):
+            product += (factor * axis)[..., None] * np.einsum("ij,ijk->ik", axis, cones)[:, None]
+        return product.reshape(direction.shape)
+
+    def gram(self, columns: Any) -> Floats:
+        spread = sparse.diags_array(self._across.repeat(self._axes[0].shape[1]))
+        product, count = (columns.T @ (spread @ columns)).toarray(), len(self._across)
+        for axis, factor in zip(self._axes, self._along, strict=True):
+            layout = (axis.ravel(), np.arange(axis.size), np.arange(count + 1) * axis.shape[1])
+            along = (sparse.csr_array(layout, shape=(count, axis.size)) @ columns).toarray()
+            product += along.T @ (factor * along)
+        return product
+
+
+@lru_cache(maxsize=8)
+def triangle(order: int) -> tuple[Ints, Ints, Floats, Ints]:
+    """How SCS lists a symmetric matrix: rows, columns, factors, and each entry's place."""
+    rows, columns = np.triu_indices(order)
+    places = np.empty((order, order), np.intp)
+    places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+    return rows, columns, np.where(rows == columns, 1.0, 2**0.5), places
+
+
+class Semidefinite:
+    def __init__(self, point: Floats, order: int) -> None:
+        self._rows, self._columns, self._factors, self._places = triangle(order)
+        matrix = self._matrix(point)
+        self.active = bool(
+            dpotrf(-matrix.T, overwrite_a=1, clean=0)[1]
+        )  # far cheaper than the rest
+        self.value = np.zeros(len(point))
+        if self.active:
+            values, self._vectors, _ = dsyevd(matrix.T, overwrite_a=1)
+            positive = values[values > 0]
+            self._top = self._vectors[:, order - len(positive) :]
+            self.value = self._listed((self._top * positive) @ self._top.T)
+            # Divided differences of max(., 0). A pair of opposite signs stands for its mirror too.
+            self._ratios = np.ones((order, len(positive)))
+            below = values[: order - len(positive), None]
+            self._ratios[: len(below)] = 2 * positive / (positive - below)
+
+    def times(self, direction: Floats) -> Floats:
+        turned = self._vectors.T @ (self._matrix(direction) @ self._top)
+        half = self._vectors @ (self._ratios * turned) @ self._top.T
+        return self._listed(half + half.T) / 2
+
+    def gram(self, columns: Any) -> Floats:
+        (order, rank), count, entries = self._top.shape, columns.shape[1], columns.tocoo()
+        # Each entry of a column adds two outer products of rows of the eigenvectors.
+        first, second = self._rows[entries.row], self._columns[entries.row]
+        sizes = (entries.data * self._factors[entries.row] / 2)[:, None]
+        left = np.stack([self._vectors[first] * sizes, self._vectors[second] * sizes], axis=2)
+        right = np.stack([self._top[second], self._top[first]], axis=1)
+        turned = (left @ right).reshape(len(sizes), order * rank)
+        if not np.array_equal(entries.col, np.arange(count)):
+            layout = (np.ones(len(sizes)), (entries.col, np.arange(len(sizes))))
+            turned = sparse.csr_array(layout, shape=(count, len(sizes))) @ turned
+        turned *= np.sqrt(self._ratios).ravel()
+        return turned @ turned.T
+
+    def _matrix(self, listed: Floats) -> Floats:
+        return (listed / self._factors)[self._places]
+
+    def _listed(self, matrix: Floats) -> Floats:
+        return matrix[self._rows, self._columns] * self._factors
