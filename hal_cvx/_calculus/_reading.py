@@ -14,7 +14,7 @@ from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
 from hal_cvx._calculus import _rules as rules
-from hal_cvx._calculus._kinks import ABSOLUTE, MAXIMUM, NORM, Kink
+from hal_cvx._calculus._kinks import ABSOLUTE, MAXIMUM, NORM, POSITIVE, Kink
 from hal_cvx._model._affine import COPYING, Affine, AffineReader, NoRule, flat, numbered, value_of
 from hal_cvx._model._common import Expression, Ints
 from hal_cvx._model._convexity import walk
@@ -162,9 +162,15 @@ class Reader(AffineReader):
             self._hidden.add(id(node))
 
     def _elementwise(self, rule: rules.Rule | Kink, node: Expression) -> Affine:
+        arguments, rest = [self.read(arg, node.shape) for arg in node.args], None
+        if rule is MAXIMUM and len(arguments) == 2:  # max(a, b) = b + pos(a - b), which is cheaper
+            rest, first = sorted(arguments, key=lambda each: each.matrix.nnz)
+            rule, arguments = POSITIVE, [first.plus(rest.scaled(np.full(node.size, -1.0)))]
         if isinstance(rule, Kink) and id(node) in self._hidden:
             rule = rule.exact
-        return self._atom(rule, [self.read(arg, node.shape) for arg in node.args])
+        return (
+            self._atom(rule, arguments) if rest is None else self._atom(rule, arguments).plus(rest)
+        )
 
     def _atom(self, rule: rules.Rule | Kink, arguments: list[Affine], size: int = 0) -> Affine:
         size = size or len(arguments[0].constant)

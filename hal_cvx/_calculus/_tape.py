@@ -12,6 +12,8 @@ from hal_cvx._calculus._rules import Local
 from hal_cvx._model._affine import Affine, flat, value_of
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, lazy
 
+_SIZES_TO_A_UNIT = 10.0  # makes a gap about as telling as a gradient's residual of the same size
+
 
 class _Layer(NamedTuple):
     """Atoms that do not depend on each other, so that one product gives all their arguments."""
@@ -160,7 +162,7 @@ class Evaluation:
             exact = atom.rule.exact(u).value
             gaps = exact - (self._locals[number].slopes * u).sum(axis=0)
             gaps = np.maximum(gaps - 1e-15 * len(u) * np.abs(exact), 0.0)  # less their rounding
-            worst = max(worst, gaps.max() / self._sizes[number])
+            worst = max(worst, gaps.max() / self._sizes[number] / _SIZES_TO_A_UNIT)
             total += np.abs(self._adjoints[atom.output]) @ gaps
         return worst, total
 

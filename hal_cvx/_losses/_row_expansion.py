@@ -20,6 +20,8 @@ class RowExpansion(Expansion):
         self._rows, self._width = design.shape
         self.value, self.exact, self.kinked = terms.value, terms.exact, terms.kinked
         self._reference = None if earlier is None else earlier._last_full_gradient()
+        if self.kinked and earlier is not None and earlier.terms.bound is terms.bound:
+            self._information = earlier._information  # it hardly depends on the point
 
     def at(self, x: Floats) -> "RowExpansion":
         linear = self._design.times(x[: self._width])

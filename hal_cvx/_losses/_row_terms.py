@@ -115,6 +115,8 @@ class FromExpression:
 
     @property
     def information(self) -> tuple[float, Floats]:
+        if self._tape[2] and not self.kinked:
+            return self.curvature.sum(), self.border[self._rows :].diagonal()
         diagonal = self._at.information
         return diagonal[: self._rows].sum(), diagonal[self._rows :]
 
@@ -126,7 +128,7 @@ class FromExpression:
         directions[: self._rows, 0], directions[self._rows :, 1:] = 1.0, np.eye(count)
         return self.hessian_times(directions)
 
-    @property
+    @lazy
     def curvature(self) -> Any:
         return np.maximum(self._compressed[: self._rows, 0], 0.0) if self._tape[2] else None
 

@@ -1,6 +1,7 @@
 """Affine CVXPY expressions as sparse matrices. Entries are always listed row by row."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -42,6 +43,10 @@ class Affine(NamedTuple):
         if np.array_equal(rows, np.arange(len(self.constant))):
             return self
         return Affine(self.matrix[rows], self.constant[rows])
+
+    def plus(self, other: "Affine") -> "Affine":
+        matrix = self.matrix + other.matrix if other.matrix.nnz else self.matrix
+        return Affine(matrix, self.constant + other.constant)
 
     def scaled(self, factors: Floats) -> "Affine":
         matrix = self.matrix.copy()
@@ -121,10 +126,7 @@ class AffineReader:
         if isinstance(node, COPYING):
             return self._copied(node)
         if isinstance(node, add_expr.AddExpression):
-            parts = [self.read(arg, node.shape) for arg in node.args]
-            matrices = [part.matrix for part in parts if part.matrix.nnz] or [parts[0].matrix]
-            constant = np.sum([part.constant for part in parts], axis=0)
-            return Affine(sum(matrices[1:], matrices[0]), constant)
+            return reduce(Affine.plus, [self.read(arg, node.shape) for arg in node.args])
         if isinstance(node, NegExpression):
             return self.read(node.args[0]).scaled(np.full(node.size, -1.0))
         if isinstance(node, cp.Sum):
@@ -171,7 +173,8 @@ class AffineReader:
             for arg in node.args
         ]
         atom = node.copy(fresh)
-        gradients, matrix, constant = atom.grad, 0, flat(value_of(atom), node.shape)
+        gradients = atom.grad
+        total = Affine(sparse.csr_array((node.size, self.width)), flat(value_of(atom), node.shape))
         for arg, variable in zip(node.args, fresh, strict=True):
             if variable is not arg:
                 block = gradients[variable]
@@ -179,9 +182,8 @@ class AffineReader:
                     block if sparse.issparse(block) else np.reshape(block, (arg.size, node.size))
                 )
                 block = sparse.csr_array(block.T)[_by_column(node)][:, _by_column(arg)]
-                part = self.read(arg).mapped(block)
-                matrix, constant = matrix + part.matrix, constant + part.constant
-        return Affine(matrix, constant)
+                total = total.plus(self.read(arg).mapped(block))
+        return total
 
 
 def _by_column(node: Expression) -> Ints:

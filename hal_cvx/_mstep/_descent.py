@@ -37,7 +37,7 @@ def descend(bound: Expansion, penalty: Penalty, tol: float, most: int = 200) -> 
 
     Where a step proves too long, the next ones are damped, as Levenberg and Marquardt's are.
     """
-    previous, damping = np.inf, 1e-3 if bound.kinked else 0.0
+    previous, damping = np.inf, 0.0
     for _ in range(most):
         here = optimality(bound, penalty)
         residual = here.gaps.max()

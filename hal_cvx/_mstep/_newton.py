@@ -19,7 +19,7 @@ from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._step import Solution
 
 _LARGEST_DENSE_START = 64
-_FIRST_RHO, _GROWTH, _LARGEST_RHO = 10.0, 6.0, 1e9
+_GROWTH, _LARGEST_RHO = 6.0, 1e9
 _MOST_UPDATES = 40
 
 
@@ -113,7 +113,12 @@ class NewtonStep:
         """Minimise a smoothed bound, move its multipliers to where they point, and repeat."""
         if not (bound.kinked or isinstance(bound, Augmented)):
             return descend(bound, penalty, tol, most)
-        rho, gap = _FIRST_RHO, np.inf
+        here, gap = optimality(bound, penalty), np.inf
+        if max(here.gaps.max(), bound.gaps[0]) <= tol:
+            return bound
+        # Smooth over about the distance that is left to go, which is in standard errors.
+        distance = float(np.max(here.gaps * here.scale / bound.noise)) + 1e-12
+        rho = min(max(2 * min(self._loss.n_samples, 1e3) ** 0.5 / distance, 1.0), 1e5)
         for _ in range(_MOST_UPDATES):
             found = descend(bound.recentred(rho), penalty, tol, most)
             if found is None:

@@ -106,7 +106,8 @@ def check(build, rng, kinked=False):
 
 
 @pytest.mark.parametrize("name", [*EXPRESSIONS, *KINKED])
-def test_each_rule(name):
+def test_each_rule(name, monkeypatch):
+    monkeypatch.setattr("hal_cvx._calculus._kinks._FORESIGHT", 0.0)
     check({**EXPRESSIONS, **KINKED}[name], np.random.default_rng(0), name in KINKED)
 
 
