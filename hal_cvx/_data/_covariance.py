@@ -57,6 +57,7 @@ class CovarianceData:
     penalize_diagonal: bool
     matrix: Floats | None = None
     weight: Floats | None = None
+    repair_distance: float = 0.0
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> "CovarianceData":
         assert self.matrix is not None and self.weight is not None

@@ -114,16 +114,45 @@ class Source:
 
     def column(self, position: int) -> Column:
         """The checked column at this position. One-dimensional input has only column 0."""
-        data, place = self.data, self.place(position)
+        return _read_column(self._cells(position), self.place(position))
+
+    def _cells(self, position: int) -> Any:
+        data = self.data
         if isinstance(data, pd.DataFrame | nw.DataFrame):
-            data = self._series[position]
-        elif self.labels is not None:
+            return self._series[position]
+        if self.labels is not None:
             data = data[self.labels[position]]
         elif len(self.shape) == 2:
             data = data[:, position]
-        if isinstance(data, np.ndarray):
-            return Column(plain_values(data.reshape(self.shape[:1] or 1), place), place)
-        return _read_series(data, place)
+        return data.reshape(self.shape[:1] or 1) if isinstance(data, np.ndarray) else data
+
+
+class SourceWithGaps(Source):
+    """Numeric input in which a missing value of any kind is read as NaN."""
+
+    def column(self, position: int) -> Column:
+        cells, place = self._cells(position), self.place(position)
+        if isinstance(cells, nw.Series):
+            missing = cells.is_null().to_numpy()
+            missing = missing | (cells.dtype.is_float() and np.isnan(cells.to_numpy()))
+        elif isinstance(cells, np.ndarray):
+            missing = np.ma.getmaskarray(cells) | pd.isna(np.asarray(cells))
+        else:
+            missing = np.asarray(cells.isna())
+            if cells.dtype.kind == "f":  # an Arrow column can hold NaN beside its nulls
+                missing = np.isnan(cells.to_numpy(dtype=float, na_value=np.nan))
+        values, kept = np.full(len(missing), np.nan), np.flatnonzero(~missing)
+        if len(kept):
+            seen = cells.iloc[kept] if isinstance(cells, pd.Series) else cells[kept]
+            column = _read_column(seen, place._replace(kept=kept))
+            values[kept] = column.numbers("This model takes only numeric columns.")
+        return Column(values, place)
+
+
+def _read_column(cells: Any, place: Place) -> Column:
+    if isinstance(cells, np.ndarray):
+        return Column(plain_values(cells, place), place)
+    return _read_series(cells, place)
 
 
 def _open(data: Any, name: str) -> Any:

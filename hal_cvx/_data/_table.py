@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hal_cvx._data._frames import Source
+from hal_cvx._data._frames import Source, SourceWithGaps
 from hal_cvx._data._levels import Levels, encode, learn_levels, owners
 from hal_cvx._data._values import (
     as_floats,
@@ -185,8 +185,13 @@ def check_matrix(matrix: Any, source: Source, owner: Any, *, allow_tiny: bool) -
     """Raise unless the squares of every column can be summed in floating point."""
     if isinstance(matrix, np.ndarray):
         for k in out_of_range(sums_of_squares(matrix)):
-            if matrix[:, k].any():
-                check_magnitude(matrix[:, k], source.place(int(owner[k])), allow_tiny=allow_tiny)
+            values = matrix[:, k]
+            if isinstance(source, SourceWithGaps):
+                values = np.where(np.isnan(values), 0.0, values)
+                if not len(out_of_range(sums_of_squares(values[:, None]))):
+                    continue
+            if values.any():
+                check_magnitude(values, source.place(int(owner[k])), allow_tiny=allow_tiny)
         return
     filled = np.diff(matrix.indptr).nonzero()[0]
     with np.errstate(all="ignore"):

@@ -13,6 +13,7 @@ import pandas as pd
 
 from hal_cvx._model._common import Floats, Ints, Mask
 
+MISSING = "a missing value (NaN, None or NA)"
 _NUMBER_TEXT = re.compile(r"[-+(\u2212]?[$€£]? ?-?[.,]?\d[\d.,'\s]*([eE][-+]?\d+)?[%$€£)]?")
 _DATE_TEXT = re.compile(
     r"(\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?)([T ]\d.*)?|\d\d?:\d\d(:[\d.]+)?"
@@ -26,8 +27,10 @@ class Place(NamedTuple):
     name: str
     row_labels: Any = None
     first_row: int = 0  # of a block within a taller array
+    kept: Ints | None = None  # the rows that positions count, if others were left out
 
     def row(self, position: int) -> str:
+        position = position if self.kept is None else int(self.kept[position])
         if self.row_labels is not None:
             label = self.row_labels[position : position + 1].tolist()[0]
             if str(label) != str(position):
@@ -39,8 +42,7 @@ class Place(NamedTuple):
 
     def refuse_missing(self, missing: Mask) -> None:
         if missing.any():
-            what = "a missing value (NaN, None or NA)"
-            raise self.error(what, first(missing), "Drop those rows or impute them.")
+            raise self.error(MISSING, first(missing), "Drop those rows or impute them.")
 
     def time_error(self, position: int = 0) -> ValueError:
         """The error for dates, times and durations, whose unit and origin we cannot guess."""

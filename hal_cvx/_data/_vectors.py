@@ -1,6 +1,7 @@
 """Read what comes with `X` (target, labels, weights, offset) or replaces it (a covariance)."""
 
 import warnings
+from collections.abc import Callable
 from numbers import Real
 from typing import Any, Protocol
 
@@ -11,6 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 from hal_cvx._data._frames import Source
 from hal_cvx._data._table import Table, check_matrix, open_matrix
 from hal_cvx._data._values import first, warn_of_spellings
+from hal_cvx._em._result import warn
 from hal_cvx._model._common import Floats, Ints
 
 NO_WEIGHT = "sample_weight is zero in every row. At least one must be positive."
@@ -94,8 +96,13 @@ def read_offset(offset: Any, table: HasRows, width: int | None = None) -> Floats
     return read_numbers(source, allow_tiny=True)
 
 
-def read_covariance(S: Any, n_samples: Any) -> Table:
-    """Read a covariance matrix. The table holds an exactly symmetric copy."""
+def read_covariance(
+    S: Any, n_samples: Any, usable: Callable[[Floats], bool] = lambda matrix: False
+) -> Table:
+    """Read a covariance matrix. The table holds an exactly symmetric copy.
+
+    An indefinite one is refused, unless its diagonal is positive and `usable` accepts it.
+    """
     is_number = isinstance(n_samples, Real) and not isinstance(n_samples, bool)
     if not is_number or not 0 < float(n_samples) < np.inf:
         raise ValueError(f"n_samples must be a positive number, not {n_samples!r}.")
@@ -113,11 +120,24 @@ def read_covariance(S: Any, n_samples: Any) -> Table:
                 f"The row labels of S must match its columns, but row {j} is {rows[j]!r} and "
                 f"column {j} is {source.labels[j]!r}."
             )
-    matrix = _symmetric_semidefinite(read_numbers(source, allow_tiny=True), source)
+    matrix = _symmetric_semidefinite(read_numbers(source, allow_tiny=True), source, usable)
     return Table.of(matrix, names)
 
 
-def _symmetric_semidefinite(S: Floats, source: Source) -> Floats:
+def warn_if_covariance(matrix: Floats) -> None:
+    """Rows of data are almost never square and symmetric, with a positive diagonal."""
+    if not (1 < len(matrix) == matrix.shape[1] and (matrix.diagonal() > 0).all()):
+        return
+    scaled = matrix / np.outer(*[np.sqrt(matrix.diagonal())] * 2)
+    if np.allclose(scaled, scaled.T, atol=1e-5, equal_nan=True):
+        warn(
+            "X is square and symmetric, like a covariance or correlation matrix, but it is read "
+            "as rows of data. To fit such a matrix, call fit_covariance(S, n_samples).",
+            UserWarning,
+        )
+
+
+def _symmetric_semidefinite(S: Floats, source: Source, usable: Callable[[Floats], bool]) -> Floats:
     """Symmetrise `S`, judging it on the correlation scale so that units do not matter."""
     with np.errstate(over="ignore"):
         single_precision = np.array_equal(S, S.astype(np.float32))
@@ -140,12 +160,22 @@ def _symmetric_semidefinite(S: Floats, source: Source) -> Floats:
         spectrum = np.linalg.eigvalsh(S / np.where(scale > 0, scale, 1))
         if spectrum[0] >= -rounding * spectrum[-1]:
             return S
+    if (S.diagonal() > 0).all():
+        if usable(S):
+            return S
+        advice = (
+            "Rounded entries or pairwise deletion of missing values can do this. Pass repair=True "
+            "to fit the nearest valid matrix, or bound the precision's eigenvalues from above."
+        )
+    else:
+        name = source.place(first(S.diagonal() <= 0)).name
+        advice = f"{name} has a variance that is not positive, and repair=True keeps variances."
     # With the largest variances first, LAPACK resolves eigenvalues far below the largest.
     order = np.argsort(-deviations)
     smallest = np.linalg.eigvalsh(S[np.ix_(order, order)])[0]
     raise ValueError(
         f"S is not a covariance: it has the negative eigenvalue {smallest:.6g}, so it is not "
-        "positive semidefinite. Rounded entries or pairwise deletion of missing values can do this."
+        f"positive semidefinite. {advice}"
     )
 
 

@@ -1,5 +1,6 @@
 """Sparse precision matrices, under any convex constraints."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,10 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from hal_cvx._data._covariance import CovarianceData, Moments
 from hal_cvx._data._dask import Tall, summarise
 from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._frames import is_dask
+from hal_cvx._data._frames import SourceWithGaps, is_dask
+from hal_cvx._data._incomplete import IncompleteData, graph_data
+from hal_cvx._data._indefinite import is_bounded, repaired
 from hal_cvx._data._table import Table, read_table
-from hal_cvx._data._vectors import read_covariance, read_weights
+from hal_cvx._data._values import MISSING
+from hal_cvx._data._vectors import read_covariance, read_weights, warn_if_covariance
 from hal_cvx._em._loop import MAX_ITER, TOL
+from hal_cvx._estimators._arguments import read_arguments, require_bool
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
@@ -25,7 +30,7 @@ class GraphicalHAL(HALEstimator):
     """A sparse precision matrix: minimise ``n/2 * (trace(S @ P) - log det P) + penalty(P)``.
 
     ``S`` is the covariance with divisor n, and ``P`` is positive definite. Each pair of variables
-    is penalised once.
+    is penalised once. With missing values, the likelihood is that of the observed ones.
 
     Parameters
     ----------
@@ -50,7 +55,9 @@ class GraphicalHAL(HALEstimator):
     support_ : ndarray of bool
         Where ``precision_`` is not zero.
     location_ : ndarray of shape (n_features,)
-        The mean; zero after `fit_covariance`.
+        The mean; zero after `fit_covariance`. With missing values it is estimated with ``P``.
+    repair_distance_ : float
+        How far ``repair=True`` moved the correlation matrix, in the Frobenius norm; otherwise 0.
     prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
         As for `HALRegressor`.
     """
@@ -58,6 +65,7 @@ class GraphicalHAL(HALEstimator):
     precision_: Floats
     partial_correlation_: Floats
     location_: Floats
+    repair_distance_: float
 
     def __init__(
         self,
@@ -89,27 +97,43 @@ class GraphicalHAL(HALEstimator):
         Parameters
         ----------
         X : array-like, data frame or Dask array of shape (n_samples, n_features)
-            A Dask array is read in one pass.
+            NaN, None, NA, null and masked cells are taken to be missing at random. A Dask array
+            is read in one pass, and must be complete.
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
         """
         return self._fit(self._read, X, y, sample_weight)
 
-    def fit_covariance(self, S: Any, n_samples: float) -> Self:
-        """Find a mode of the posterior from a covariance matrix with divisor ``n_samples``."""
-        return self._fit(self._read_covariance, S, n_samples)
+    def fit_covariance(self, S: Any, n_samples: float, *, repair: bool = False) -> Self:
+        """Find a mode of the posterior from a covariance or correlation matrix.
+
+        Parameters
+        ----------
+        S : array-like or data frame of shape (n_features, n_features)
+            With divisor ``n_samples``. It may have a negative eigenvalue only if it is repaired,
+            or if the constraints bound the problem, as a ceiling on the eigenvalues does.
+        n_samples : float
+        repair : bool, default=False
+            Fit the nearest matrix with the same diagonal whose eigenvalues are at least 0.01.
+            That floor, and ``repair_distance_``, are on the scale of correlations.
+        """
+        require_bool(repair, "repair")
+        return self._fit(self._read_covariance, S, n_samples, repair)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """The mean Gaussian log-likelihood of the rows."""
+        """The mean Gaussian log-likelihood of each row's observed values, without empty rows."""
         if is_dask(X):
             moments = _moments(self._tall_like_fit(X), sample_weight)
-        else:
-            table = self._read_like_fit(X)
-            if sparse.issparse(table.matrix):
-                raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
-            moments = Moments.of(table.matrix, read_weights(sample_weight, table))
-        return -moments.total_loss(self.precision_, self.location_) / moments.n_samples
+            return -moments.total_loss(self.precision_, self.location_) / moments.n_samples
+        table = self._read_like_fit(SourceWithGaps(X, "X"))
+        if sparse.issparse(table.matrix):
+            raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
+        data = graph_data(table.matrix, read_weights(sample_weight, table), table.names)
+        assert data.weight is not None
+        return -data.total_loss(Estimate(self.precision_, self.location_)) / float(
+            data.weight.sum()
+        )
 
     @property
     def edges_(self) -> "pd.DataFrame":
@@ -128,24 +152,41 @@ class GraphicalHAL(HALEstimator):
         )
         return edges.sort_values("partial_correlation", key=abs, ascending=False, ignore_index=True)
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # A fit that was pickled before there were repairs.
+        super().__setstate__({"repair_distance_": 0.0} | state if "precision_" in state else state)
+
     def _read(
         self, X: Any, y: Any = None, sample_weight: Any = None
-    ) -> tuple[CovarianceData, Table]:
+    ) -> tuple[CovarianceData | IncompleteData, Table]:
         if is_dask(X):
             moments = _moments(Tall.of(X), sample_weight)
             table = Table.of(moments.covariance)
             return self._data(moments, table), table
-        table = read_table(X, categorical=False, sparse=False)
+        table = read_table(SourceWithGaps(X, "X"), categorical=False, sparse=False)
+        warn_if_covariance(table.matrix)
         weight = read_weights(sample_weight, table)
-        return self._data(Moments.of(table.matrix, weight), table, table.matrix, weight), table
+        data = graph_data(table.matrix, weight, table.names, self.jeffreys, self.penalize_diagonal)
+        if isinstance(data, IncompleteData):
+            data.warn_of_unseen_pairs()
+        return data, table
 
-    def _read_covariance(self, S: Any, n_samples: float) -> tuple[CovarianceData, Table]:
-        table = read_covariance(S, n_samples)
-        moments = Moments(np.zeros(table.n_features), table.matrix, float(n_samples))
-        return self._data(moments, table), table
+    def _read_covariance(
+        self, S: Any, n_samples: float, repair: bool
+    ) -> tuple[CovarianceData, Table]:
+        constraints = read_arguments(self)[1].constraints
+        table = read_covariance(S, n_samples, lambda S: repair or is_bounded(S, constraints))
+        covariance, distance = repaired(table.matrix) if repair else (table.matrix, 0.0)
+        moments = Moments(np.zeros(table.n_features), covariance, float(n_samples))
+        return replace(self._data(moments, table), repair_distance=distance), table
 
-    def _data(self, moments: Moments, table: Table, *rows: Floats) -> CovarianceData:
-        return CovarianceData(moments, table.names, self.jeffreys, self.penalize_diagonal, *rows)
+    def _data(self, moments: Moments, table: Table) -> CovarianceData:
+        return CovarianceData(moments, table.names, self.jeffreys, self.penalize_diagonal)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         covariance, partial = _covariance_and_partial_correlation(estimate.coef)
@@ -155,11 +196,19 @@ class GraphicalHAL(HALEstimator):
             "partial_correlation_": partial,
             "support_": estimate.coef != 0,
             "location_": estimate.intercept,
+            "repair_distance_": getattr(data, "repair_distance", 0.0),
         }
 
 
 def _moments(design: Tall, sample_weight: Any) -> Moments:
-    return Moments.of_summary(summarise([design.with_weights(sample_weight)])[0])
+    try:
+        return Moments.of_summary(summarise([design.with_weights(sample_weight)])[0])
+    except ValueError as error:
+        if f"of X has {MISSING}" not in str(error):
+            raise
+        raise ValueError(
+            f"{error} Or pass X.compute(): missing values are fitted in memory, not from Dask."
+        ) from None
 
 
 def _covariance_and_partial_correlation(precision: Floats) -> tuple[Floats, Floats]:

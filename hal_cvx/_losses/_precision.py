@@ -1,6 +1,7 @@
 """The Gaussian likelihood of a precision matrix."""
 
 from collections.abc import Hashable, Sequence
+from copy import copy
 
 import cvxpy as cp
 import numpy as np
@@ -14,8 +15,8 @@ from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError, laz
 from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
-_LIGHT_RIDGE = 0.05
-_RUNAWAY = 1e4  # precision times variance: the others explain all but this share of a variable
+LIGHT_RIDGE = 0.05
+RUNAWAY = 1e4  # precision times variance: the others explain all but this share of a variable
 
 
 class PrecisionLoss(Loss):
@@ -41,6 +42,13 @@ class PrecisionLoss(Loss):
         self.units = 1 / (self._deviations[self.rows] * self._deviations[self.columns])
         self.origin = np.zeros(len(self.rows))
         self.origin[self._diagonal] = factor / n_samples / covariance.diagonal()
+
+    def with_covariance(self, covariance: Floats) -> "PrecisionLoss":
+        """The loss of another covariance, in the same units and with the same origin."""
+        other = copy(self)
+        other._covariance = covariance
+        other.linear = self.n_samples * self.share * covariance.take(self.flat)
+        return other
 
     @lazy
     def positions(self) -> Ints:
@@ -73,8 +81,8 @@ class PrecisionLoss(Loss):
     def maximum_likelihood(self) -> Floats:
         outer = np.outer(self._deviations, self._deviations)
         correlation = self._covariance / outer
-        if np.linalg.eigvalsh(correlation)[0] < 1e-8:
-            correlation = correlation + _LIGHT_RIDGE * np.eye(self.order)
+        if (smallest := np.linalg.eigvalsh(correlation)[0]) < 1e-8:
+            correlation = correlation + (LIGHT_RIDGE - smallest) * np.eye(self.order)
         return self.factor / self.n_samples * (np.linalg.inv(correlation) / outer).take(self.flat)
 
     def independent_parts(self, weights: Floats) -> list[tuple[Ints, Loss]] | None:
@@ -107,7 +115,7 @@ class PrecisionLoss(Loss):
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         inflation = self.inflation(state.x)
-        if not failed and inflation.max() < _RUNAWAY:
+        if not failed and inflation.max() < RUNAWAY:
             return
         involved = np.flatnonzero(inflation > (0 if failed else 1e-3 * inflation.max()))
         deviations = self._deviations[involved]
