@@ -12,7 +12,7 @@ from hal_cvx._mstep._step import Solution
 MAX_ITER, TOL = 500, 1e-8
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
 _FORCING = 1e-3  # the M-step's tolerance, as a share of the last residual
-_LONGEST_EXTRAPOLATION = 30.0  # in plain EM steps
+_LONGEST_EXTRAPOLATION = 30.0  # in plain EM steps, for steps that do not shrink
 
 
 @dataclass(frozen=True)
@@ -66,6 +66,7 @@ def run_em(posterior: Posterior, start: Floats | Run, limits: Limits) -> Run:
         ahead = _extrapolated(posterior, trail, current.objective)
         bounds = ahead or current
         solution, current = _iterate(posterior, bounds, tol, solution, diverges)
+        # Outside the constraints, a lower objective promises nothing: take the plain step.
         if ahead and run and not current.objective <= run.objective:
             bounds = run.end
             solution, current = _iterate(posterior, bounds, tol, run.solution, diverges)
@@ -111,7 +112,10 @@ def _ceiling(run: Run, solution: Solution) -> float:
 
 
 def _m_step_tolerance(posterior: Posterior, run: Run | None, limits: Limits, count: int) -> float:
-    """An M-step whose bounds are about to move need be only far more accurate than they are."""
+    """An M-step whose bounds are about to move need be only far more accurate than they are.
+
+    This saves Newton steps. The last M-step is the answer, so it is solved in full.
+    """
     if limits.tol == np.inf:
         return 1e-10
     finest = max(limits.tol / 10, 1e-13)
@@ -123,18 +127,15 @@ def _m_step_tolerance(posterior: Posterior, run: Run | None, limits: Limits, cou
 def _extrapolated(posterior: Posterior, trail: list[Floats], objective: float) -> EStep | None:
     """Aitken's acceleration: where EM creeps along a line, the E-step at the limit of its steps.
 
-    It is used only if the objective is lower there.
+    It saves iterations, and is used only if the objective is lower there.
     """
     if len(trail) < 3:
         return None
     x, step = trail[-1], trail[-1] - trail[-2]
     last, before = step / posterior.loss.units, (trail[-2] - trail[-3]) / posterior.loss.units
-    overlap, squared = float(last @ before), float(before @ before)
-    if overlap <= 0.05 * squared or overlap**2 < 0.98 * squared * (last @ last):
+    if (overlap := float(last @ before)) <= 0:
         return None
-    if ((x == 0) != (trail[-3] == 0)).any():
-        return None
-    rate = overlap / squared
+    rate = overlap / float(before @ before)
     length = rate / max(abs(1 - rate), 1 / _LONGEST_EXTRAPOLATION)
     # Only the M-step decides what becomes zero, so no cell may lose over half its length.
     lengths, change = posterior.cells.lengths(x), posterior.cells.lengths(step)

@@ -88,7 +88,10 @@ def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
 
 
 def ranked(posterior: Posterior, runs: list[Run]) -> list[Run]:
-    """Lowest objective first. Among equals the earlier run wins, so rounding cannot decide."""
+    """Lowest objective first. Among equals the earlier run wins, so rounding cannot decide.
+
+    A run whose objective rose comes last, as does one that owes its objective to interpolation.
+    """
 
     def flaws(run: Run) -> tuple[bool, bool]:
         return run.rose, saturated(posterior, run.x)
@@ -117,6 +120,7 @@ def _clearly_lower(run: Run, other: Run) -> bool:
 
 
 def _automatic_starts(posterior: Posterior) -> list[Any]:
+    """From the sparsest to the densest, which finds effects that correlated columns mask."""
     loss = posterior.loss
     if posterior.improper:
         return ["mle"]

@@ -64,21 +64,26 @@ def scheduled(posterior: Posterior, schedule: Tempering, limits: Limits) -> Floa
 
 
 def tempered(posterior: Posterior) -> Run:
-    """Start from a convex penalty no stronger than the noise, and tighten it in stages."""
+    """A lasso at the level of the noise, and then the prior flattened to about that strength.
+
+    A sharp prior would drop at once the real effects that the lasso has shrunk.
+    """
     origin, at_zero = posterior.loss.origin, posterior.weights_at_zero
     held = posterior.with_fixed_scale(origin)
     run = run_em(held.with_weights(np.minimum(at_zero, noise_weights(held, origin))), origin, STAGE)
     finite = np.isfinite(at_zero) & (at_zero > 0)
-    for power in (1.0, 0.5) if finite.any() else ():
-        held = posterior.with_fixed_scale(run.x)
-        excess = np.median((at_zero / noise_weights(held, run.x))[finite]) ** power
-        if excess > 1.2:
-            run = run_em(held.rescaled(excess), run, STAGE)
-    return run
+    if not finite.any():
+        return run
+    held = posterior.with_fixed_scale(run.x)
+    excess = np.median((at_zero / noise_weights(held, run.x))[finite])
+    return run_em(held.rescaled(excess), run, STAGE) if excess > 1.2 else run
 
 
 def unpenalised(posterior: Posterior, limits: Limits) -> Floats:
-    """The fit without a prior, or under a light penalty where there is none."""
+    """The fit without a prior, or under a light penalty where there is none.
+
+    The penalty is halved so that weak effects enter, and stops before the fit interpolates.
+    """
     loss, cells = posterior.loss, posterior.cells
     if isinstance(loss, HasClosedForm):
         return loss.maximum_likelihood()

@@ -17,14 +17,17 @@ from hal_cvx._tuning._modes import Point, mode
 from hal_cvx._tuning._penalties import Penalties
 
 _MOST_WAITING, _MOST_KEPT, _MOST_MOVES = 200, 500, 50
-_HEADROOM = 5  # cells beyond the densest point on the path
+_HEADROOM = 5  # cells beyond the densest point on the path, so that adding cannot saturate
 _COLLINEAR = 1e-8  # the share of a column's variance that the support must leave unexplained
 
 
 def exchange(
     penalties: Penalties, criteria: Criteria, points: list[Point], criterion: str
 ) -> Refit:
-    """The best of these fits, or a better support that exchanges reach from it or the densest."""
+    """The best of these fits, or a better support that exchanges reach from it or the densest.
+
+    The densest holds the effects that show only together, which no single move would find.
+    """
     score, cells = partial(criteria.score, criterion=criterion), penalties.free.cells
     best, densest = min((point.refit for point in points), key=score), points[-1].refit
     able = penalties.concave and penalties.sparse and cells.single and not cells.overlap
@@ -61,7 +64,7 @@ def restarted(
             scale, own = points[k].scale, points[k].refit
             x = mode(penalties.held.rescaled(scale), found.x).x
             refit = criteria.assess(x, scale, penalties)
-            # A sparser point yields only to a new best.
+            # A sparser point yields only to a new best, so that the path keeps its sparse end.
             if score(refit) < score(best if own.df < refit.df else own) - SAME_SCORE:
                 points[k], best = Point(scale, x, refit), min(best, refit, key=score)
     return points
@@ -85,7 +88,7 @@ def _proposals(penalties: Penalties, fit: Refit, charge: float) -> Iterator[Mask
     if swap and swaps[swap] > charge / 2:
         yield moved(*swap)
     if (count := np.count_nonzero(costs < charge) // 3) > 1:
-        yield moved(out=np.argsort(costs, kind="stable")[:count])
+        yield moved(out=np.argsort(costs, kind="stable")[:count])  # one refit in place of many
     if costs.min(initial=np.inf) < charge + slack:
         yield moved(out=costs.argmin())
     if swap and swaps[swap] > -slack:

@@ -97,6 +97,7 @@ def _held_out(
     (scaled, posterior), test = prepare(data.resampled(split[0])), data.resampled(split[1])
     penalties = Penalties(posterior.pilot)
     criteria = Criteria(penalties)
+    # A scale means the same here as on all rows only if the noise is measured on the same support.
     if posterior.loss.estimates_scale and penalties.sparse:
         penalties = Penalties(posterior.pilot, criteria.refit(support, posterior.loss.origin).x)
     most, totals = largest_df(penalties, "cv"), list[float]()

@@ -14,7 +14,7 @@ from hal_cvx._tuning._criteria import Criteria, Refit
 from hal_cvx._tuning._penalties import Penalties, solve
 
 RATIO = 1.2  # of one lambda to the next
-_MOST_SKIPPED = 4  # steps taken at once, over lambdas at which no cell would enter
+_MOST_SKIPPED = 4  # steps taken at once
 _LAMBDA_MIN = 1e-3
 
 
@@ -66,12 +66,13 @@ def modes_along_path(
         yield Point(scale, neighbour.x, criteria.assess(neighbour.x, scale, penalties))
         if not penalties.candidates.any():
             return
+        # Lambdas at which no cell would enter only repeat this support, so skip them.
         steps = np.ceil(np.log(lam / np.clip(entry, 1e-9 * lam, lam)) / np.log(ratio))
         lam, first = lam / ratio ** np.clip(steps, 1, _MOST_SKIPPED), False
 
 
 def mode(posterior: Posterior, start: Floats | Run) -> Run:
-    """A loose solve that does not stop at a tie between identical columns."""
+    """A loose solve that does not stop at a tie between identical columns, and count both."""
     run = solve(posterior, start)
     if not posterior.priors[0].convex and (nudged := untied(posterior, run.x)) is not None:
         return solve(posterior, nudged)

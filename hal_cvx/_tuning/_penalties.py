@@ -41,10 +41,8 @@ class Penalties:
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
         self.relative, self.power, at_zero = _read_prior(term)
         # The prior's slope at one standard error, taking each block to be at zero.
-        factor = slopes = at_zero * self._q * self.noise ** (1 - self._q)
-        if self.concave:
-            largest_z = np.sqrt(2 * np.log(self.candidates.sum() + 1)) + 1
-            factor = self.noise * (1 + (np.sqrt(sizes) - 1) / largest_z) * self.relative
+        slopes = at_zero * self._q * self.noise ** (1 - self._q)
+        factor = self.noise * self.relative if self.concave else slopes
         self.penalty_factor, self._unit = np.where(self.optional, factor, 0.0), 1.0
         if (some := self.candidates).any():
             self.penalty_factor /= np.min(factor[some] / (self.noise * self.relative)[some])

@@ -1,6 +1,5 @@
 """Releasing the noise scale that a path held, without losing the fit that was chosen."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,17 +13,20 @@ from hal_cvx._tuning._penalties import Penalties
 _STRONGER, _MOST_TRIES = 0.96, 4  # in all, less than one step of the path
 
 
-def curvature(posterior: Posterior, x: Floats) -> Callable[..., list[float]]:
-    """The loss's second difference around ``x``, with the noise scale of each point given."""
+def variance_ratio(posterior: Posterior, x: Floats, old: Floats, new: Floats) -> float:
+    """The noise variance estimated at ``new``, over that at ``old``.
+
+    It is read from the loss's curvature around ``x``, so that it serves any likelihood.
+    """
     loss, index, step = posterior.loss, posterior.cells.index, np.zeros(len(x))
     noise = loss.noise(loss.at(x))[index]  # type: ignore[attr-defined]
     step[index] = np.cos(index) * np.sqrt(0.1 * loss.n_samples / len(index)) / noise
 
-    def under(reference: Floats) -> float:
+    def curvature(reference: Floats) -> float:
         held = loss.with_fixed_scale(reference)
         return abs(held.at(x + step).value + held.at(x - step).value - 2 * held.at(x).value) or 1.0
 
-    return lambda *references: list(map(under, references))
+    return curvature(old) / curvature(new)
 
 
 def solve_in_full(
@@ -51,13 +53,12 @@ def _released(penalties: Penalties, point: Point, limits: Limits) -> tuple[float
     scale, x, posterior = point.scale, point.x, penalties.free
     if not posterior.loss.estimates_scale:
         return scale, x
-    bend = curvature(posterior, x)
-    (before,) = bend(penalties.reference)
+    reference = penalties.reference
     for _ in range(limits.max_iter):
-        (after,) = bend(x)
-        scale *= (before / after) ** (1 / penalties.power)
+        ratio = variance_ratio(posterior, point.x, reference, x)
+        scale *= ratio ** (1 / penalties.power)
         run = run_em(posterior.rescaled(scale).with_fixed_scale(x), x, Limits(2, limits.tol))
-        drift, before, x = abs(np.log(after / before)), after, run.x
-        if drift <= max(limits.tol, run.solution.noise_floor):
+        reference, x = x, run.x
+        if abs(np.log(ratio)) <= max(limits.tol, run.solution.noise_floor):
             break
     return scale, x

@@ -11,7 +11,7 @@ from hal_cvx._tuning._exchange import exchange, restarted
 from hal_cvx._tuning._modes import RATIO, Point, modes_along_path
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._progress import progress
-from hal_cvx._tuning._release import curvature
+from hal_cvx._tuning._release import variance_ratio
 
 _MOST_PASSES = 5
 _SAME_NOISE = 1.3  # the ratio of two noise variances that are as good as equal
@@ -28,9 +28,6 @@ class FittedPath:
 
     def scores(self, criterion: str) -> Floats:
         return np.array([self.criteria.score(point.refit, criterion) for point in self.points])
-
-    def best(self, criterion: str) -> Refit:
-        return self.points[int(self.scores(criterion).argmin())].refit
 
     def exchanged(self, criterion: str) -> Refit:
         return exchange(self.penalties, self.criteria, self.points, criterion)
@@ -53,21 +50,21 @@ def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
 def _under_best_noise(
     penalties: Penalties, criteria: Criteria, criterion: str
 ) -> tuple[FittedPath, Refit]:
-    """The path under the noise scale of its own best fit by extended BIC, and that fit."""
-    # Many effects look like noise until most of them are in, so a coarse path goes far first.
-    posterior, coarse = (
-        penalties.free,
-        _follow(penalties, criteria, "ebic", RATIO**3, _COARSE_REACH),
-    )
-    best = coarse.best("ebic")
+    """The path under the noise scale of its own best fit by extended BIC, and that fit.
+
+    A path that finds much less noise than it assumed is followed again, since it overshrank.
+    """
+    # Many effects look like noise until most of them are in. So a coarse path goes far first, and
+    # each later one goes past the best fit so far.
+    coarse = _follow(penalties, criteria, "ebic", RATIO**3, _COARSE_REACH)
+    posterior, best = penalties.free, coarse.points[coarse.scores("ebic").argmin()].refit
     for _ in range(_MOST_PASSES):
         guide, penalties = best, Penalties(posterior, best.x)
         path = _follow(penalties, criteria, criterion, reach=_size(penalties, guide))
         best = path.exchanged("ebic")
         if criteria.score(best, "ebic") >= criteria.score(guide, "ebic"):
             break
-        now, before = curvature(posterior, best.x)(best.x, guide.x)
-        if now < _SAME_NOISE * before:
+        if variance_ratio(posterior, best.x, best.x, guide.x) < _SAME_NOISE:
             break
     return path, best
 
@@ -79,16 +76,15 @@ def _follow(
     # Cross-validation likes about as many variables as AIC does.
     guide, by = ("aic", None) if criterion == "cv" else (criterion, criterion)
     most, points = largest_df(penalties, criterion), list[Point]()
-    best, least, worse = 0.0, np.inf, 0
+    best, least = 0.0, np.inf
     for point in progress(modes_along_path(penalties, criteria, by, ratio=ratio), "path"):
         if points and point.refit.df > most:
             return FittedPath(penalties, criteria, points, False)
         points.append(point)
         size, score = _size(penalties, point.refit), criteria.score(point.refit, guide)
-        worse = worse + 1 if score > least + SAME_SCORE else 0
-        if not worse:
+        if score <= least + SAME_SCORE:
             best, least = size, score
-        if worse >= 3 and size >= max(best, reach) + max(_PATIENCE, best / 2):
+        if size >= max(best, reach) + max(_PATIENCE, best / 2):
             return FittedPath(penalties, criteria, points, False)
         if _unshrunk(penalties, point):
             return FittedPath(penalties, criteria, points, True)
@@ -111,7 +107,7 @@ def largest_df(penalties: Penalties, criterion: str) -> float:
 
 
 def _unshrunk(penalties: Penalties, point: Point) -> bool:
-    """Whether every cell is in, and a weaker prior would change next to nothing."""
+    """Whether every cell is in and nearly unshrunk, so weaker priors would repeat this fit."""
     loss, refit = penalties.held.loss, point.refit
     if not penalties.sparse:
         return refit.df > 0.995 * penalties.sizes[penalties.candidates].sum()
