@@ -99,7 +99,7 @@ def test_a_default_fit_searches_for_exchanges_once(monkeypatch):
     ("seed", "support"),
     [
         pytest.param(1, [2, 9, 12, 18, 29], id="drop"),
-        pytest.param(18, [0, 4, 17, 25, 27], id="swap"),
+        pytest.param(12, [1, 4, 6, 11, 17, 24, 28], id="swap"),
         pytest.param(15, [0, 5, 16, 22], id="a move that the quadratic model underrates"),
         pytest.param(17, [5, 6, 8, 27], id="from the best"),
         pytest.param(21, [0, 2, 8, 11, 16, 20, 26, 27], id="from the densest"),
