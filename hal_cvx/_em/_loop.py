@@ -11,7 +11,6 @@ from hal_cvx._mstep._step import Solution
 
 MAX_ITER, TOL = 500, 1e-8
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
-_FORCING = 1e-3  # the M-step's tolerance, as a share of the last residual
 _LONGEST_EXTRAPOLATION = 30.0  # in plain EM steps, for steps that do not shrink
 
 
@@ -22,6 +21,7 @@ class Limits:
     max_iter: int = MAX_ITER
     tol: float = TOL
     verbose: bool = False
+    rough: bool = False  # whether only the end matters, and not that each step is EM's own
 
     def __post_init__(self) -> None:
         if not isinstance(self.max_iter, INTEGER) or self.max_iter < 1:
@@ -51,15 +51,19 @@ class Run:
         return self.end.objective
 
 
-def run_em(posterior: Posterior, start: Floats | Run, limits: Limits) -> Run:
+def run_em(
+    posterior: Posterior, start: Floats | Run, limits: Limits, like: Solution | None = None
+) -> Run:
     """Iterate until the optimality conditions of the true posterior hold to ``limits.tol``.
 
-    A start that is an earlier run, on the same data, hands on its solver's work as well.
+    A start that is an earlier run, on the same data, hands on its solver's work as well. For
+    a mere point, the multipliers of a solution ``like`` the one that is sought will do.
     """
+    solution: Solution | None
     if isinstance(start, Run):
         solution, current = start.solution, posterior.e_step(start.x, start.end.loss.bound)
     else:
-        solution, current = None, posterior.e_step(start)
+        solution, current = like, posterior.e_step(start)
     run, trail, diverges = None, [current.loss.x], isinstance(posterior.loss, MayDiverge)
     for iteration in range(1, limits.max_iter + 1):
         tol = _m_step_tolerance(posterior, run, limits, iteration)
@@ -118,10 +122,11 @@ def _m_step_tolerance(posterior: Posterior, run: Run | None, limits: Limits, cou
     """
     if limits.tol == np.inf:
         return 1e-10
-    finest = max(limits.tol / 10, 1e-13)
+    share, largest = (0.3, 3e-3) if limits.rough else (1e-3, 1e-4)
+    finest = max(limits.tol * max(0.1, share), 1e-13)
     if posterior.convex or count == limits.max_iter:
         return finest
-    return max(finest, _FORCING * min(run.residual if run else np.inf, 0.1))
+    return max(finest, min(share * run.residual if run else np.inf, largest))
 
 
 def _extrapolated(posterior: Posterior, trail: list[Floats], objective: float) -> EStep | None:

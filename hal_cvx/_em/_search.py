@@ -39,7 +39,7 @@ def check_start(start: Any, to_point: Callable[[Any], Floats]) -> Start:
     return point
 
 
-def find_modes(posterior: Posterior, start: Start, limits: Limits) -> list[Run]:
+def find_modes(posterior: Posterior, start: Start | Run, limits: Limits) -> list[Run]:
     """A run from each start, best first. A start that fails is dropped, unless all do."""
     if posterior.pilot is not posterior:
         start = find_modes(posterior.pilot, start, limits)[0].x
@@ -49,7 +49,7 @@ def find_modes(posterior: Posterior, start: Start, limits: Limits) -> list[Run]:
     runs, failures = [], []
     for each in _automatic_starts(posterior) if automatic else [start]:
         if limits.verbose:
-            print(f"start: {'given' if isinstance(each, np.ndarray) else each}")
+            print(f"start: {'given' if isinstance(each, np.ndarray | Run) else each}")
         try:
             runs.append(run_em(posterior, _point(posterior, each, limits), limits))
         except (UnboundedError, SolverError) as failure:
@@ -79,9 +79,9 @@ def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
     concave = not all(prior.convex for prior in posterior.priors)
     if not (concave and run.converged and limits.tol < np.inf):
         return run
-    if (nudged := untied(posterior, run.x)) is None:
+    if (nudged := untied(posterior, run)) is None:
         return run
-    other = run_em(posterior, nudged, limits)
+    other = run_em(posterior, nudged, limits, run.solution)
     dropped = np.count_nonzero(other.x) < np.count_nonzero(run.x)
     better = dropped if posterior.improper else _clearly_lower(other, run)
     return other if other.converged and better else run
@@ -133,8 +133,10 @@ def _automatic_starts(posterior: Posterior) -> list[Any]:
     return [*([] if absorbing else ["zero"]), "tempered", *(["mle"] if use_mle else [])]
 
 
-def _point(posterior: Posterior, start: str | Tempering | Floats, limits: Limits) -> Floats | Run:
-    if isinstance(start, np.ndarray):
+def _point(
+    posterior: Posterior, start: str | Tempering | Floats | Run, limits: Limits
+) -> Floats | Run:
+    if isinstance(start, np.ndarray | Run):
         return start
     if isinstance(start, Tempering):
         return scheduled(posterior, start, limits)

@@ -113,17 +113,22 @@ def noise_weights(posterior: Posterior, x: Floats) -> Floats:
     return np.where(cells.powers == 1, 0.8 * largest * spread, 0.1 * spread**cells.powers)
 
 
-def untied(posterior: Posterior, x: Floats) -> Floats | None:
-    """``x`` with a small difference between cells of equal length, if it has any.
+def untied(posterior: Posterior, run: Run) -> Floats | None:
+    """The end of a run with a small difference between cells of equal length, if it has any.
 
     Identical columns share their coefficient evenly in a convex fit. Under a concave penalty
     that is a saddle, which EM would never leave.
     """
-    cells = posterior.cells
+    cells, x, bound = posterior.cells, run.x, run.end.loss.bound
     lengths = cells.lengths(x)
     order = np.flatnonzero((lengths > 0) & (posterior.weights_at_zero > 0))
     order = order[np.argsort(lengths[order])]
     tied = lengths[order[:-1]] > lengths[order[1:]] * (1 - 1e-4)
+    if tied.any() and cells.single and bound is not None and not bound.kinked:
+        # Among many cells some tie by chance, but their columns are not alike.
+        for k in np.flatnonzero(tied)[:100]:
+            (first, both), (_, second) = bound.hessian(np.sort(cells.index[order[k : k + 2]]))
+            tied[k] = both**2 >= 0.5 * first * second
     if not tied.any():
         return None
     involved = np.union1d(order[:-1][tied], order[1:][tied])

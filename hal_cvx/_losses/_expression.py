@@ -12,6 +12,8 @@ _FAR = 1e11
 class TapeExpansion(Expansion):
     """The tape's variables are the first entries of ``x``, and it does not depend on the others."""
 
+    largest_matrix = 500
+
     def __init__(
         self, tape: Tape, x: Floats, units: Floats, centres: Multipliers | None, rho: float = 0.0
     ) -> None:

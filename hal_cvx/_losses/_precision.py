@@ -1,6 +1,6 @@
 """The Gaussian likelihood of a precision matrix."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 
 import cvxpy as cp
@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError, lazy
-from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
+from hal_cvx._model._loss import ConicForm, Expansion, Loss, Operator, State, Unpenalised
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
 LIGHT_RIDGE = 0.05
@@ -87,7 +87,7 @@ class PrecisionLoss(Loss):
 
     def independent_parts(self, weights: Floats) -> list[tuple[Ints, Loss]] | None:
         """Omega is block diagonal where no covariance between blocks outweighs its penalty."""
-        if self.order <= _PART_SIZE:
+        if self.order <= 2 * _PART_SIZE:
             return None
         linked = np.flatnonzero(np.abs(self.linear) > weights)
         edges = (np.ones(len(linked)), (self.rows[linked], self.columns[linked]))
@@ -138,6 +138,7 @@ class PrecisionLoss(Loss):
 class _LogDetExpansion(Expansion):
     def __init__(self, loss: PrecisionLoss, x: Floats) -> None:
         self._loss, self.x, self.value = loss, x, np.inf
+        self.largest_matrix = max(500, 2 * loss.order)
         self._cholesky, indefinite = dpotrf(x[loss.positions].T, overwrite_a=True)
         if not indefinite:
             self.value = loss.linear @ x - loss.factor * np.log(self._cholesky.diagonal()).sum()
@@ -167,8 +168,8 @@ class _LogDetExpansion(Expansion):
     @lazy
     def gradient_scale(self) -> Floats:
         # Near singularity, the same error in omega shows as a smaller gradient.
-        loss = self._loss
-        return loss.n_samples / max(1.0, loss.inflation(self.x).max()) / loss.units
+        loss, roots = self._loss, np.sqrt(np.maximum(self._loss.inflation(self.x), 1.0))
+        return loss.n_samples / loss.units / (roots[loss.rows] * roots[loss.columns])
 
     def hessian(self, index: Ints) -> Floats:
         loss, inverse = self._loss, self._inverse
@@ -179,7 +180,51 @@ class _LogDetExpansion(Expansion):
         hessian *= share
         return hessian
 
+    def operator(self, index: Ints, added: Floats) -> Operator:
+        """On all entries, ``omega @ R @ omega`` undoes the Hessian's ``W @ D @ W`` exactly."""
+        loss, omega, share = self._loss, self.x[self._loss.positions], self._loss.share[index]
+        sandwich = _sandwich(loss.rows[index], loss.columns[index], loss.order)
+        diagonal = self.noise[index] ** 2 + added
+        own = 1 - added / diagonal  # the loss's part of the curvature
+
+        def precondition(residual: Floats) -> Floats:
+            undone = sandwich(omega, own * residual / share) / loss.factor
+            return own * undone + (1 - own) * residual / diagonal
+
+        def times(direction: Floats) -> Floats:
+            return loss.factor * share * sandwich(self._inverse, direction) + added * direction
+
+        return Operator(times, precondition)
+
     def hessian_times(self, direction: Floats) -> Floats:
         loss = self._loss
         product = self._inverse @ direction[loss.positions] @ self._inverse
         return loss.factor * loss.share * product.take(loss.flat)
+
+
+def _sandwich(rows: Ints, columns: Ints, order: int) -> Callable[[Floats, Floats], Floats]:
+    """``A @ D @ A`` at these entries, for a symmetric ``D`` that is zero at all others."""
+    if 25 * len(rows) > order**2 or order < 150:
+        matrix, flat, mirrored = (
+            np.zeros((order, order)),
+            rows * order + columns,
+            columns * order + rows,
+        )
+
+        def dense(outer: Floats, entries: Floats) -> Floats:
+            matrix.flat[flat] = matrix.flat[mirrored] = entries
+            return (outer @ matrix @ outer).take(flat)
+
+        return dense
+    off = np.flatnonzero(rows != columns)
+    places = (np.r_[rows, columns[off]], np.r_[columns, rows[off]])
+    pattern = sparse.csr_array((np.r_[: len(rows), off] + 1.0, places), shape=(order, order))
+    source = pattern.data.astype(np.intp) - 1
+
+    def thin(outer: Floats, entries: Floats) -> Floats:
+        pattern.data = entries[source]
+        return np.einsum(
+            "ij,ij->i", outer[rows], np.ascontiguousarray((pattern @ outer).T)[columns]
+        )
+
+    return thin

@@ -3,11 +3,18 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
 from hal_cvx._model._common import Expression, Floats, Ints, lazy
+
+
+class Operator(NamedTuple):
+    """Some rows and columns of a Hessian, with something added to the diagonal, and no matrix."""
+
+    times: Callable[[Floats], Floats]
+    precondition: Callable[[Floats], Floats]  # roughly, the inverse
 
 
 class Expansion(ABC):
@@ -17,6 +24,8 @@ class Expansion(ABC):
     value: float
     exact = False  # whether the bound is a quadratic
     kinked = False  # whether it has kinks, which `recentred` smooths
+
+    largest_matrix = 2000  # beyond this order, `operator` is usually quicker than `hessian`
 
     gradient: Any
     noise: Any  # roughly, the standard deviation of each entry of the gradient
@@ -35,6 +44,16 @@ class Expansion(ABC):
 
     @abstractmethod
     def hessian_times(self, direction: Floats) -> Floats: ...
+
+    def operator(self, index: Ints, added: Floats) -> Operator:
+        diagonal = self.noise[index] ** 2 + added
+
+        def times(direction: Floats) -> Floats:
+            full = np.zeros(len(self.x))
+            full[index] = direction
+            return self.hessian_times(full)[index] + added * direction
+
+        return Operator(times, lambda residual: residual / diagonal)
 
     @lazy
     def gradient_scale(self) -> Floats:

@@ -25,7 +25,7 @@ class Quadratic:
     def change(self, x: Floats, gradient: Floats, moved: Floats) -> float:
         step = moved - x
         smooth = step @ (gradient + 0.5 * (self.hessian @ step))
-        return float(smooth) + self.penalty.value(moved) - self.penalty.value(x)
+        return float(smooth) + self.penalty.change(x, moved)
 
 
 def minimise(problem: Quadratic, tol: float) -> Floats | None:

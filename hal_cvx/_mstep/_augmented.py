@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._model._loss import Expansion
+from hal_cvx._model._loss import Expansion, Operator
 from hal_cvx._mstep._cones import Cones
+
+_LARGEST_MATRIX = 700  # stiff constraints make conjugate gradients slow
 
 
 class Duals(NamedTuple):
@@ -29,7 +31,7 @@ class Augmented(Expansion):
         self.inner, self.cones, self.x, self._given = inner, cones, x, duals
         self._rho, self.curvature, self._size = rho * curvature, curvature, len(inner.x)
         self.kinked, self.value, self._projections = inner.kinked, inner.value, list[Any]()
-        self._relative_rho = rho
+        self._relative_rho, self.largest_matrix = rho, max(inner.largest_matrix, _LARGEST_MATRIX)
         if rho and np.isfinite(self.value):
             for block, before in zip(cones.blocks, duals.multipliers, strict=True):
                 projection = block.project(before + self._rho * (block.matrix @ x - block.bound))
@@ -108,6 +110,22 @@ class Augmented(Expansion):
         for block, projection in self._active():
             product += self._rho * (block.transpose @ projection.times(block.matrix @ direction))
         return product
+
+    def operator(self, index: Ints, added: Floats) -> Operator:
+        own = int(np.searchsorted(index, self._size))
+        inner = self.inner.operator(index[:own], added[:own])
+        helpers = self._rho / self.cones.units[index[own:]] ** 2
+        active = [(block.matrix[:, index], projection) for block, projection in self._active()]
+        transposes = [columns.T for columns, _ in active]
+
+        def times(direction: Floats) -> Floats:
+            beyond = (added[own:] + 1e-9 * self.noise[index[own:]] ** 2) * direction[own:]
+            product = np.append(inner.times(direction[:own]), beyond)
+            for (columns, projection), transpose in zip(active, transposes, strict=True):
+                product += self._rho * (transpose @ projection.times(columns @ direction))
+            return product
+
+        return Operator(times, lambda r: np.append(inner.precondition(r[:own]), r[own:] / helpers))
 
     def _active(self) -> list[Any]:
         pairs = zip(self.cones.blocks, self._projections, strict=False)

@@ -1,20 +1,68 @@
-"""A Newton step without its matrix, which a large working set could not hold."""
+"""A Newton step by conjugate gradients, for a working set whose Hessian is too large to form."""
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, cg
 
-from hal_cvx._model._common import Floats, Ints
-from hal_cvx._model._loss import Expansion
+from hal_cvx._model._common import Floats, Mask
+from hal_cvx._model._loss import Operator
+from hal_cvx._mstep._penalty import Penalty
+
+_MOST_CORRECTIONS = 6
 
 
-def conjugate_step(bound: Expansion, index: Ints, gradient: Floats, added: Floats | None) -> Floats:
-    added = np.zeros(len(index)) if added is None else added
-    units = 1 / np.sqrt(added + bound.noise[index] ** 2)
+class IllConditioned(Exception):
+    """The iterations ran past the point at which a factorisation would have been cheaper."""
 
-    def times(scaled: Floats) -> Floats:
-        direction = np.zeros(len(bound.x))
-        direction[index] = units * scaled
-        return units * (bound.hessian_times(direction)[index] + added * units * scaled)
 
-    system = LinearOperator((len(index), len(index)), times, dtype=float)
-    return bound.x[index] - units * cg(system, units * gradient, rtol=1e-6, maxiter=2000)[0]
+def conjugate_step(
+    hessian: Operator, gradient: Floats, x: Floats, penalty: Penalty, share: float, budget: float
+) -> Floats | None:
+    """A point that lowers the quadratic model, from solving on the present signs to this share.
+
+    Entries that would cross zero are set to it, and the others are solved for again.
+    """
+    slope, stops = penalty.steepest(gradient, x), penalty.stops_at_zero()
+    signs, free = np.where(x == 0, -np.sign(slope), np.sign(x)), (x != 0) | (slope != 0)
+
+    def change(step: Floats) -> float:
+        smooth = step @ (gradient + hessian.times(step) / 2)
+        return smooth + penalty.change(x, x + step)
+
+    def crossing(step: Floats) -> Mask:
+        return stops & ((x + step) * signs < 0)
+
+    step = first = _solve(hessian, -slope, free, share, budget)
+    for corrections in range(_MOST_CORRECTIONS):
+        if not (crossed := crossing(step)).any():
+            break
+        step, free = np.where(crossed, -x, step), free & ~crossed
+        if change(step) < (0 if corrections else slope @ first / 4):
+            return x + step
+        step = step + _solve(hessian, -slope - hessian.times(step), free, share, budget)
+    # The first solution is downhill, so a short enough part of it is too, once it is projected.
+    for halvings in range(1, 30):
+        if change(step := np.where(crossing(step), -x, step)) < 0:
+            return x + step
+        step = first / 2**halvings
+    return None
+
+
+def _solve(hessian: Operator, target: Floats, free: Mask, share: float, budget: float) -> Floats:
+    """SciPy's version stops by the plain residual, and this one by the gain that is left."""
+    step, residual = np.zeros(len(free)), target * free
+    direction = hessian.precondition(residual) * free
+    size = residual @ direction
+    goal = share**2 * max(size, 0.0)
+    for count in range(2000):
+        if size <= goal:
+            break
+        if count > budget:
+            raise IllConditioned
+        product = hessian.times(direction) * free
+        if (curvature := direction @ product) <= 0:
+            return step if count else direction
+        step += size / curvature * direction
+        residual -= size / curvature * product
+        scaled = hessian.precondition(residual) * free
+        before, size = size, residual @ scaled
+        direction = scaled + size / before * direction
+    return step

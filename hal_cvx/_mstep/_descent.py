@@ -1,5 +1,6 @@
 """Proximal Newton steps on a working set, for a smooth function plus the penalty."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,11 @@ from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._loss import Expansion
 from hal_cvx._model._memory import require_memory
 from hal_cvx._mstep._active_set import ROUNDING_FLOOR, Quadratic, minimise
-from hal_cvx._mstep._conjugate import conjugate_step
+from hal_cvx._mstep._conjugate import IllConditioned, conjugate_step
 from hal_cvx._mstep._penalty import Penalty
 
 _LARGEST_SMOOTH_MATRIX = 500  # a larger Newton system without kinks goes to conjugate gradients
+_LARGEST_MATRIX = 3000  # beyond this they are never given up for a factorisation
 _LEAST_DAMPING = 1e-6  # as a share of the usual curvature
 
 
@@ -76,42 +78,45 @@ def _target(
 ) -> Floats | None:
     """The minimiser of the quadratic model on the working set."""
     index = _working_set(bound.x, penalty, here.gaps)
-    kinks, added = penalty.kinks_on(index), damping * bound.noise[index] ** 2 if damping else None
+    kinks, x, gradient = penalty.kinks_on(index), bound.x[index], here.gradient[index]
+    added = damping * bound.noise[index] ** 2 if damping else np.zeros(len(index))
     if penalty.ridge is not None:
-        added = penalty.ridge[index] + (0.0 if added is None else added)
-    smooth = kinks.groups is None and not kinks.stops_at_zero().any()
-    found: Floats | None
-    if smooth and len(index) > _LARGEST_SMOOTH_MATRIX:
-        found = conjugate_step(bound, index, here.gradient[index], added)
-    else:
-        if len(index) > 1000:
-            reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
-            require_memory(24 * len(index) ** 2, reason)
-        hessian = bound.hessian(index)
-        if added is not None:
-            hessian[np.diag_indices_from(hessian)] += added
-        model = Quadratic(hessian, here.gradient[index], bound.x[index], kinks, here.scale[index])
-        found = minimise(model, tol / 2)
-    if found is None:
-        return None
-    target = bound.x.copy()
-    target[index] = found
-    return target
+        added += penalty.ridge[index]
+    # The model is solved only as exactly as it is true, or as the tolerance asks.
+    residual, target = here.gaps.max(), bound.x.copy()
+    share = max(0.0 if bound.exact else min(10 * residual, 0.1), tol / 2 / residual)
+    largest = bound.largest_matrix
+    if len(index) > _LARGEST_SMOOTH_MATRIX and not kinks.stops_at_zero().any():
+        largest = min(largest, _LARGEST_SMOOTH_MATRIX)
+    if len(index) > largest and kinks.groups is None:
+        budget = 30 * (len(index) / largest) ** 3 if len(index) < _LARGEST_MATRIX else np.inf
+        with suppress(IllConditioned):
+            operator = bound.operator(index, added)
+            found = conjugate_step(operator, gradient, x, kinks, min(max(share, 1e-6), 0.1), budget)
+            target[index] = x if found is None else found
+            return None if found is None else target
+    if len(index) > 1000:
+        reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
+        require_memory(24 * len(index) ** 2, reason)
+    hessian = bound.hessian(index)
+    if damping or penalty.ridge is not None:
+        hessian[np.diag_indices_from(hessian)] += added
+    found = minimise(Quadratic(hessian, gradient, x, kinks, here.scale[index]), share * residual)
+    target[index] = x if found is None else found
+    return None if found is None else target
 
 
 def _line_search(
     bound: Expansion, target: Floats, gradient: Floats, penalty: Penalty
 ) -> tuple[Expansion, float] | None:
     """Shorten the step until the objective falls enough, by Armijo's rule."""
-    x, step, before = bound.x, target - bound.x, penalty.value(bound.x)
-    promised = gradient @ step + penalty.value(target) - before
-    if penalty.ridge is not None:  # its linear part is in the gradient already
-        promised -= penalty.ridge @ (step * (x + target)) / 2
-    current, fraction = bound.value + before, 1.0
-    rounding = 1e-13 * (bound.magnitude + before)
+    x, step, fraction = bound.x, target - bound.x, 1.0
+    promised, rounding = gradient @ step + penalty.change(x, target), 1e-13 * bound.magnitude
     for _ in range(40):
         trial = bound.at(target if fraction == 1 else x + fraction * step)
-        rise = trial.value + penalty.value(trial.x) - current
+        rise = trial.value - bound.value + penalty.change(x, trial.x)
+        if penalty.ridge is not None:
+            rise += penalty.ridge @ ((trial.x - x) * (trial.x + x)) / 2
         if rise < rounding + 1e-4 * fraction * promised:
             return trial, fraction
         # To the minimum of the parabola through what is known, within reason.

@@ -20,7 +20,8 @@ from hal_cvx._mstep._step import Solution
 
 _LARGEST_DENSE_START = 64
 _GROWTH, _LARGEST_RHO = 6.0, 1e9
-_MOST_UPDATES = 40
+_MOST_UPDATES = 60
+_NEAR_ENOUGH = 1e-9
 
 
 class NewtonStep:
@@ -90,9 +91,12 @@ class NewtonStep:
         banned = penalty.l1 >= PINNED
         if penalty.signs is not None:
             banned = banned | penalty.signs.blocked(x)
-        if x[banned].any():
-            x = np.where(banned, 0.0, x)
         bound = bound if x is bound.x else bound.at(x)
+        if x[banned].any():
+            # Where zeroing them leaves the domain, Newton steps take them there within it.
+            zeroed = bound.at(np.where(banned, 0.0, x))
+            stepwise = penalty.signs is None and not np.isfinite(zeroed.value)
+            bound = bound if stepwise else zeroed
         return bound if np.isfinite(bound.value) else bound.at(origin)
 
     def _augmented(self, bound: Expansion, earlier: Augmented | None) -> Augmented:
@@ -114,23 +118,30 @@ class NewtonStep:
         if not (bound.kinked or isinstance(bound, Augmented)):
             return descend(bound, penalty, tol, most)
         here, gap = optimality(bound, penalty), np.inf
-        if max(here.gaps.max(), bound.gaps[0]) <= tol:
+        if (residual := max(here.gaps.max(), bound.gaps[0])) <= tol:
             return bound
         # Smooth over about the distance that is left to go, which is in standard errors.
         distance = float(np.max(here.gaps * here.scale / bound.noise)) + 1e-12
-        rho = min(max(2 * min(self._loss.n_samples, 1e3) ** 0.5 / distance, 1.0), 1e5)
+        rho = max(2 * min(self._loss.n_samples, 1e3) ** 0.5 / distance, 1.0)
+        # Conjugate gradients slow down as rho grows, so for them it grows only when it must.
+        large = np.count_nonzero(bound.x) > bound.largest_matrix / 2 and not bound.kinked
+        rho, good = min(rho, 100.0 if large else 1e5), bound if residual <= _NEAR_ENOUGH else None
         for _ in range(_MOST_UPDATES):
-            found = descend(bound.recentred(rho), penalty, tol, most)
-            if found is None:
-                return None
+            if (found := descend(bound.recentred(rho), penalty, tol, most)) is None:
+                break
             bound, before, gap = found, gap, found.gaps[0]
             if gap <= tol and (exact := self._with_exact_zeros(found, penalty, tol)):
                 return exact
+            if gap <= _NEAR_ENOUGH:  # rounding error may allow no better
+                good = self._with_exact_zeros(found, penalty, ROUNDING_FLOOR) or good
+                if good is not None and gap >= before / 2 and rho >= 1e4:
+                    break
             if rho == _LARGEST_RHO and gap > max(0.9 * before, 1e-4) and not bound.kinked:
                 # By weak duality, any feasible point would have an absurdly large objective.
                 raise InfeasibleError(INFEASIBLE_MESSAGE)
-            rho = min(rho * _GROWTH, _LARGEST_RHO)
-        return None
+            if not large or gap > 0.3 * before:
+                rho = min(rho * _GROWTH, _LARGEST_RHO)
+        return good
 
     def _with_exact_zeros(self, found: Expansion, penalty: Penalty, tol: float) -> Expansion | None:
         """The plain Lagrangian, with the zeros that kinks or constraints hold only to within their

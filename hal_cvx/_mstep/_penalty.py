@@ -50,11 +50,13 @@ class Penalty:
             groups = Groups(labels, groups.weights[index])
         return Penalty(self.l1[index], groups, None, self.signs and self.signs[index])
 
-    def value(self, x: Floats) -> float:
-        value = self.l1 @ np.abs(x)
-        if self.groups is not None:
-            value += self.groups.weights @ (x * self.groups.directions(x))
-        return float(value if self.ridge is None else value + self.ridge @ (x * x) / 2)
+    def change(self, x: Floats, moved: Floats) -> float:
+        """Of the kinks alone, and term by term, so that a small one is not lost to rounding."""
+        change = self.l1 @ (np.abs(moved) - np.abs(x))
+        if (groups := self.groups) is not None:
+            both = groups.lengths(x) + groups.lengths(moved)
+            change += groups.weights @ ((moved - x) * (moved + x) / np.where(both > 0, both, 1.0))
+        return float(change)
 
     def stops_at_zero(self) -> Mask:
         """Entries with a kink of their own, which a step must not pass through."""

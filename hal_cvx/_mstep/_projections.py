@@ -96,18 +96,27 @@ class Semidefinite:
         return self._listed(half + half.T) / 2
 
     def gram(self, columns: Any) -> Floats:
-        (order, rank), count, entries = self._top.shape, columns.shape[1], columns.tocoo()
-        # Each entry of a column adds two outer products of rows of the eigenvectors.
-        first, second = self._rows[entries.row], self._columns[entries.row]
-        sizes = (entries.data * self._factors[entries.row] / 2)[:, None]
-        left = np.stack([self._vectors[first] * sizes, self._vectors[second] * sizes], axis=2)
-        right = np.stack([self._top[second], self._top[first]], axis=1)
-        turned = (left @ right).reshape(len(sizes), order * rank)
-        if not np.array_equal(entries.col, np.arange(count)):
-            layout = (np.ones(len(sizes)), (entries.col, np.arange(len(sizes))))
-            turned = sparse.csr_array(layout, shape=(count, len(sizes))) @ turned
-        turned *= np.sqrt(self._ratios).ravel()
-        return turned @ turned.T
+        used = np.unique(columns.indices)
+        if len(used) > max(1000, 3 * columns.shape[1]):
+            return columns.T @ np.column_stack([self.times(each) for each in columns.toarray().T])
+        first, second, rank = self._rows[used], self._columns[used], self._top.shape[1]
+        # Within the positive eigenspace the Jacobian is the projection on both sides.
+        projector = self._top @ self._top.T
+        left, right = projector[first], projector[second]
+        gram = left.take(first, 1) * right.take(second, 1) + left.take(second, 1) * right.take(
+            first, 1
+        )
+        # Between that and the rest, each pair of eigenvectors has its own ratio.
+        rest = self._vectors[:, :-rank]
+        pairs = np.stack([rest[first], rest[second]], axis=2) @ np.stack(
+            [self._top[second], self._top[first]], axis=1
+        )
+        pairs = pairs.reshape(len(used), -1) * np.sqrt(self._ratios[:-rank] / 2).ravel()
+        gram += pairs @ pairs.T
+        rows = np.searchsorted(used, columns.indices)
+        sizes = columns.data * self._factors[columns.indices] / 2**0.5
+        picks = sparse.csr_array((sizes, rows, columns.indptr), shape=(columns.shape[1], len(used)))
+        return picks @ (picks @ gram).T
 
     def _matrix(self, listed: Floats) -> Floats:
         return (listed / self._factors)[self._places]

@@ -105,7 +105,7 @@ def _check_task_units(posterior: Posterior) -> None:
         )
 
 
-def _runs(posterior: Posterior, x: Floats, start: Start, limits: Limits) -> list[Run]:
+def _runs(posterior: Posterior, x: Floats | Run, start: Start, limits: Limits) -> list[Run]:
     """The mode that was chosen, then the others that the user's starts reach at its scale."""
     (own,), others, units = find_modes(posterior, x, limits), [], posterior.loss.units
     if posterior.pilot is posterior:

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hal_cvx._em._loop import Run, run_em
 from hal_cvx._model._common import Floats, Mask, SolverError, UnboundedError
 from hal_cvx._model._loss import Overparameterised
+from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._freedom import effective_freedom
-from hal_cvx._tuning._penalties import Penalties, solve
+from hal_cvx._tuning._penalties import LOOSE, Penalties
 
 SAME_SCORE = 1e-3  # two scores closer than this are a tie
 # A refit keeps a trace of penalty, so that it exists even if its columns separate the classes.
@@ -32,6 +34,7 @@ class Criteria:
     def __init__(self, penalties: Penalties) -> None:
         self._penalties, self._posterior, loss = penalties, penalties.free, penalties.free.loss
         self._refits: dict[bytes, Refit] = {}
+        self._last: Solution | None = None  # its multipliers start the next refit
         self._log_n = np.log(max(loss.n_samples, 2.0))
         self._log_p = np.log(max(penalties.candidates.sum(), 1))
         self._share = loss.identified_share if isinstance(loss, Overparameterised) else 1.0
@@ -43,20 +46,21 @@ class Criteria:
         search = 2 * self._log_p * selected if criterion == "ebic" else 0.0
         return float((2.0 if criterion == "aic" else self._log_n) * df + search)
 
-    def assess(self, x: Floats, scale: float, penalties: Penalties) -> Refit:
+    def assess(self, run: Run, scale: float, penalties: Penalties) -> Refit:
         """What is scored for a mode: its refit, or under a prior without zeros the mode itself."""
-        support = penalties.support(x)
+        x, support = run.x, penalties.support(run.x)
         if penalties.sparse:
-            return self.refit(support, x)
+            return self.refit(support, run)
         df = effective_freedom(penalties.held.rescaled(scale), x, penalties.candidates)
         return Refit(support, x, self._posterior.loss.at(x).value, df, df * penalties.concave)
 
-    def refit(self, support: Mask, start: Floats) -> Refit:
+    def refit(self, support: Mask, start: Floats | Run) -> Refit:
         if (key := support.tobytes()) not in self._refits:
             weights, state = self._penalties.convex_weights(_REFIT_LAMBDA, support), None
             with suppress(UnboundedError, SolverError):
-                state = solve(self._posterior.with_weights(weights), start).end.loss
-            state = state or self._posterior.loss.at(start)
+                run = run_em(self._posterior.with_weights(weights), start, LOOSE, self._last)
+                state, self._last = run.end.loss, run.solution
+            state = state or self._posterior.loss.at(start.x if isinstance(start, Run) else start)
             df = self._share * self._entries(support)
             self._refits[key] = Refit(support, state.x, state.value, df, support.sum())
         return self._refits[key]

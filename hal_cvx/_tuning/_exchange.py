@@ -16,27 +16,22 @@ from hal_cvx._tuning._criteria import SAME_SCORE, Criteria, Refit
 from hal_cvx._tuning._modes import Point, mode
 from hal_cvx._tuning._penalties import Penalties
 
-_MOST_WAITING, _MOST_KEPT, _MOST_MOVES = 200, 500, 50
+_MOST_WAITING, _MOST_KEPT, _MOST_MOVES = 200, 1000, 50
 _HEADROOM = 5  # cells beyond the densest point on the path, so that adding cannot saturate
 _COLLINEAR = 1e-8  # the share of a column's variance that the support must leave unexplained
 
 
 def exchange(
-    penalties: Penalties, criteria: Criteria, points: list[Point], criterion: str
+    penalties: Penalties, criteria: Criteria, starts: list[Refit], criterion: str
 ) -> Refit:
-    """The best of these fits, or a better support that exchanges reach from it or the densest.
-
-    The densest holds the effects that show only together, which no single move would find.
-    """
-    score, cells = partial(criteria.score, criterion=criterion), penalties.free.cells
-    best, densest = min((point.refit for point in points), key=score), points[-1].refit
-    able = penalties.concave and penalties.sparse and cells.single and not cells.overlap
-    if not able or densest.df > _MOST_KEPT or not _is_smooth(penalties, best.x):
-        return best
+    """The best support that exchanges reach from any of these fits, of which the first is best."""
+    score, first = partial(criteria.score, criterion=criterion), starts[0]
+    if first.df > _MOST_KEPT or not penalties.allows_exchange(penalties.free.loss.at(first.x)):
+        return starts[0]
+    most = max(fit.support.sum() for fit in starts) + _HEADROOM
 
     def descend(fit: Refit) -> Refit:
-        most = densest.support.sum() + _HEADROOM
-        for _ in range(_MOST_MOVES):
+        for _ in range(_MOST_MOVES if fit.df <= _MOST_KEPT / 2 else _MOST_MOVES // 5):
             proposed = _proposals(penalties, fit, criteria.charge(criterion))
             rivals = (criteria.refit(each, fit.x) for each in proposed if each.sum() <= most)
             better = next((r for r in rivals if score(r) < score(fit) - SAME_SCORE), None)
@@ -45,12 +40,8 @@ def exchange(
             fit = better
         return fit
 
-    return min(descend(best), descend(densest), key=score)
-
-
-def _is_smooth(penalties: Penalties, x: Floats) -> bool:
-    bound = penalties.free.loss.at(x).bound
-    return bound is not None and not bound.kinked
+    affordable = [starts[0], *(fit for fit in starts[1:] if fit.df <= _MOST_KEPT / 2)]
+    return min(map(descend, affordable), key=score)
 
 
 def restarted(
@@ -59,14 +50,21 @@ def restarted(
     """The path with ``found`` as one more start at each scale, if it beats every point."""
     score = partial(criteria.score, criterion=criterion)
     best, points = min((point.refit for point in points), key=score), list(points)
-    for k in range(len(points) - 1, 0, -1) if score(found) <= score(best) - SAME_SCORE else ():
+    modes, like = {}, None
+    for k in range(1, len(points)) if score(found) <= score(best) - SAME_SCORE else ():
         with suppress(UnboundedError, SolverError):
-            scale, own = points[k].scale, points[k].refit
-            x = mode(penalties.held.rescaled(scale), found.x).x
-            refit = criteria.assess(x, scale, penalties)
-            # A sparser point yields only to a new best, so that the path keeps its sparse end.
-            if score(refit) < score(best if own.df < refit.df else own) - SAME_SCORE:
-                points[k], best = Point(scale, x, refit), min(best, refit, key=score)
+            run = mode(penalties.held.rescaled(points[k].scale), found.x, like)
+            modes[k] = Point(
+                points[k].scale, run.x, criteria.assess(run, points[k].scale, penalties)
+            )
+            like = run.solution
+            if modes[k].refit.df > found.df:  # weaker priors would only add more to it
+                break
+    for k, point in reversed(modes.items()):
+        # A sparser point yields only to a new best, so that the path keeps its sparse end.
+        rival = best if points[k].refit.df < point.refit.df else points[k].refit
+        if score(point.refit) < score(rival) - SAME_SCORE:
+            points[k], best = point, min(best, point.refit, key=score)
     return points
 
 
@@ -83,6 +81,10 @@ def _proposals(penalties: Penalties, fit: Refit, charge: float) -> Iterator[Mask
     swaps = gains[1:] - costs[:, None]
     swap = np.unravel_index(swaps.argmax(), swaps.shape) if swaps.size else None
     # While an effect is missing, the others look weak. So look for it before dropping any.
+    if (count := min(np.count_nonzero(gains[0] > 1.5 * charge) // 2, len(kept) // 8)) > 2:
+        yield moved(into=np.argsort(-gains[0], kind="stable")[:count])  # one refit in place of many
+    if len(kept) > 64 and (count := np.count_nonzero(costs < charge) // 2) > 2:
+        yield moved(out=np.argsort(costs, kind="stable")[:count])
     if gains[0].max(initial=0) > charge - slack:
         yield moved(into=gains[0].argmax())
     if swap and swaps[swap] > charge / 2:

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hal_cvx._em._loop import Run
+from hal_cvx._em._loop import Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._starts import untied
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
+from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._criteria import Criteria, Refit
-from hal_cvx._tuning._penalties import Penalties, solve
+from hal_cvx._tuning._penalties import LOOSE, Penalties
 
 RATIO = 1.2  # of one lambda to the next
 _MOST_SKIPPED = 4  # steps taken at once
+_LARGE = 32  # cells; exchanges fill in between larger fits, so each is a third larger than the last
 _LAMBDA_MIN = 1e-3
 
 
@@ -49,9 +51,12 @@ def modes_along_path(
         try:
             if first or not absorbing:
                 runs.append(mode(posterior, neighbour))
-                entry = penalties.next_entry(runs[0]) if penalties.sparse else lam
+                size = np.count_nonzero(penalties.support(runs[0].x))
+                coarse = criterion and size >= _LARGE
+                count = size // 3 if coarse and penalties.allows_exchange(runs[0].end.loss) else 1
+                entry = penalties.next_entry(runs[0], count) if penalties.sparse else lam
             if penalties.concave:
-                lasso = solve(posterior.with_weights(penalties.convex_weights(lam)), lasso)
+                lasso = run_em(posterior.with_weights(penalties.convex_weights(lam)), lasso, LOOSE)
                 with suppress(*((UnboundedError, SolverError) if runs else ())):
                     runs.append(mode(posterior, lasso))
         except (UnboundedError, SolverError):
@@ -59,11 +64,11 @@ def modes_along_path(
                 raise
             return  # a weaker prior would have no finite mode either
         if criterion is not None and penalties.sparse:
-            fits = [criteria.assess(run.x, scale, penalties) for run in runs]
+            fits = [criteria.assess(run, scale, penalties) for run in runs]
             neighbour = runs[np.argmin([round(criteria.score(fit, criterion), 3) for fit in fits])]
         else:
             neighbour = min(runs, key=lambda run: run.objective)
-        yield Point(scale, neighbour.x, criteria.assess(neighbour.x, scale, penalties))
+        yield Point(scale, neighbour.x, criteria.assess(neighbour, scale, penalties))
         if not penalties.candidates.any():
             return
         # Lambdas at which no cell would enter only repeat this support, so skip them.
@@ -71,9 +76,9 @@ def modes_along_path(
         lam, first = lam / ratio ** np.clip(steps, 1, _MOST_SKIPPED), False
 
 
-def mode(posterior: Posterior, start: Floats | Run) -> Run:
+def mode(posterior: Posterior, start: Floats | Run, like: Solution | None = None) -> Run:
     """A loose solve that does not stop at a tie between identical columns, and count both."""
-    run = solve(posterior, start)
-    if not posterior.priors[0].convex and (nudged := untied(posterior, run.x)) is not None:
-        return solve(posterior, nudged)
+    run = run_em(posterior, start, LOOSE, like)
+    if not posterior.priors[0].convex and (nudged := untied(posterior, run)) is not None:
+        return run_em(posterior, nudged, LOOSE, run.solution)
     return run

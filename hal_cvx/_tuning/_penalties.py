@@ -5,11 +5,10 @@ import numpy as np
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, InfeasibleError, Mask
-from hal_cvx._model._loss import HasNoise
+from hal_cvx._model._loss import HasNoise, State
 from hal_cvx._priors._term import BoundPrior
 
-_LOOSE = Limits(max_iter=50, tol=1e-3)
-_STRONG_SIGNAL = 100.0  # the size of a fit, in standard errors
+LOOSE = Limits(max_iter=20, tol=1e-3, rough=True)  # all that a point on the path needs
 _RIDGE_TOP = 30.0  # a prior without a kink starts where it shrinks about this many times
 
 
@@ -58,6 +57,17 @@ class Penalties:
     def support(self, x: Floats) -> Mask:
         return (self.free.cells.lengths(x) > 0) & self.candidates
 
+    def allows_exchange(self, state: State) -> bool:
+        """Whether single cells can be exchanged here, as judged by the loss's quadratic model.
+
+        A kink has no such model, and an active cone would bend it.
+        """
+        cells, constraints = self.free.cells, self.free.constraints
+        if not (self.concave and self.sparse and cells.single) or cells.overlap:
+            return False
+        bent = bool(constraints.others) and constraints.slack(state.x) < 1e-3
+        return state.bound is not None and not state.bound.kinked and not bent
+
     def convex_weights(self, lam: float, kept: Mask | None = None) -> Floats:
         """Those of the lasso, or of the ridge for a prior without a kink, on the cells kept."""
         weights = lam * self.penalty_factor
@@ -65,21 +75,24 @@ class Penalties:
             weights = weights * self.noise ** (self._q - 1) / self._q * (lam if kept is None else 1)
         return weights if kept is None else np.where(self.optional & ~kept, np.inf, weights)
 
-    def next_entry(self, run: Run) -> float:
-        """The ``lam`` at which the first cell that a run left at zero would enter."""
+    def next_entry(self, run: Run, count: int = 1) -> float:
+        """The ``lam`` at which so many of the cells that a run left at zero would have entered."""
         waiting = self.candidates & ~self.support(run.x)
         norms = run.solution.gradient_norms(run.end.loss)
-        return float((norms[waiting] / self.penalty_factor[waiting]).max(initial=0.0))
+        entries = np.append(norms[waiting] / self.penalty_factor[waiting], np.zeros(count))
+        return float(np.partition(entries, -count)[-count])
 
     def lambda_max(self) -> tuple[Run, float]:
         """The emptiest fit, and the least ``lam`` that keeps it so."""
         loss, nothing = self.held.loss, np.zeros_like(self.optional)
         try:
-            run = solve(self.held.with_weights(self.convex_weights(0.0, nothing)), loss.origin)
+            run = run_em(
+                self.held.with_weights(self.convex_weights(0.0, nothing)), loss.origin, LOOSE
+            )
             lam = max(self.next_entry(run), 1.0) * 1.02
         except InfeasibleError:
             lam = 4 * loss.n_samples**0.5  # more than any z-score
-            run = solve(self.held.with_weights(self.convex_weights(lam)), loss.origin)
+            run = run_em(self.held.with_weights(self.convex_weights(lam)), loss.origin, LOOSE)
         if not self.sparse:
             lam = max(lam, np.sqrt(_RIDGE_TOP * lam ** (2 - self._q) * 2))
         return run, lam
@@ -99,15 +112,3 @@ def _read_prior(term: BoundPrior) -> tuple[Floats, float, Floats]:
     # A pole at zero says nothing of the scale, which is then taken to be that of a magnitude.
     at_zero = weights if len(powers) and not term.improper else relative
     return relative[of_cell], power, at_zero[of_cell]
-
-
-def solve(posterior: Posterior, start: Floats | Run) -> Run:
-    """A mode, to the accuracy that a point on the path needs."""
-    run, loss = run_em(posterior, start, _LOOSE), posterior.loss
-    if run.solution.bound is None:
-        return run
-    # The tolerance is relative to the whole fit, beside which a real effect may be tiny.
-    noise = loss.noise(run.end.loss)  # type: ignore[attr-defined]
-    signal = np.linalg.norm(noise * (run.x - loss.origin)) / _STRONG_SIGNAL
-    tol = max(_LOOSE.tol / max(float(signal), 1.0) / 3, 1e-10)
-    return run_em(posterior, run, Limits(_LOOSE.max_iter, tol)) if signal > 1 else run

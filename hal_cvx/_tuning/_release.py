@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hal_cvx._em._loop import Limits, run_em
+from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats
 from hal_cvx._tuning._modes import Point
@@ -31,7 +31,7 @@ def variance_ratio(posterior: Posterior, x: Floats, old: Floats, new: Floats) ->
 
 def solve_in_full(
     penalties: Penalties, point: Point, limits: Limits
-) -> tuple[Point, float, Floats]:
+) -> tuple[Point, float, Floats | Run]:
     """The point, and the scale and mode that it becomes under its own estimate of the noise.
 
     A loose solve can miss that a cell is just creeping in. Under a concave prior it would then
@@ -41,11 +41,11 @@ def solve_in_full(
         point = replace(point, scale=point.scale * (_STRONGER if attempt else 1.0))
         scale, x = _released(penalties, point, limits)
         if not (penalties.concave and penalties.sparse):
+            return point, scale, x
+        run = run_em(penalties.free.rescaled(scale), x, Limits(limits.max_iter, limits.tol))
+        if not (penalties.support(run.x) & ~point.refit.support).any():
             break
-        x = run_em(penalties.free.rescaled(scale), x, Limits(limits.max_iter, limits.tol)).x
-        if not (penalties.support(x) & ~point.refit.support).any():
-            break
-    return point, scale, x
+    return point, scale, run
 
 
 def _released(penalties: Penalties, point: Point, limits: Limits) -> tuple[float, Floats]:

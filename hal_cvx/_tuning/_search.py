@@ -12,10 +12,14 @@ from hal_cvx._tuning._modes import RATIO, Point, modes_along_path
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._progress import progress
 from hal_cvx._tuning._release import variance_ratio
+from hal_cvx._tuning._saturated import most_gain, saturated_fit
 
 _MOST_PASSES = 5
 _SAME_NOISE = 1.3  # the ratio of two noise variances that are as good as equal
 _PATIENCE = 6  # the fewest cells by which a path goes past its best fit
+# Once a path holds this share of a small graph's edges, dropping edges from the full graph finds
+# better supports than its own dense end would, and sooner.
+_DENSE, _SMALL = 0.15, 500
 _COARSE_REACH = 40  # the size that the coarse path goes past, however poor its fits look
 
 
@@ -25,12 +29,15 @@ class FittedPath:
     criteria: Criteria
     points: list[Point]
     complete: bool  # whether it ends with every cell in, or with nothing left to explain
+    rival: Refit | None  # what backward elimination found, if it was tried
 
     def scores(self, criterion: str) -> Floats:
         return np.array([self.criteria.score(point.refit, criterion) for point in self.points])
 
     def exchanged(self, criterion: str) -> Refit:
-        return exchange(self.penalties, self.criteria, self.points, criterion)
+        """From the best fit, and from a dense one, which holds effects that show only together."""
+        best, dense = self.points[self.scores(criterion).argmin()].refit, self.points[-1].refit
+        return exchange(self.penalties, self.criteria, [best, self.rival or dense], criterion)
 
 
 def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
@@ -72,24 +79,32 @@ def _under_best_noise(
 def _follow(
     penalties: Penalties, criteria: Criteria, criterion: str, ratio: float = RATIO, reach: float = 0
 ) -> FittedPath:
-    """Go on until the model is about to saturate, or is far past the best one and ``reach``."""
+    """Go on until the model is about to saturate, or no denser fit can be expected to win."""
     # Cross-validation likes about as many variables as AIC does.
     guide, by = ("aic", None) if criterion == "cv" else (criterion, criterion)
-    most, points = largest_df(penalties, criterion), list[Point]()
-    best, least = 0.0, np.inf
+    most, points, complete = largest_df(penalties, criterion), list[Point](), False
+    best, least, full, rival = 0.0, np.inf, saturated_fit(penalties) if by else None, None
     for point in progress(modes_along_path(penalties, criteria, by, ratio=ratio), "path"):
         if points and point.refit.df > most:
-            return FittedPath(penalties, criteria, points, False)
+            break
         points.append(point)
         size, score = _size(penalties, point.refit), criteria.score(point.refit, guide)
         if score <= least + SAME_SCORE:
             best, least = size, score
-        if size >= max(best, reach) + max(_PATIENCE, best / 2):
-            return FittedPath(penalties, criteria, points, False)
-        if _unshrunk(penalties, point):
-            return FittedPath(penalties, criteria, points, True)
-    spent = penalties.lam(points[-1].scale) < 0.01 or not penalties.candidates.any()
-    return FittedPath(penalties, criteria, points, spent)
+        if full is None:
+            hopeless = size >= max(best, reach) + max(_PATIENCE, best / 2)
+        else:
+            beaten = score - most_gain(penalties, point.refit, full) > least
+            hopeless = beaten and size >= best + max(_PATIENCE, best / 8)
+            if rival is None and not beaten and _DENSE * full.df <= size and full.df <= _SMALL:
+                rival = exchange(penalties, criteria, [full], guide)
+            if rival is not None and rival is not full:
+                hopeless |= size >= _size(penalties, rival) and criteria.score(rival, guide) < least
+        if hopeless or (complete := _unshrunk(penalties, point)):
+            break
+    else:
+        complete = penalties.lam(points[-1].scale) < 0.01 or not penalties.candidates.any()
+    return FittedPath(penalties, criteria, points, complete, rival)
 
 
 def _size(penalties: Penalties, fit: Refit) -> float:

@@ -81,7 +81,7 @@ def test_early_m_steps_are_solved_roughly(monkeypatch):
 
     model.fit(X, y > 0)  # fills any caches
     rough = calls()
-    monkeypatch.setattr(_loop, "_FORCING", 0.0)
+    monkeypatch.setattr(_loop, "_m_step_tolerance", lambda *_: 1e-9)
     assert rough < 0.9 * calls()
 
 

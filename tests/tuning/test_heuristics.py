@@ -132,16 +132,6 @@ def test_weak_cells_are_dropped_many_at_a_time(monkeypatch):
     assert len(moves) < 0.7 * (path.n_nonzero[-1] - path.n_nonzero[path.best])
 
 
-def test_an_exchanged_support_leaves_the_sparser_points_alone(monkeypatch):
-    calls = spy(monkeypatch, _search, "restarted")
-    for seed in range(12):
-        hal.HALRegressor().fit(*data(CORRELATED, seed)[:2])
-    for (_, criteria, before, *_), after in calls:
-        best = min(criteria.score(point.refit, "ebic") for point in before)
-        grown = [b.refit for a, b in zip(before, after, strict=True) if b.refit.df > a.refit.df]
-        assert all(criteria.score(fit, "ebic") < best for fit in grown)
-
-
 @pytest.mark.parametrize("seed", [2, 5])
 def test_the_final_fit_has_the_support_that_was_scored(seed):
     X, y, _ = data(MANY, seed)
