@@ -10,10 +10,14 @@ from hal_cvx._estimators._graphical import GraphicalHAL
 from hal_cvx._estimators._multitask import MultiTaskHAL
 from hal_cvx._estimators._regressor import HALRegressor
 from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._likelihoods._cox import Cox
+from hal_cvx._likelihoods._gamma import Gamma
 from hal_cvx._likelihoods._gaussian import Gaussian, InverseGamma
 from hal_cvx._likelihoods._huber import Huber
 from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._likelihoods._negative_binomial import NegativeBinomial
 from hal_cvx._likelihoods._poisson import Poisson
+from hal_cvx._likelihoods._probit import Probit
 from hal_cvx._likelihoods._quantile import Quantile
 from hal_cvx._likelihoods._student import StudentT
 from hal_cvx._model._common import InfeasibleError, NotConvexError, SolverError, UnboundedError
@@ -29,7 +33,9 @@ __all__ = [
     "HAL",
     "HAR",
     "Bridge",
+    "Cox",
     "ExponentialPower",
+    "Gamma",
     "Gaussian",
     "GraphicalHAL",
     "GroupHAL",
@@ -47,11 +53,13 @@ __all__ = [
     "Mode",
     "MultiStart",
     "MultiTaskHAL",
+    "NegativeBinomial",
     "Normal",
     "NotConvexError",
     "Path",
     "Poisson",
     "Prior",
+    "Probit",
     "Quantile",
     "Result",
     "SolverError",

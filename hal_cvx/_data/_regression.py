@@ -9,7 +9,7 @@ import numpy as np
 
 from hal_cvx._data._dataset import Estimate, read_start
 from hal_cvx._data._scaling import Columns, scale_columns
-from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood, total_loss
+from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood, overrides, total_loss
 from hal_cvx._losses._jeffreys import jeffreys_loss
 from hal_cvx._losses._multinomial import MultinomialLoss, class_losses
 from hal_cvx._losses._rows import RowLoss
@@ -77,6 +77,17 @@ class RegressionData:
     def scaled(self, standardize: bool) -> "ScaledRegression":
         return ScaledRegression(self, standardize)
 
+    def fitted_likelihoods(self, estimate: Estimate) -> list[Any]:
+        """Each task's likelihood, after it has seen the fit to its training rows."""
+        tasks = [(part, k) for part in self.parts for k in range(len(part.targets))]
+        fitted = list(estimate.likelihoods)
+        for task, (part, k) in enumerate(tasks):
+            if overrides(as_likelihood(fitted[task]), "fitted"):
+                rows = part.weighted()
+                eta = rows.eta(estimate.coef[task], estimate.intercept[task])
+                fitted[task] = fitted[task].fitted(eta, rows.targets[k], rows.weight)
+        return fitted
+
     def total_loss(self, estimate: Estimate) -> float:
         parts = [part.weighted() for part in self.parts]
         if self.multinomial:
@@ -103,7 +114,11 @@ class ScaledRegression:
         self._data = data
         parts = [part.weighted() for part in data.parts]
         _require_rows(parts, data.classes)
-        scaled = [scale_columns(p.matrix, p.weight, data.intercept, standardize) for p in parts]
+        shifts = not getattr(data.likelihood, "has_intercept", True)  # then centring is free
+        centre = data.intercept or shifts
+        scaled = [scale_columns(p.matrix, p.weight, centre, standardize) for p in parts]
+        if shifts:
+            scaled = [replace(each, design=each.design.without_intercept()) for each in scaled]
         self.loss, by_task = self._build_loss(parts, scaled)
 
         width, count = len(data.owner), len(by_task)

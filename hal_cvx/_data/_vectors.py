@@ -96,6 +96,14 @@ def read_offset(offset: Any, table: HasRows, width: int | None = None) -> Floats
     return read_numbers(source, allow_tiny=True)
 
 
+def read_times(times: Any) -> Floats:
+    """Read the times at which to evaluate a curve."""
+    source = Source(times, "times")
+    if len(source.shape) > 1:
+        raise ValueError(f"times must be a number or 1D, but has shape {source.shape}.")
+    return read_numbers(source, allow_tiny=True)[:, 0]
+
+
 def read_covariance(
     S: Any, n_samples: Any, usable: Callable[[Floats], bool] = lambda matrix: False
 ) -> Table:

@@ -106,7 +106,7 @@ class HALEstimator(BaseEstimator, ABC):
 
         A resample that fails is reported in a warning, and counts as lying beyond both ends of
         every interval. Rows are drawn with replacement if the likelihood is a total, or ties
-        rows together.
+        rows together, and does not set ``couples_rows``.
 
         Parameters
         ----------

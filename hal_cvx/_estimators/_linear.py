@@ -11,6 +11,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dask import Tall, map_rows, summarise
+from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._summary import SummarisedRegression
@@ -68,12 +69,20 @@ class LinearEstimator(HALEstimator):
     def _read_design(self, X: Any, sample_weight: Any) -> tuple[Table, Floats]:
         source = open_matrix(X, "X")
         weight = read_weights(sample_weight, source)
-        return read_table(source, weight > 0, drop_first=bool(self.fit_intercept)), weight
+        return read_table(source, weight > 0, drop_first=self._drops_first()), weight
+
+    def _has_intercept(self) -> bool:
+        return getattr(getattr(self, "likelihood", None), "has_intercept", True)
+
+    def _drops_first(self) -> bool:
+        """Whether a constant is already in the model, or would change nothing."""
+        return bool(self.fit_intercept) or not self._has_intercept()
 
     def _in_memory(
         self, parts: list[Rows], table: Table, shape: tuple[int, ...], likelihood: Any, **rest: Any
     ) -> tuple[RegressionData, Table]:
-        owner, names, intercept = table.owner, table.names, bool(self.fit_intercept)
+        owner, names = table.owner, table.names
+        intercept = bool(self.fit_intercept) and self._has_intercept()
         return RegressionData(parts, owner, names, shape, intercept, likelihood, **rest), table
 
     def _summarised(
@@ -115,6 +124,11 @@ class LinearEstimator(HALEstimator):
 
 def given_likelihood(likelihood: Any) -> Any:
     return Gaussian() if likelihood is None else likelihood
+
+
+def fitted_likelihoods(estimate: Estimate, data: Any) -> list[Any]:
+    has_rows = isinstance(data, RegressionData)
+    return data.fitted_likelihoods(estimate) if has_rows else estimate.likelihoods
 
 
 def in_blocks(X: Any, likelihood: Any) -> bool:

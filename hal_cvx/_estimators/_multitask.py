@@ -15,6 +15,7 @@ from hal_cvx._data._vectors import read_target, read_weights
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
     LinearEstimator,
+    fitted_likelihoods,
     given_likelihood,
     in_blocks,
     r_squared,
@@ -147,11 +148,11 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         ]
         weights = [read_weights(w, x) for x, (_, _, w) in zip(sources, given, strict=True)]
         used = [weight > 0 for weight in weights]
-        tables = read_tables(sources, used, drop_first=bool(self.fit_intercept))
+        tables = read_tables(sources, used, drop_first=self._drops_first())
         parts, first = [], tables[0]
         for table, weight, (_, target, _) in zip(tables, weights, given, strict=True):
             if listed:
-                targets = [read_target(target, table, ndim=None)]
+                targets = [read_target(as_likelihood(likelihood).target(target), table, ndim=None)]
             else:
                 targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
             parts.append(Rows(table.matrix, targets, weight))
@@ -163,7 +164,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             "coef_": estimate.coef,
             "intercept_": estimate.intercept,
             "support_": support(estimate.coef),
-            "likelihood_": estimate.likelihoods,
+            "likelihood_": fitted_likelihoods(estimate, data),
             "variables_": estimate.variables,
         }
 

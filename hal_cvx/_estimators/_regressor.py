@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
@@ -10,10 +11,11 @@ from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table
-from hal_cvx._data._vectors import read_offset, read_target
+from hal_cvx._data._vectors import read_offset, read_target, read_times
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
     LinearEstimator,
+    fitted_likelihoods,
     given_likelihood,
     in_blocks,
     r_squared,
@@ -35,7 +37,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         The default is ``Gaussian()``. A function ``(eta, y)`` that returns the negative
         log-likelihood in CVXPY, by row or in total, is a complete likelihood.
     fit_intercept : bool, default=True
-        The intercept is never penalised.
+        The intercept is never penalised. `Cox` has none, and ignores this.
     standardize : bool, default=True
         Let the prior act on columns scaled to unit variance. Estimates, constraints and ``start``
         stay in your units; ``prior_`` and ``result_`` are in the standardised ones.
@@ -72,7 +74,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     levels_ : dict
         The levels of each categorical column, by its position.
     likelihood_ : Likelihood or callable
-        The likelihood, with its variance or scale as estimated.
+        The likelihood, with its variance, scale or shape as estimated.
     variables_ : dict
         The fitted values of the likelihood's own variables.
     prior_ : Prior
@@ -122,7 +124,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
             With a Gaussian likelihood, also a Dask array, which is read in one pass.
         y : array-like of shape (n_samples,)
-            Your own likelihood may take several columns, such as a time and an event.
+            `Cox` takes two columns, the time and the event. Your own likelihood may take several.
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
         offset : array-like of shape (n_samples,), optional
@@ -137,6 +139,33 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         eta = self._eta(X, offset)[0]
         return as_likelihood(self.likelihood_).inverse_link(eta)
 
+    def predict_survival(self, X: Any, times: Any = None, offset: Any = None) -> pd.DataFrame:
+        """Each row's probability of having no event up to each time, under `Cox`.
+
+        Your own likelihood can offer this too, with a method like `Cox.survival`.
+
+        Parameters
+        ----------
+        X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
+        times : float or array-like, optional
+            The default is the distinct times of the training events.
+        offset : array-like of shape (n_samples,), optional
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each row of ``X``, with its index, and a column for each time.
+        """
+        check_is_fitted(self)
+        if not hasattr(self.likelihood_, "survival"):
+            raise ValueError(
+                "predict_survival needs likelihood=Cox(), or another with a survival method, but "
+                f"this model was fitted with {self.likelihood_!r}."
+            )
+        eta, table, _ = self._eta(X, offset)
+        times, curves = self.likelihood_.survival(eta, None if times is None else read_times(times))
+        return pd.DataFrame(curves, table.index, pd.Index(times, name="time", copy=True))
+
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The likelihood's score: R squared for Gaussian, the mean log-likelihood for your own."""
         check_is_fitted(self)
@@ -144,8 +173,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
             return r_squared(design.with_offset(offset), self._block_method("predict"))
         eta, table, weight = self._eta(X, offset, sample_weight)
-        target, used = read_target(y, table, ndim=None), weight > 0
         likelihood = as_likelihood(self.likelihood_)
+        target, used = read_target(likelihood.target(y), table, ndim=None), weight > 0
         return likelihood.score(eta[used], target[used], weight[used], **self.variables_)
 
     def _read(
@@ -156,7 +185,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
             return self._summarised([design], X.shape[1:], likelihood)
         table, weight = self._read_design(X, sample_weight)
-        target = read_target(y, table, ndim=None)
+        target = read_target(as_likelihood(likelihood).target(y), table, ndim=None)
         rows = Rows(table.matrix, [target], weight, read_offset(offset, table))
         return self._in_memory([rows], table, table.owner.shape, likelihood)
 
@@ -165,6 +194,6 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             "coef_": estimate.coef[0],
             "intercept_": float(estimate.intercept[0]),
             "support_": support(estimate.coef),
-            "likelihood_": estimate.likelihoods[0],
+            "likelihood_": fitted_likelihoods(estimate, data)[0],
             "variables_": estimate.variables[0],
         }

@@ -38,10 +38,15 @@ class Likelihood(BaseEstimator, ABC):
         `loss` and `derivatives` then get the keyword ``weight``. `loss` returns the weighted total,
         or that and a list of constraints on helper variables of its own. `derivatives` returns the
         total, its gradient in ``eta``, and a function that multiplies a matrix by the Hessian.
+        A fold is scored by the loss of all its rows less that of its training rows.
+    has_intercept : bool
+        Clear it if adding a constant to ``eta`` changes nothing. ``fit_intercept`` is then ignored,
+        and a categorical column still drops its first level.
     """
 
     signed_latents: tuple[str, ...] = ()
     couples_rows = False
+    has_intercept = True
 
     @abstractmethod
     def loss(self, eta: Expression, y: Floats, *args: Any, **extras: Any) -> Expression:
@@ -84,6 +89,7 @@ class Likelihood(BaseEstimator, ABC):
 
         By default they are read from the expression. A fit uses an overriding version in its
         place, which can be faster. A scalar second derivative says that the loss is a quadratic.
+        If `loss` is a bound on a convex `objective`, it may describe that objective instead.
         """
         with CVXPY_LOCK:
             symbol = cp.Variable(len(eta))
@@ -101,6 +107,14 @@ class Likelihood(BaseEstimator, ABC):
         here = Evaluation(tape, eta, tape.constants({}))
         return values, here.gradient, here.hessian_times(np.ones((len(eta), 1)))[:, 0]
 
+    def target(self, y: Any) -> Any:
+        """The ``y`` that was passed, rearranged if need be before it is read as numbers."""
+        return y
+
+    def sample_size(self, y: Floats, weight: Floats) -> float:
+        """The number of observations that information criteria count."""
+        return float(weight.sum())
+
     def null_fit(
         self, y: Floats, weight: Floats, offset: Floats, intercept: bool
     ) -> tuple[float, float]:
@@ -117,7 +131,14 @@ class Likelihood(BaseEstimator, ABC):
     def fixed(self, *args: Any, **latents: Any) -> "Likelihood":
         """A copy whose estimated scale is fixed at these latents, or ``self`` if it has none.
 
-        It becomes the estimator's ``likelihood_``, and must have the same `loss`.
+        It must have the same `loss`.
+        """
+        return self
+
+    def fitted(self, eta: Floats, y: Floats, weight: Floats) -> "Likelihood":
+        """The estimator's ``likelihood_``, which may be a copy with what prediction needs.
+
+        It is called on the result of `fixed`, with the training rows.
         """
         return self
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
+from cvxpy.atoms.affine.binary_operators import BinaryOperator
 
 from hal_cvx._likelihoods._base import (
     Likelihood,
@@ -37,6 +39,30 @@ def as_parameters(likelihood: Likelihood, latents: Mapping[str, Any]) -> dict[st
         name: cp.Parameter(np.shape(value), name=name, nonneg=name not in signed)
         for name, value in latents.items()
     }
+
+
+def with_latents_tied(loss: Expression) -> tuple[Expression, list[Any]]:
+    """An equal loss that is DPP, with constraints, if a helper variable can make it so.
+
+    In ``a * logistic(eta - b)``, the Parameter ``b`` becomes a variable that is held equal to it.
+    """
+    if not loss.parameters() or loss.is_dcp(dpp=True):
+        return loss, []
+    ties = []
+
+    def tied(node: Expression, multiplied: bool) -> Expression:
+        if not node.parameters() or not (multiplied or node.variables()):
+            return node
+        if not node.variables():
+            ties.append((helper := cp.Variable(node.shape, name="latent")) == node)
+            return helper
+        factor = isinstance(node, BinaryOperator) and all(arg.parameters() for arg in node.args)
+        args = [tied(arg, multiplied or (factor and bool(arg.variables()))) for arg in node.args]
+        return node.copy(args)
+
+    rewritten = tied(loss, False)
+    valid = rewritten.is_convex() and all(each.is_dcp(dpp=True) for each in [rewritten, *ties])
+    return (rewritten, ties) if valid else (loss, [])
 
 
 class Written(NamedTuple):
@@ -78,7 +104,7 @@ def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
             )
         if not all(np.isfinite(abs(each.value).sum()) for each in loss.constants()):
             raise ValueError("The likelihood computes a NaN or an infinity from y.")
-        require_convex(loss, "The likelihood")
+        require_convex(with_latents_tied(loss)[0], "The likelihood")
     by_row = loss.size == len(y) and not likelihood.couples_rows
     if not (by_row or likelihood.couples_rows) and (weight != 1).any():
         raise ValueError(
@@ -86,9 +112,7 @@ def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
             "gives a total. Leave out its cp.sum."
         )
     if has_derivatives(likelihood) and not variables:
-        for name, parameter in parameters.items():
-            parameter.save_value(np.asarray(latents[name]))
-        _check_slopes(bound, loss, symbol)
+        _check_slopes(bound, loss, symbol, parameters)
     if moved and set(moved) != {"inverse_scale"} and not follows_loss(likelihood, "objective"):
         values = {
             name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()
@@ -128,11 +152,15 @@ def _build(
     return loss, helping
 
 
-def _check_slopes(bound: RowBound, loss: Expression, symbol: Any) -> None:
+def _check_slopes(bound: RowBound, loss: Expression, symbol: Any, parameters: Any) -> None:
     """Derivatives that belong to another loss would give a wrong answer in silence."""
     likelihood, latents, y, weight, eta, spread = bound
     wave, step = np.cos(np.arange(len(eta))), 1e-4 * spread
     eta, values = eta + 0.1 * spread * wave, list[Any]()
+    if latents:  # all bounds have the same slope where they touch
+        latents = likelihood.latents(eta, y, weight)
+    for name, parameter in parameters.items():
+        parameter.save_value(np.asarray(latents[name]))
     with np.errstate(all="ignore"):
         for shift in (-step, 0.0, step):
             if likelihood.couples_rows:
@@ -144,12 +172,15 @@ def _check_slopes(bound: RowBound, loss: Expression, symbol: Any) -> None:
                 values.append(np.ravel(loss.value))
         if likelihood.couples_rows:
             slopes = wave @ likelihood.derivatives(eta, y, weight=weight, **latents)[1]
+            size = np.abs(values[1])
         else:
             slopes = likelihood.derivatives(eta, y, **latents)[1]
             slopes = slopes if loss.size == len(eta) else np.sum(slopes)
+            terms = loss.args if isinstance(loss, AddExpression) else [loss]  # they may cancel
+            size = sum(np.abs(np.ravel(term.value)) for term in terms)
         # By convexity the slope lies between those of the chords on either side.
         below, above = np.diff(values, axis=0) / step
-        rounding = 1e-12 * (np.abs(values[1]) + np.abs(slopes) * np.abs(eta).max()) / step
+        rounding = 1e-12 * (size + np.abs(slopes) * np.abs(eta).max()) / step
         slack = rounding + 1e-4 * np.abs(slopes).max()
         wrong = (slopes < below - slack) | (slopes > above + slack)
     if wrong.any():

@@ -36,6 +36,12 @@ class Design:
         self._position = np.full(len(norms), -1)
         self._gram = np.zeros((0, 0))
 
+    def without_intercept(self) -> "Design":
+        """The other columns, which stay centred."""
+        shift = None if self._shift is None else self._shift[:-1]
+        norms = (self.norms * self.informative)[:-1]
+        return Design(self._matrix[:, :-1], shift, self.weight, norms, False)
+
     def times(self, coef: Floats) -> Floats:
         """The product with a vector, or with a matrix of several."""
         if self.large:

@@ -9,6 +9,8 @@ from hal_cvx._calculus._tape import Evaluation, Multipliers, Tape
 from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._model._common import Floats, lazy
 
+_COLUMNS = 16
+
 
 class RowBound(NamedTuple):
     """A likelihood with its data, and with its latents held fixed, which makes it convex."""
@@ -61,8 +63,12 @@ class HandWritten:
         return total, np.zeros(0)
 
     def hessian_times(self, directions: Floats) -> Floats:
-        if self.curvature is None:
-            return self._times(directions)
+        if self.curvature is None:  # a few columns at a time, to keep its temporaries small
+            product = np.empty(directions.shape)
+            for start in range(0, directions.shape[1], _COLUMNS):
+                columns = slice(start, start + _COLUMNS)
+                product[:, columns] = self._times(np.ascontiguousarray(directions[:, columns]))
+            return product
         return (self.bound.weight * self._curvature)[:, None] * directions
 
 

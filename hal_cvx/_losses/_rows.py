@@ -14,19 +14,23 @@ from hal_cvx._likelihoods._base import (
     has_derivatives,
     loss_expression,
     overrides,
+    total_loss,
     true_latents,
     true_objective,
 )
-from hal_cvx._losses._audit import as_parameters, audit
+from hal_cvx._losses._audit import as_parameters, audit, with_latents_tied
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._row_expansion import RowExpansion
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowBound
+from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._losses._separation import RowSeparation
 from hal_cvx._model._affine import NoRule, attribute_constraints
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats
 from hal_cvx._model._convexity import require_convex_constraints
 from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
+
+_WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
 
 
 class RowLoss(Loss):
@@ -47,13 +51,13 @@ class RowLoss(Loss):
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
         self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)
-        self.n_samples = self.n_observations = design.n_samples
+        self.n_samples = self.n_observations = likelihood.sample_size(y, self._weight)
 
         self._declared = declared = likelihood.variables(y)
         guesses = [np.zeros(v.size) if v.value is None else v.value for v in declared.values()]
         self.origin = np.concatenate([np.zeros(self._width), *map(np.ravel, guesses)])
         self.units = np.ones(len(self.origin))
-        self.units[: self._width] = self.spread * np.sqrt(self.n_samples) / design.norms
+        self.units[: self._width] = self.spread * np.sqrt(design.n_samples) / design.norms
 
         variables = self.variables(self.origin)
         self._first_latents = true_latents(likelihood, self._offset, y, self._weight, **variables)
@@ -63,7 +67,6 @@ class RowLoss(Loss):
         fixed = likelihood.fixed(**self._first_latents)
         self.estimates_scale = fixed is not likelihood
         self.convex = not self.estimates_scale and moved is None
-        self._convex_if_fixed = self.estimates_scale and self._moved_latents(fixed) is None
         self._separation = RowSeparation(design, self._bound(self._first_latents))
         self.constrained = bool(declared)
         if declared or not has_derivatives(likelihood):
@@ -100,7 +103,7 @@ class RowLoss(Loss):
             return self
         held = copy(self)
         held.likelihood = self.fixed_likelihood(x)
-        held.estimates_scale, held.convex = False, self._convex_if_fixed
+        held.estimates_scale, held.convex = False, self._moved_latents(held.likelihood) is None
         return held
 
     def fixed_likelihood(self, x: Floats) -> Likelihood:
@@ -148,24 +151,36 @@ class RowLoss(Loss):
         eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
         extras = {**variables, **parameters}
         loss, helping = loss_expression(self.likelihood, eta, self._y, self._weight, extras)
+        loss, ties = with_latents_tied(loss)
         if self._by_row:
             loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
-        constraints += helping + require_convex_constraints(
-            self.likelihood.constraints(**variables)
-        )
+        own = require_convex_constraints(self.likelihood.constraints(**variables))
+        constraints += helping + ties + own
         x = [coef, *(cp.vec(each, order="C") for each in variables.values())]
         x = cp.hstack(x) if variables else coef
         return ConicForm(x, cp.sum(loss), constraints, parameters, arrays={"y": self._y})
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
-        bound = state.bound
-        if self.convex and self._by_row and not self._declared and not (bound and bound.exact):
-            eta = (
-                bound.linear + self._offset
-                if isinstance(bound, RowExpansion)
-                else self.eta(state.x)
-            )
-            self._separation.check(eta, state.x, free, failed)
+        bound, x = state.bound, state.x
+        if not len(free.index) or (bound and bound.exact):
+            return
+        eta = bound.linear + self._offset if isinstance(bound, RowExpansion) else self.eta(x)
+        if self.convex and self._by_row and not self._declared:  # a linear program decides
+            self._separation.check(eta, x, free, failed)
+            return
+        any_column = free.index[0] < self._width - self.design.intercept
+        if not any_column or (bound and bound.kinked):
+            return
+        if failed or np.abs(eta - self._offset).max() > _WELL_ON_ITS_WAY * self.spread:
+            held = self.likelihood.fixed(**state.latents)
+
+            def value(x: Floats) -> float:
+                return total_loss(held, self.eta(x), self._y, self._weight, **self.variables(x))
+
+            def constraints(x: Expression) -> list[Any]:
+                return [*free.constraints(x), *self.constraints(x)]
+
+            refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
 
     def _bound(self, latents: dict[str, Any]) -> RowBound:
         return RowBound(self.likelihood, latents, self._y, self._weight, self._offset, self.spread)

@@ -23,7 +23,8 @@ class TaskLoss(Loss):
         self.starts = np.cumsum([0, *(len(task.origin) for task in tasks[:-1])])
         self.n_samples = sum(task.n_samples for task in tasks)
         self.n_observations = len(tasks) * min(task.n_samples for task in tasks)
-        self.convex, self.estimates_scale = tasks[0].convex, tasks[0].estimates_scale
+        self.convex = all(task.convex for task in tasks)
+        self.estimates_scale = any(task.estimates_scale for task in tasks)
         self.unreadable = next((task.unreadable for task in tasks if task.unreadable), None)
         self.constrained = any(task.constrained for task in tasks)
 

@@ -94,7 +94,11 @@ def _held_out(
     support: Mask,
     likelihoods: list[Any],
 ) -> list[float]:
-    (scaled, posterior), test = prepare(data.resampled(split[0])), data.resampled(split[1])
+    # Coupled rows have no loss of their own, so a fold counts what it adds to the training rows'.
+    coupled = getattr(getattr(data, "likelihood", None), "couples_rows", False)
+    train = data.resampled(split[0])
+    test = data.resampled(np.union1d(*split) if coupled else split[1])
+    scaled, posterior = prepare(train)
     penalties = Penalties(posterior.pilot)
     criteria = Criteria(penalties)
     # A scale means the same here as on all rows only if the noise is measured on the same support.
@@ -105,7 +109,7 @@ def _held_out(
         if totals and point.refit.df > most:
             break
         estimate = replace(scaled.in_user_units(point.x), likelihoods=likelihoods)
-        totals.append(test.total_loss(estimate))
+        totals.append(test.total_loss(estimate) - (train.total_loss(estimate) if coupled else 0))
     return totals
 
 
