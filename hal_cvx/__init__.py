@@ -69,21 +69,21 @@ __all__ = [
 ]
 
 
-def _restore(name: str, *args: object) -> object:
+def _restore(name: str) -> object:
     """A blank instance of a public class. Stored pickles call this, so never move or rename it."""
     cls = globals()[name]
-    return cls.__new__(cls, *args)
+    return cls.__new__(cls)
 
 
 def _reduce(instance: object) -> tuple[object, ...]:
     """Pickle by the public name of the class, so that its file is free to move."""
-    args = instance.args if isinstance(instance, Exception) else ()
-    return _restore, (type(instance).__name__, *args), instance.__getstate__()
+    return _restore, (type(instance).__name__,), instance.__getstate__()
 
 
 # copyreg goes by exact type, so a user's subclass pickles as itself.
 for _name in __all__:
-    _copyreg.pickle(globals()[_name], _reduce)  # type: ignore[arg-type]
+    if not _name.endswith("Error"):  # no fit stores one
+        _copyreg.pickle(globals()[_name], _reduce)  # type: ignore[arg-type]
 
 
 def __getattr__(name: str) -> object:

@@ -82,10 +82,10 @@ class RegressionData:
         tasks = [(part, k) for part in self.parts for k in range(len(part.targets))]
         fitted = list(estimate.likelihoods)
         for task, (part, k) in enumerate(tasks):
-            if overrides(as_likelihood(fitted[task]), "fitted"):
+            if overrides(as_likelihood(fitted[task]), "after_fit"):
                 rows = part.weighted()
                 eta = rows.eta(estimate.coef[task], estimate.intercept[task])
-                fitted[task] = fitted[task].fitted(eta, rows.targets[k], rows.weight)
+                fitted[task] = fitted[task].after_fit(eta, rows.targets[k], rows.weight)
         return fitted
 
     def total_loss(self, estimate: Estimate) -> float:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hal_cvx._em._acceleration import extrapolated
 from hal_cvx._em._posterior import EStep, Posterior
 from hal_cvx._model._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
 from hal_cvx._model._loss import MayDiverge
@@ -11,7 +12,7 @@ from hal_cvx._mstep._step import Solution
 
 MAX_ITER, TOL = 500, 1e-8
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
-_LONGEST_EXTRAPOLATION = 30.0  # in plain EM steps, for steps that do not shrink
+_FEW = 32  # non-zeros; with so few, an accurate M-step costs hardly more than a rough one
 
 
 @dataclass(frozen=True)
@@ -66,15 +67,15 @@ def run_em(
         solution, current = like, posterior.e_step(start)
     run, trail, diverges = None, [current.loss.x], isinstance(posterior.loss, MayDiverge)
     for iteration in range(1, limits.max_iter + 1):
-        tol = _m_step_tolerance(posterior, run, limits, iteration)
-        ahead = _extrapolated(posterior, trail, current.objective)
+        tol = _m_step_tolerance(posterior, current, run, limits, iteration)
+        ahead = extrapolated(posterior, trail, current, solution) if iteration > 2 else None
         bounds = ahead or current
         solution, current = _iterate(posterior, bounds, tol, solution, diverges)
         # Outside the constraints, a lower objective promises nothing: take the plain step.
-        if ahead and run and not current.objective <= run.objective:
+        if ahead and run and not current.objective <= _ceiling(run, solution, 1e-13):
             bounds = run.end
             solution, current = _iterate(posterior, bounds, tol, run.solution, diverges)
-        trail = [solution.x] if ahead else [*trail[-2:], solution.x]
+        trail = [bounds.loss.x, solution.x] if ahead else [*trail[-2:], solution.x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
         if run and not posterior.improper and not current.objective <= _ceiling(run, solution):
@@ -110,40 +111,24 @@ def _iterate(
     return solution, following
 
 
-def _ceiling(run: Run, solution: Solution) -> float:
+def _ceiling(run: Run, solution: Solution, share: float = _ALLOWED_RISE) -> float:
     errors = 2 * (run.solution.error + solution.error)
-    return run.objective + _ALLOWED_RISE * (1 + abs(run.objective)) + errors
+    return run.objective + share * (1 + abs(run.objective)) + errors
 
 
-def _m_step_tolerance(posterior: Posterior, run: Run | None, limits: Limits, count: int) -> float:
+def _m_step_tolerance(
+    posterior: Posterior, current: EStep, run: Run | None, limits: Limits, count: int
+) -> float:
     """An M-step whose bounds are about to move need be only far more accurate than they are.
 
     This saves Newton steps. The last M-step is the answer, so it is solved in full.
     """
     if limits.tol == np.inf:
         return 1e-10
-    share, largest = (0.3, 3e-3) if limits.rough else (1e-3, 1e-4)
+    bound = current.loss.bound
+    costly = np.count_nonzero(current.loss.x) > _FEW or bool(bound and bound.kinked)
+    share, largest = (0.3, 3e-3) if limits.rough and costly else (1e-3, 1e-4)
     finest = max(limits.tol * max(0.1, share), 1e-13)
     if posterior.convex or count == limits.max_iter:
         return finest
     return max(finest, min(share * run.residual if run else np.inf, largest))
-
-
-def _extrapolated(posterior: Posterior, trail: list[Floats], objective: float) -> EStep | None:
-    """Aitken's acceleration: where EM creeps along a line, the E-step at the limit of its steps.
-
-    It saves iterations, and is used only if the objective is lower there.
-    """
-    if len(trail) < 3:
-        return None
-    x, step = trail[-1], trail[-1] - trail[-2]
-    last, before = step / posterior.loss.units, (trail[-2] - trail[-3]) / posterior.loss.units
-    if (overlap := float(last @ before)) <= 0:
-        return None
-    rate = overlap / float(before @ before)
-    length = rate / max(abs(1 - rate), 1 / _LONGEST_EXTRAPOLATION)
-    # Only the M-step decides what becomes zero, so no cell may lose over half its length.
-    lengths, change = posterior.cells.lengths(x), posterior.cells.lengths(step)
-    length = min(length, np.min(lengths[change > 0] / change[change > 0] / 2, initial=np.inf))
-    ahead = posterior.e_step(x + length * step)
-    return ahead if ahead.objective < objective else None

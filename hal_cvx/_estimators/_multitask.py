@@ -152,7 +152,9 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         parts, first = [], tables[0]
         for table, weight, (_, target, _) in zip(tables, weights, given, strict=True):
             if listed:
-                targets = [read_target(as_likelihood(likelihood).target(target), table, ndim=None)]
+                targets = [
+                    read_target(as_likelihood(likelihood).arrange_y(target), table, ndim=None)
+                ]
             else:
                 targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
             parts.append(Rows(table.matrix, targets, weight))

@@ -174,7 +174,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             return r_squared(design.with_offset(offset), self._block_method("predict"))
         eta, table, weight = self._eta(X, offset, sample_weight)
         likelihood = as_likelihood(self.likelihood_)
-        target, used = read_target(likelihood.target(y), table, ndim=None), weight > 0
+        target, used = read_target(likelihood.arrange_y(y), table, ndim=None), weight > 0
         return likelihood.score(eta[used], target[used], weight[used], **self.variables_)
 
     def _read(
@@ -185,7 +185,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
             return self._summarised([design], X.shape[1:], likelihood)
         table, weight = self._read_design(X, sample_weight)
-        target = read_target(as_likelihood(likelihood).target(y), table, ndim=None)
+        target = read_target(as_likelihood(likelihood).arrange_y(y), table, ndim=None)
         rows = Rows(table.matrix, [target], weight, read_offset(offset, table))
         return self._in_memory([rows], table, table.owner.shape, likelihood)
 

@@ -107,11 +107,11 @@ class Likelihood(BaseEstimator, ABC):
         here = Evaluation(tape, eta, tape.constants({}))
         return values, here.gradient, here.hessian_times(np.ones((len(eta), 1)))[:, 0]
 
-    def target(self, y: Any) -> Any:
+    def arrange_y(self, y: Any) -> Any:
         """The ``y`` that was passed, rearranged if need be before it is read as numbers."""
         return y
 
-    def sample_size(self, y: Floats, weight: Floats) -> float:
+    def count_observations(self, y: Floats, weight: Floats) -> float:
         """The number of observations that information criteria count."""
         return float(weight.sum())
 
@@ -135,7 +135,7 @@ class Likelihood(BaseEstimator, ABC):
         """
         return self
 
-    def fitted(self, eta: Floats, y: Floats, weight: Floats) -> "Likelihood":
+    def after_fit(self, eta: Floats, y: Floats, weight: Floats) -> "Likelihood":
         """The estimator's ``likelihood_``, which may be a copy with what prediction needs.
 
         It is called on the result of `fixed`, with the training rows.

@@ -58,7 +58,7 @@ class Cox(Likelihood):
         with np.errstate(over="ignore"):
             return np.exp(eta - self.centre_)
 
-    def target(self, y: Any) -> Any:
+    def arrange_y(self, y: Any) -> Any:
         if not (isinstance(y, np.ndarray) and y.dtype.names):
             return y
         return y[sorted(y.dtype.names, key=lambda name: y[name].dtype == bool)]
@@ -71,11 +71,11 @@ class Cox(Likelihood):
         _require_survival(y)
         return 0.0, 1.0
 
-    def sample_size(self, y: Floats, weight: Floats) -> float:
+    def count_observations(self, y: Floats, weight: Floats) -> float:
         """The number of events."""
         return float(weight @ y[:, 1])
 
-    def fitted(self, eta: Floats, y: Floats, weight: Floats) -> Likelihood:
+    def after_fit(self, eta: Floats, y: Floats, weight: Floats) -> Likelihood:
         sets, centre = self._sets(y, weight), float(np.average(eta, weights=weight))
         at = np.flatnonzero(sets.deaths)[::-1]
         steps = np.log(sets.deaths[at]) - PartialLikelihood(sets, eta - centre).log_totals[at]

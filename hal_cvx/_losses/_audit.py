@@ -1,6 +1,7 @@
 """Checking a likelihood before any solve, with a hint for each common mistake."""
 
 import warnings
+from collections import deque
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from hal_cvx._likelihoods._base import (
     true_objective,
 )
 from hal_cvx._losses._row_terms import RowBound
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
+from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 from hal_cvx._model._convexity import require_convex, require_convex_constraints
 
 _NUMPY_HINT = (
@@ -27,6 +28,7 @@ _NUMPY_HINT = (
     "it. Write cp.exp(eta) for np.exp(eta), cp.logistic(eta) for np.logaddexp(0, eta), and "
     "cp.multiply(y, eta) for an elementwise product. NumPy is fine on y alone."
 )
+_PASSED: deque[Any] = deque(maxlen=64)
 _SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
 
 
@@ -72,6 +74,22 @@ class Written(NamedTuple):
     inputs: list[Any]  # eta, and then the likelihood's variables
     parameters: dict[str, Any]
     by_row: bool
+
+
+def audit_once(given: Likelihood, bound: RowBound, moved: dict[str, Any] | None) -> Written:
+    """As `audit`. A class that brings its own derivatives needs no expression, and building one
+    would be a quarter of a small fit, so it is audited once for each set of plain arguments."""
+    arguments, kind = tuple(vars(given).items()), type(given)
+    plain = all(value is None or isinstance(value, (*NUMBER, str)) for _, value in arguments)
+    if not (plain and has_derivatives(given)) or overrides(given, "variables"):
+        return audit(bound, moved)
+    key = kind, kind.loss, kind.derivatives, arguments, bound.y.shape[1:]
+    if key in tuple(_PASSED):
+        return Written(None, [], {}, not given.couples_rows)
+    written = audit(bound, moved)
+    if len(bound.y) > 2 and (written.by_row or given.couples_rows):
+        _PASSED.append(key)
+    return written
 
 
 def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:

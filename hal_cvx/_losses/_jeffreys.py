@@ -112,7 +112,12 @@ class _Invariant(_Corrected):
 def jeffreys_loss(design: Design, y: Floats, offset: Floats | None, jeffreys: str) -> RowLoss:
     if jeffreys == "invariant":
         return _InvariantLoss(design, y, offset)
-    return RowLoss(design, y, offset, _Firth(_Information(design)))
+    return _FirthLoss(design, y, offset, _Firth(_Information(design)))
+
+
+class _FirthLoss(RowLoss):
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        """Firth's estimate is always finite."""
 
 
 class _InvariantLoss(RowLoss):

@@ -18,7 +18,7 @@ from hal_cvx._likelihoods._base import (
     true_latents,
     true_objective,
 )
-from hal_cvx._losses._audit import as_parameters, audit, with_latents_tied
+from hal_cvx._losses._audit import as_parameters, audit_once, with_latents_tied
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._row_expansion import RowExpansion
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowBound
@@ -50,8 +50,9 @@ class RowLoss(Loss):
             centre, self.spread = likelihood.null_fit(y, self._weight, offset, design.intercept)
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
+        given = likelihood
         self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)
-        self.n_samples = self.n_observations = likelihood.sample_size(y, self._weight)
+        self.n_samples = self.n_observations = likelihood.count_observations(y, self._weight)
 
         self._declared = declared = likelihood.variables(y)
         guesses = [np.zeros(v.size) if v.value is None else v.value for v in declared.values()]
@@ -62,7 +63,7 @@ class RowLoss(Loss):
         variables = self.variables(self.origin)
         self._first_latents = true_latents(likelihood, self._offset, y, self._weight, **variables)
         moved = self._moved_latents(likelihood, self._first_latents)
-        written = audit(self._bound(self._first_latents), moved)
+        written = audit_once(given, self._bound(self._first_latents), moved)
         self._by_row, self._tape = written.by_row, None
         fixed = likelihood.fixed(**self._first_latents)
         self.estimates_scale = fixed is not likelihood

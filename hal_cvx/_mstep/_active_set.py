@@ -40,7 +40,7 @@ def minimise(problem: Quadratic, tol: float) -> Floats | None:
         if groups is not None and (opening := np.where(groups.lengths(x) == 0, slope, 0.0)).any():
             moved, previous = _opened(problem, groups, x, opening), np.inf
         else:
-            step, previous = _newton_step(problem, x, slope), residual
+            step, previous = newton_step(problem, x, slope), residual
             moved = None if step is None else _advance(problem, x, gradient, step)
         if moved is None:
             break
@@ -68,7 +68,7 @@ def _curvature(problem: Quadratic, x: Floats, free: Ints) -> Floats:
     return matrix
 
 
-def _newton_step(problem: Quadratic, x: Floats, slope: Floats) -> Floats | None:
+def newton_step(problem: Quadratic, x: Floats, slope: Floats) -> Floats | None:
     """The step to the minimiser with these signs, less entries that would enter the wrong way."""
     entering = (x == 0) & (slope != 0)
     while True:

@@ -25,7 +25,7 @@ def conjugate_step(
 
     def change(step: Floats) -> float:
         smooth = step @ (gradient + hessian.times(step) / 2)
-        return smooth + penalty.change(x, x + step)
+        return float(smooth) + penalty.change(x, x + step)
 
     def crossing(step: Floats) -> Mask:
         return stops & ((x + step) * signs < 0)

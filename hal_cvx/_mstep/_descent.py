@@ -82,9 +82,11 @@ def _target(
     added = damping * bound.noise[index] ** 2 if damping else np.zeros(len(index))
     if penalty.ridge is not None:
         added += penalty.ridge[index]
-    # The model is solved only as exactly as it is true, or as the tolerance asks.
+    # A large model is solved only as exactly as it is true, or as the tolerance asks.
     residual, target = here.gaps.max(), bound.x.copy()
-    share = max(0.0 if bound.exact else min(10 * residual, 0.1), tol / 2 / residual)
+    share = max(
+        0.0 if bound.exact or len(index) <= 64 else min(10 * residual, 0.1), tol / 2 / residual
+    )
     largest = bound.largest_matrix
     if len(index) > _LARGEST_SMOOTH_MATRIX and not kinks.stops_at_zero().any():
         largest = min(largest, _LARGEST_SMOOTH_MATRIX)

@@ -9,7 +9,7 @@ from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import INFEASIBLE_MESSAGE, Floats, InfeasibleError, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import Constrained, Expansion, Loss, State
-from hal_cvx._mstep._active_set import ROUNDING_FLOOR
+from hal_cvx._mstep._active_set import ROUNDING_FLOOR, Quadratic, newton_step
 from hal_cvx._mstep._augmented import Augmented, Duals
 from hal_cvx._mstep._cones import Cones, read_cones
 from hal_cvx._mstep._conic import ConicStep, whole_step
@@ -151,7 +151,8 @@ class NewtonStep:
             units = found.cones.units
         else:
             units = min(self._loss.n_samples, 1e4) ** 0.5 / found.noise
-        doubtful = (found.x != 0) & (np.abs(found.x) <= units * 10 * max(found.gaps[0], 1e-14))
+        gap = max(found.gaps[0], 1e-15)
+        doubtful = (found.x != 0) & (np.abs(found.x) <= units * max(10 * gap, min(1e3 * gap, 1e-6)))
         doubtful[size + len(self._layout.copied) :] = False
         if not doubtful.any():
             return plain
@@ -180,6 +181,36 @@ class NewtonSolution:
         bound = self._with_multipliers(state)
         gaps = optimality(bound, self.step.penalty(weights, len(bound.x))).gaps
         return float(max(gaps.max(), bound.gaps[0]))
+
+    def second_order_step(self, state: State, weights: Floats, rates: Floats) -> Floats | None:
+        """Newton's step on the non-zeros, if each weight changes at this rate with the log of its
+        cell's length. None unless the objective is smooth and convex here."""
+        bound, x, cells = state.bound, self.x, self.step.cells
+        index = x.nonzero()[0]
+        if (
+            self.lagrangian
+            or not bound
+            or bound.kinked
+            or cells.overlap
+            or not 0 < len(index) <= bound.largest_matrix
+        ):
+            return None
+        owner, lengths = np.full(len(x), -1), np.append(cells.lengths(x), 1.0)
+        owner[cells.index] = cells.owner
+        owner, penalty = owner[index], self.step.penalty(weights, len(x))
+        powers, unit = np.append(cells.powers, 1.0)[owner], x[index] / lengths[owner]
+        bend = np.append(rates, 0.0)[owner] * powers * lengths[owner] ** (powers - 2) * unit
+        hessian, gradient = bound.hessian(index), bound.gradient_on(index)[index]
+        if cells.single:
+            hessian.ravel()[:: len(index) + 1] += bend * unit
+        else:
+            hessian += np.outer(bend, unit) * (owner[:, None] == owner)
+        if penalty.ridge is not None:
+            hessian.ravel()[:: len(index) + 1] += penalty.ridge[index]
+            gradient = gradient + (penalty.ridge * x)[index]
+        model = Quadratic(hessian, gradient, x[index], penalty.kinks_on(index), gradient)
+        found = newton_step(model, model.centre, model.penalty.steepest(gradient, model.centre))
+        return None if found is None else np.bincount(index, found, len(x))
 
     def gradient_norms(self, state: State) -> Floats:
         gradient = self._with_multipliers(state).gradient[: len(self.x)]

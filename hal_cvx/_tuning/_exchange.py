@@ -81,15 +81,15 @@ def _proposals(penalties: Penalties, fit: Refit, charge: float) -> Iterator[Mask
     swaps = gains[1:] - costs[:, None]
     swap = np.unravel_index(swaps.argmax(), swaps.shape) if swaps.size else None
     # While an effect is missing, the others look weak. So look for it before dropping any.
-    if (count := min(np.count_nonzero(gains[0] > 1.5 * charge) // 2, len(kept) // 8)) > 2:
+    if (count := min(int(np.sum(gains[0] > 1.5 * charge)) // 2, len(kept) // 8)) > 2:
         yield moved(into=np.argsort(-gains[0], kind="stable")[:count])  # one refit in place of many
-    if len(kept) > 64 and (count := np.count_nonzero(costs < charge) // 2) > 2:
+    if len(kept) > 64 and (count := int(np.sum(costs < charge)) // 2) > 2:
         yield moved(out=np.argsort(costs, kind="stable")[:count])
     if gains[0].max(initial=0) > charge - slack:
         yield moved(into=gains[0].argmax())
     if swap and swaps[swap] > charge / 2:
         yield moved(*swap)
-    if (count := np.count_nonzero(costs < charge) // 3) > 1:
+    if (count := int(np.sum(costs < charge)) // 3) > 1:
         yield moved(out=np.argsort(costs, kind="stable")[:count])  # one refit in place of many
     if costs.min(initial=np.inf) < charge + slack:
         yield moved(out=costs.argmin())

@@ -51,7 +51,7 @@ def modes_along_path(
         try:
             if first or not absorbing:
                 runs.append(mode(posterior, neighbour))
-                size = np.count_nonzero(penalties.support(runs[0].x))
+                size = int(penalties.support(runs[0].x).sum())
                 coarse = criterion and size >= _LARGE
                 count = size // 3 if coarse and penalties.allows_exchange(runs[0].end.loss) else 1
                 entry = penalties.next_entry(runs[0], count) if penalties.sparse else lam

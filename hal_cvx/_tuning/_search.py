@@ -28,7 +28,7 @@ class FittedPath:
     penalties: Penalties
     criteria: Criteria
     points: list[Point]
-    complete: bool  # whether it ends with every cell in, or with nothing left to explain
+    complete: bool  # whether it ends where no weaker prior could do better
     rival: Refit | None  # what backward elimination found, if it was tried
 
     def scores(self, criterion: str) -> Floats:
@@ -100,7 +100,8 @@ def _follow(
                 rival = exchange(penalties, criteria, [full], guide)
             if rival is not None and rival is not full:
                 hopeless |= size >= _size(penalties, rival) and criteria.score(rival, guide) < least
-        if hopeless or (complete := _unshrunk(penalties, point)):
+        complete = (hopeless and full is not None) or _unshrunk(penalties, point)
+        if hopeless or complete:
             break
     else:
         complete = penalties.lam(points[-1].scale) < 0.01 or not penalties.candidates.any()

@@ -8,7 +8,7 @@ import pytest
 
 import hal_cvx as hal
 from examples.benchmarks.selection_cases import Design, simulate
-from hal_cvx._em import _loop, _search
+from hal_cvx._em import _acceleration, _loop, _search
 from tests.helpers import assert_same, log_threshold, plain, regression
 
 WIDE = Design("linear", 100, 500, 8)
@@ -37,9 +37,21 @@ def fitted(monkeypatch):
 
 def test_extrapolation_saves_iterations(monkeypatch):
     fast = creeping()
-    monkeypatch.setattr(_loop, "_extrapolated", lambda *_: None)
+    monkeypatch.setattr(_loop, "extrapolated", lambda *_: None)
     assert fast.result_.n_iter < creeping().result_.n_iter / 2
     assert_same(fast.coef_, [log_threshold(3.4, 1, 2, 0.1)])
+
+
+@pytest.mark.parametrize(
+    "prior", [hal.HAL(2, 0.1), hal.HAR(2, 0.1), hal.GroupHAL(np.arange(30) // 2, 2, 0.2)], ids=repr
+)
+def test_newton_steps_on_the_true_objective_save_iterations(prior, monkeypatch):
+    X, y, _ = data(CORRELATED, 0)
+    fast = plain(prior, start="mle").fit(X, y)
+    monkeypatch.setattr(_acceleration, "_newton", lambda *_: None)
+    slow = plain(prior, start="mle").fit(X, y)
+    assert fast.result_.n_iter < 0.8 * slow.result_.n_iter
+    assert_same(fast.coef_, slow.coef_, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -54,15 +66,15 @@ def test_extrapolation_saves_iterations(monkeypatch):
 )
 def test_extrapolation_is_bounded_and_goes_downhill(fitted, trail, expected):
     posterior, trail = fitted[0], [np.array([x], float) for x in trail]
-    ahead = _loop._extrapolated(posterior, trail, posterior.e_step(trail[-1]).objective)
+    ahead = _loop.extrapolated(posterior, trail, posterior.e_step(trail[-1]), None)
     assert (ahead and ahead.loss.x[0]) == pytest.approx(expected)
 
 
 def test_an_extrapolation_that_misleads_is_taken_back(monkeypatch):
-    def mislead(posterior, trail, _):
+    def mislead(posterior, trail, *_):
         return posterior.e_step(100 * trail[-1]) if len(trail) == 3 else None
 
-    monkeypatch.setattr(_loop, "_extrapolated", mislead)
+    monkeypatch.setattr(_loop, "extrapolated", mislead)
     assert_same(creeping().coef_, [log_threshold(3.4, 1, 2, 0.1)])
 
 

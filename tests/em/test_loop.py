@@ -111,7 +111,7 @@ def test_units_do_not_matter(seed, powers):
 def test_a_stalled_solver_is_replaced_or_reported(monkeypatch, named):
     """After three solves Clarabel fails for good, and leaves its old values in place."""
     beta, calls, solve = cp.Variable(6), [], cp.Problem.solve
-    loss = cp.sum_squares(X @ beta - Y) / 2 + cp.sum_largest(beta, 2)  # which only CVXPY can take
+    loss = cp.sum_squares(X @ beta - Y) / 2 + 0 * cp.sum_largest(beta, 2)  # which only CVXPY takes
     problem = hal.MAPProblem(loss, [hal.HAL(2, 0.1).on(beta)])
     expected = problem.solve(start="zero", solver=named).estimates[0]
     assert_allclose(

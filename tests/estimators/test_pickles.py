@@ -100,7 +100,8 @@ def joblib_dumps(item):
 
 @pytest.mark.parametrize("dumps", [pickle.dumps, cloudpickle.dumps, joblib_dumps])
 def test_no_public_class_is_pickled_by_its_folder(dumps):
-    for name in set(hal.__all__) - {"Prior", "Likelihood"}:  # these two are abstract
+    errors = {name for name in hal.__all__ if name.endswith("Error")}  # no fit stores one
+    for name in set(hal.__all__) - errors - {"Prior", "Likelihood"}:  # these two are abstract
         cls = getattr(hal, name)
         pickled = dumps(cls.__new__(cls))
         assert b"hal_cvx." not in pickled, name
