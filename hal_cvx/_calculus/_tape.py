@@ -52,6 +52,7 @@ class Tape:
         weight = np.ones(len(top.constant)) if weight is None else weight
         self.linear, self.offset = weight @ self._trimmed(top), float(weight @ top.constant)
         self.kinked = any(isinstance(atom.rule, Kink) for atom in reader.atoms)
+        self.least_sizes: dict[int, float] = {}
         self._latent_constants = reader.latent_constants
 
         depth, by_depth = np.zeros(self.width, int), dict[int, list[int]]()
@@ -69,6 +70,12 @@ class Tape:
         for node, place in self._latent_constants:
             inputs[place] = flat(value_of(node, leaves), node.shape)
         return inputs
+
+    def calibrate(self, origin: Floats, latents: Mapping[str, Any]) -> None:
+        """Put a floor under each kink's size, for fits at which most entries are at the kink."""
+        if self.kinked:
+            sizes = Evaluation(self, origin, self.constants(latents)).multipliers.sizes
+            self.least_sizes = {number: size / 100 for number, size in sizes.items()}
 
     def separates(self, count: int) -> bool:
         """Whether no atom joins two of the first ``count`` inputs, so their Hessian is diagonal."""
@@ -143,7 +150,8 @@ class Evaluation:
         self._kinks[number] = atom, u
         if multipliers is None:
             sizes = atom.rule.size(u)
-            self._sizes[number] = float(np.median(sizes[sizes > 0])) if sizes.max() > 0 else 1.0
+            size = float(np.median(sizes[sizes > 0])) if sizes.max() > 0 else 0.0
+            self._sizes[number] = max(size, self._tape.least_sizes.get(number, 0.0)) or 1.0
             return atom.rule.exact(u)
         if not rho:
             return Local(atom.rule.exact(u).value, multipliers.centres[number])

@@ -80,6 +80,8 @@ class RowLoss(Loss):
             else:
                 self._tape = tape, tape.separates(len(y))
                 self.origin = self._inside_domain(self.origin)
+                inputs = np.append(self.eta(self.origin), self.origin[self._width :])
+                tape.calibrate(inputs, self._first_latents)
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
         likelihood, y, weight = self.likelihood, self._y, self._weight

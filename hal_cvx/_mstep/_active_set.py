@@ -113,7 +113,9 @@ def _advance(problem: Quadratic, x: Floats, gradient: Floats, step: Floats) -> F
     if groups is None:
         return at(first)
     trials = (at(first / 2**halvings) for halvings in range(30))
-    return next((trial for trial in trials if problem.change(x, gradient, trial) <= 0), None)
+    lower = (trial for trial in trials if problem.change(x, gradient, trial) <= 0)
+    # A group too short to turn is better closed, and opened again in the right direction.
+    return next(lower, at(first) if first < 1 else None)
 
 
 def _is_small(groups: Groups, x: Floats, step: Floats) -> bool:

@@ -117,7 +117,7 @@ class NewtonStep:
         """Minimise a smoothed bound, move its multipliers to where they point, and repeat."""
         if not (bound.kinked or isinstance(bound, Augmented)):
             return descend(bound, penalty, tol, most)
-        here, gap = optimality(bound, penalty), np.inf
+        here, gap, stalls = optimality(bound, penalty), np.inf, 0
         if (residual := max(here.gaps.max(), bound.gaps[0])) <= tol:
             return bound
         # Smooth over about the distance that is left to go, which is in standard errors.
@@ -127,20 +127,27 @@ class NewtonStep:
         large = np.count_nonzero(bound.x) > bound.largest_matrix / 2 and not bound.kinked
         rho, good = min(rho, 100.0 if large else 1e5), bound if residual <= _NEAR_ENOUGH else None
         for _ in range(_MOST_UPDATES):
-            if (found := descend(bound.recentred(rho), penalty, tol, most)) is None:
+            # While the violation does not yield, its multipliers dwarf the loss's gradient.
+            inner = max(tol, 1e-4 * rho * gap) if stalls else tol
+            if (
+                found := descend(bound.recentred(rho), penalty, inner, 40 if stalls else most)
+            ) is None:
                 break
             bound, before, gap = found, gap, found.gaps[0]
-            if gap <= tol and (exact := self._with_exact_zeros(found, penalty, tol)):
+            if max(gap, inner) <= tol and (exact := self._with_exact_zeros(found, penalty, tol)):
                 return exact
-            if gap <= _NEAR_ENOUGH:  # rounding error may allow no better
+            if gap <= _NEAR_ENOUGH and inner == tol:  # rounding error may allow no better
                 good = self._with_exact_zeros(found, penalty, ROUNDING_FLOOR) or good
                 if good is not None and gap >= before / 2 and rho >= 1e4:
                     break
-            if rho == _LARGEST_RHO and gap > max(0.9 * before, 1e-4) and not bound.kinked:
-                # By weak duality, any feasible point would have an absurdly large objective.
-                raise InfeasibleError(INFEASIBLE_MESSAGE)
+            stalls = stalls + 1 if gap > max(0.95 * before, 1e-5) and not bound.kinked else 0
+            if stalls and rho == _LARGEST_RHO:
+                break
             if not large or gap > 0.3 * before:
-                rho = min(rho * _GROWTH, _LARGEST_RHO)
+                rho = min(rho * _GROWTH ** (1 + bool(stalls)), _LARGEST_RHO)
+        if stalls >= 2 and rho >= 1e6:
+            # By weak duality, any feasible point would have an absurdly large objective.
+            raise InfeasibleError(INFEASIBLE_MESSAGE)
         return good
 
     def _with_exact_zeros(self, found: Expansion, penalty: Penalty, tol: float) -> Expansion | None:

@@ -69,6 +69,7 @@ class UserLoss(Loss):
         except NoRule as error:
             other.unreadable = str(error)
             return other
+        other._tape.calibrate(self.origin[: other._tape.size], {})
         other.constrained = bool(own or self._constraints or self._copies)
         tied = other._tape.kinked or self._constraints or self._copies
         size, numbers = len(self.origin), conic_size([self._loss])[0]

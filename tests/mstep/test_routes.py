@@ -14,6 +14,7 @@ from sklearn.covariance import graphical_lasso
 from sklearn.linear_model import Ridge
 
 import hal_cvx as hal
+from hal_cvx._losses import _precision
 from tests.estimators.optimality import linear_violation
 from tests.helpers import SEEDS, assert_same, plain, regression
 from tests.mstep.cases import CONSTRAINTS, DESIGNS, FAMILIES, PRIORS, make_case
@@ -32,8 +33,25 @@ def test_both_routes_give_the_same_estimate_and_zeros(family, prior, constraint,
     model, X, y, units = make_case(family, prior, constraint, design, seed)
     named = "SCS" if family == "precision" else "CLARABEL"  # the more accurate on each
     fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", named))
+    assert fast.result_.route == "newton" and not fast.result_.n_solves
+    assert whole.result_.route == f"cvxpy: solver={named!r} was named" and whole.result_.n_solves
     assert fast.result_.objective == pytest.approx(whole.result_.objective, abs=1e-5)
     assert_same(in_units(fast, units), in_units(whole, units), atol=1e-4)
+
+
+@settings(max_examples=4, phases=[Phase.generate])
+@given(st.sampled_from([hal.HAL(1, 0.05), hal.Laplace(0.02)]), SEEDS)
+def test_a_split_graph_is_that_of_a_named_solver(prior, seed):
+    rng = np.random.default_rng(seed)
+    X = (rng.standard_normal((200, 3, 3)) + rng.standard_normal((200, 3, 1))).reshape(200, 9)
+    model, parts = hal.GraphicalHAL(prior, start="zero"), []
+    with pytest.MonkeyPatch.context() as patch:
+        part = _precision.PrecisionLoss._part
+        patch.setattr(_precision, "_PART_SIZE", 2)
+        patch.setattr(_precision.PrecisionLoss, "_part", lambda *a: parts.append(a) or part(*a))
+        fast = clone(model).fit(X)
+    assert len(parts) >= 2 and fast.result_.route == "newton" and len(fast.edges_) >= 3
+    assert_same(fast.precision_, model.set_params(solver="SCS").fit(X).precision_, atol=1e-5)
 
 
 def test_threads_equal_serial_fits():
@@ -58,6 +76,7 @@ def test_what_the_warm_start_cannot_certify_returns_to_cvxpy(monkeypatch):
     monkeypatch.setattr("hal_cvx._mstep._descent.minimise", lambda *arguments: None)
     model = clone(expected).fit(X, y)
     assert model.result_.n_solves >= model.result_.n_iter > expected.result_.n_solves
+    assert model.result_.route == "cvxpy: Newton steps could not prove an M-step"
     assert_same(model.coef_, expected.coef_)
 
 
