@@ -59,6 +59,11 @@ class Tape:
         for number, atom in enumerate(reader.atoms):
             depth[atom.output] = own = depth[atom.arguments.matrix.indices].max(initial=0) + 1
             by_depth.setdefault(own, []).append(number)
+        read = np.zeros(self.width, bool)
+        for atom in reader.atoms:
+            read[atom.arguments.matrix.indices] = True
+        # The atoms whose values other atoms take. Only those need to pass changes on.
+        self.inner = {k for k, atom in enumerate(reader.atoms) if read[atom.output].any()}
         self.layers = [self._layer(reader.atoms, by_depth[k]) for k in sorted(by_depth)]
 
     def constants(self, latents: Mapping[str, Any]) -> Floats:
@@ -222,7 +227,7 @@ class Evaluation:
             for number, atom, rows in layer.atoms:
                 slopes = self._locals[number].slopes
                 moves[number] = move = arguments[rows].reshape(*slopes.shape, count)
-                if layer is not tape.layers[-1]:
+                if number in tape.inner:
                     tangents[atom.output] = np.einsum("kn,knc->nc", slopes, move)
         for layer, transpose in zip(tape.layers[::-1], transposes[::-1], strict=True):
             parts = []
@@ -232,7 +237,7 @@ class Evaluation:
                 part = (diagonal * adjoint)[..., None] * move
                 if v is not None:
                     part += (sign * adjoint * v)[..., None] * np.einsum("kn,knc->nc", v, move)
-                if layer is not tape.layers[-1]:
+                if number in tape.inner:
                     part += slopes[..., None] * changes[atom.output]
                 parts.append(part.reshape(-1, count))
             changes[used] += transpose @ (parts[0] if len(parts) == 1 else np.concatenate(parts))

@@ -8,7 +8,8 @@ from scipy import sparse
 
 from hal_cvx._model._common import Expression, Floats, Ints
 
-_SMALL = 40_000  # below this many numbers, picking out columns costs more than it saves
+_SMALL = 120_000  # below this many numbers, picking out columns costs more than it saves
+_IN_CACHE = 40_000
 _WIDE_PRODUCT = 64  # from here on, BLAS's symmetric product beats its general one
 _LARGEST_CACHED_GRAM = 512
 
@@ -77,7 +78,7 @@ class Design:
         second = self._columns(right)
         if self._shift is None and left is right:
             product = np.zeros((len(right),) * 2)
-            step = max(1024, _SMALL // len(right))  # rows at a time, to stay in cache
+            step = max(1024, _IN_CACHE // len(right))  # rows at a time, to stay in cache
             for start in range(0, len(weight), step):
                 rows = slice(start, start + step)
                 if len(right) < _WIDE_PRODUCT:

@@ -87,6 +87,7 @@ def test_a_precision_matrix_in_independent_blocks():
     expected = graphical_lasso(np.corrcoef(X.T), 0.3, tol=1e-10, enet_tol=1e-12)[1]
     model = hal.GraphicalHAL(hal.Laplace(1 / (400 * 0.3))).fit(X)
     assert_same(model.result_.estimates[0], expected)
+    assert model.result_.route == "newton"
 
 
 @pytest.mark.parametrize("shape", [(3000, 60), (80, 2000)])
