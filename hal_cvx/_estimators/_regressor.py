@@ -54,8 +54,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     n_jobs : int, optional
         Folds to fit at once, through joblib.
     solver : str, default="auto"
-        "auto" gives CVXPY only small subproblems. The name of an installed CVXPY solver compiles
-        the whole problem once and solves it at each iteration.
+        "auto" takes Newton steps wherever it can read the model. The name of an installed CVXPY
+        solver compiles the whole problem once and solves it at each iteration.
     max_iter : int, default=500
         The most EM iterations from each start.
     tol : float, default=1e-8

@@ -23,10 +23,9 @@ from hal_cvx._problem._loss import UserLoss
 class MAPProblem:
     """Minimise ``loss + sum(penalty(expression))`` over CVXPY variables, under constraints.
 
-    Each EM iteration sets the priors' weights and solves the problem again. CVXPY compiles it at
-    most once, and ``solver="auto"`` often needs only its derivatives.
-    Between solves, your own Parameters and the priors' hyperparameters may change without
-    another compilation.
+    Each EM iteration sets the priors' weights and solves the problem again: by Newton steps if
+    they can read it, and otherwise in CVXPY, which compiles it once. Between solves, your own
+    Parameters and the priors' hyperparameters may change.
 
     Parameters
     ----------
