@@ -17,7 +17,7 @@ def seconds(value):
 
 
 def in_turn(*fits, patience=6.0):
-    """The median processor time and the result of each fit. They take turns, so drift affects all alike.
+    """The median processor time and the result of each fit. They take turns, against drift.
 
     The first round, in which peers compile, counts only if there is no time for a second.
     """

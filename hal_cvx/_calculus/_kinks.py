@@ -15,7 +15,7 @@ from hal_cvx._calculus._rules import Local
 from hal_cvx._model._common import Floats
 
 # A little curvature just outside the smoothed zone lets a Newton step see the rows that it is about
-# to meet. It saves a third of the steps, and changes no answer.
+# to meet. It saves a third of the evaluations, and changes no answer.
 _FORESIGHT = 0.1
 
 

@@ -66,7 +66,8 @@ def huber(u: Floats, threshold: float) -> Local:
 def power(u: Floats, p: float, nonnegative: bool) -> Local:
     if p == 2:
         return Local(u[0] * u[0], 2 * u, 2.0)
-    size = np.where(u >= 0, u, np.nan) if nonnegative else np.abs(u)
+    inside = u > 0 if p < 1 else u >= 0  # below 1, the slope at zero is infinite
+    size = np.where(inside, u, np.nan) if nonnegative else np.abs(u)
     lower = np.maximum(size, _TINY) ** (p - 2)
     return Local(size[0] ** p, p * u * lower, p * (p - 1) * lower)
 

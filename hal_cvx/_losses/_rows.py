@@ -20,6 +20,7 @@ from hal_cvx._likelihoods._base import (
 )
 from hal_cvx._losses._audit import as_parameters, audit_once, with_latents_tied
 from hal_cvx._losses._design import Design
+from hal_cvx._losses._null_fit import null_fit
 from hal_cvx._losses._row_expansion import RowExpansion
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowBound
 from hal_cvx._losses._runaway import refuse_runaway
@@ -82,6 +83,8 @@ class RowLoss(Loss):
                 self.origin = self._inside_domain(self.origin)
                 inputs = np.append(self.eta(self.origin), self.origin[self._width :])
                 tape.calibrate(inputs, self._first_latents)
+                if self.convex and not (tape.kinked or overrides(likelihood, "null_fit")):
+                    self.origin = null_fit(self.at(self.origin).bound, design, self.origin)
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
         likelihood, y, weight = self.likelihood, self._y, self._weight
@@ -204,9 +207,8 @@ class RowLoss(Loss):
         shifts = [0.0, size, -1 / size, 2 * np.abs(self._y).max(), -2 * np.abs(self._y).max()]
         for shift, guess in product(shifts if self.design.intercept else [0.0], guesses):
             x = np.concatenate([np.zeros(self._width - 1), [shift], guess])
-            if np.isfinite(
-                self._terms(self._first_latents, np.full(len(self._y), shift), guess, None).value
-            ):
+            terms = self._terms(self._first_latents, np.full(len(self._y), shift), guess, None)
+            if np.isfinite(terms.value) and np.isfinite(terms.gradient).all():
                 return x
         return origin
 

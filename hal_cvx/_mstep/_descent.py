@@ -39,11 +39,13 @@ def descend(bound: Expansion, penalty: Penalty, tol: float, most: int = 200) -> 
 
     Where a step proves too long, the next ones are damped, as Levenberg and Marquardt's are.
     """
-    previous, damping = np.inf, 0.0
+    previous, damping, vanished = np.inf, 0.0, 1e-30 * bound.magnitude
     for _ in range(most):
         here = optimality(bound, penalty)
         residual = here.gaps.max()
         if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and not damping):
+            return bound
+        if bound.magnitude < vanished:  # an exact fit, or separation, which the loss will name
             return bound
         if not np.isfinite(residual):
             return None
@@ -119,9 +121,25 @@ def _line_search(
         rise = trial.value - bound.value + penalty.change(x, trial.x)
         if penalty.ridge is not None:
             rise += penalty.ridge @ ((trial.x - x) * (trial.x + x)) / 2
+        if bound.kinked and fraction == 1 and rise < 0.9 * promised < -rounding:
+            return _onward(trial, step, penalty), 1.0
         if rise < rounding + 1e-4 * fraction * promised:
             return trial, fraction
         # To the minimum of the parabola through what is known, within reason.
         excess = rise - fraction * promised
         fraction *= min(max(-fraction * promised / excess / 2, 0.1), 0.5) if excess > 0 else 0.5
     return None
+
+
+def _onward(bound: Expansion, step: Floats, penalty: Penalty) -> Expansion:
+    """Between kinks the objective is straighter than its model, so go on while it falls."""
+    for doublings in range(20):
+        x = bound.x + 2**doublings * step
+        if (penalty.stops_at_zero() & (np.sign(x) != np.sign(bound.x))).any():
+            break
+        trial = bound.at(x)
+        ridge = 0.0 if penalty.ridge is None else penalty.ridge @ (x * x - bound.x**2) / 2
+        if not trial.value - bound.value + penalty.change(bound.x, x) + ridge < 0:
+            break
+        bound = trial
+    return bound

@@ -96,7 +96,7 @@ class NewtonStep:
             # Where zeroing them leaves the domain, Newton steps take them there within it.
             zeroed = bound.at(np.where(banned, 0.0, x))
             stepwise = penalty.signs is None and not np.isfinite(zeroed.value)
-            bound = bound if stepwise else zeroed
+            bound = (descend(bound, penalty, 1e50, 12) if stepwise else None) or zeroed
         return bound if np.isfinite(bound.value) else bound.at(origin)
 
     def _augmented(self, bound: Expansion, earlier: Augmented | None) -> Augmented:

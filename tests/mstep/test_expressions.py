@@ -107,6 +107,12 @@ class LaplaceErrors(hal.Likelihood):
         pytest.param(
             lambda eta, y: eta - cp.multiply(y, cp.log(eta)), 3 + POSITIVE, True, id="log"
         ),
+        pytest.param(
+            lambda eta, y: 30 * (cp.multiply(y, eta) - cp.sqrt(eta)),
+            0.2 + POSITIVE / 9,
+            True,
+            id="edge",
+        ),
         pytest.param(lambda eta, y: 20 * cp.norm(y - eta), Y, True, id="root lasso"),
         pytest.param(lambda eta, y: cp.pos(1 - cp.multiply(y, eta)), np.sign(Y), True, id="hinge"),
         pytest.param(lambda eta, y: cp.square(cp.diff(y - eta)), Y, False, id="differences"),

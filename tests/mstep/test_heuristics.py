@@ -44,13 +44,26 @@ def test_damping_serves_a_loss_with_no_curvature_at_the_start():
     assert expected.any() and model.result_.route == "newton"
 
 
-def test_foresight_saves_steps_at_kinks(monkeypatch):
-    calls, data = watch(monkeypatch, _descent, "_target"), regression(n=500, p=20)
+def test_foresight_saves_evaluations_at_kinks(monkeypatch):
+    calls, data = watch(monkeypatch, _row_expansion.RowExpansion, "at"), regression(n=500, p=20)
     model = hal.HALRegressor(hal.HAL(1, 0.05), likelihood=hal.Quantile())
     seeing, steps = model.fit(*data).coef_, len(calls)
     monkeypatch.setattr(_kinks, "_FORESIGHT", 0.0)
     assert_same(model.fit(*data).coef_, seeing)
     assert steps < 0.85 * (len(calls) - steps)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        pytest.param(lambda margin: cp.pos(1 - margin), id="steps are lengthened between kinks"),
+        pytest.param(lambda margin: cp.exp(-margin), id="a start that separates ends early"),
+    ],
+)
+def test_nearly_separable_real_data_need_no_conic_solve(loss):
+    X, y = load_breast_cancer(return_X_y=True)
+    model = hal.HALRegressor(likelihood=lambda eta, y: loss(cp.multiply(y, eta))).fit(X, 2 * y - 1)
+    assert model.result_.route == "newton" and np.mean((model.predict(X) > 0) == y) > 0.95
 
 
 def test_entries_that_cross_zero_are_dropped_together(monkeypatch):
@@ -68,7 +81,7 @@ def test_edges_are_dropped_without_leaving_the_domain(monkeypatch):
     tau[0, 2] = tau[2, 0] = 1e-200
     model.set_params(prior=hal.Laplace(tau)).fit(X)
     assert model.precision_[0, 2] == 0 and model.result_.route == "newton"
-    assert np.count_nonzero(calls[0][1].x) == 55
+    assert np.count_nonzero(calls[0][1].x) == 54
 
 
 @pytest.mark.parametrize("p", [40, 160])  # products with a dense matrix, and with a sparse one

@@ -1,8 +1,10 @@
 """Each test fails without one heuristic of the path. Most datasets are ones that need it."""
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.datasets import load_diabetes
 
 import hal_cvx as hal
 from examples.benchmarks.selection_cases import Design, simulate
@@ -157,3 +159,12 @@ def test_weights_and_repeated_rows_agree_beyond_the_tolerance():
         repeated = hal.HALRegressor().fit(X.repeat(weight, axis=0), y.repeat(weight))
         assert_allclose(weighted.coef_, repeated.coef_, rtol=1e-9)
         assert weighted.result_.kkt_residual <= weighted.tol / 100
+
+
+def test_noise_is_measured_at_the_null_fit():
+    def inverse_gaussian(eta, y):  # with the link 1 / mean**2, so eta is about 1e-4
+        return 1e3 * (cp.multiply(y, eta) / 2 - cp.sqrt(eta))
+
+    X, y = load_diabetes(return_X_y=True)
+    model = hal.HALRegressor(likelihood=inverse_gaussian).fit(X, y)
+    assert model.result_.route == "newton" and (model.coef_[[2, 8]] < 0).any()
