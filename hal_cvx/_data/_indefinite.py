@@ -19,7 +19,8 @@ from hal_cvx._model._common import (
     SolverError,
     UnboundedError,
 )
-from hal_cvx._model._convexity import require_convex_constraints
+from hal_cvx._model._convexity import require_convex_constraints, require_values
+from hal_cvx._model._memory import require_room_for
 from hal_cvx._mstep._solvers import Program, SolveCounts
 
 FLOOR = 0.01  # on the eigenvalues of a repaired correlation matrix; at zero it could not be fitted
@@ -75,6 +76,8 @@ def is_bounded(covariance: Floats, constraints: Callable[[Expression], Any] | No
         if not listed:
             return False
         listed = [scaled >> 0, *listed]
+        require_values(listed)
+        require_room_for(listed)
         slope = cp.sum(cp.multiply(covariance / outer - _MARGIN * np.eye(order), scaled))
         warnings.simplefilter("ignore")  # the status says all that the warnings do
         # Only the status matters, so a rough solve nearly always settles it.

@@ -12,6 +12,7 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._starts import Tempering, scheduled, tempered, unpenalised, untied
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
 from hal_cvx._model._loss import HasNoise
+from hal_cvx._model._memory import refits_bytes, require_memory
 
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
 _MOST_UNKNOWNS_FOR_MLE = 64  # beyond this the unpenalised fit would cost more than all the rest
@@ -65,6 +66,10 @@ def _many_runs(posterior: Posterior, start: MultiStart, limits: Limits) -> list[
             "MultiStart ranks modes by their objective, but under a prior with a pole at zero, "
             "such as b=0, fits with different supports cannot be compared. Use a positive scale."
         )
+    # A run keeps its weights at every iteration, and the loss's arrays at its end.
+    numbers = 30 * len(posterior.loss.origin) + 3000
+    reason = f"n_starts={start.n_starts:,} keeps as many fits. A few hundred are enough"
+    require_memory(refits_bytes(start.n_starts, numbers), reason)
     seeds = spawn_seeds(start.random_state, start.n_starts)
     runs = find_modes(posterior, "auto", limits)
     guide = runs[0].x

@@ -14,6 +14,7 @@ from sklearn.base import BaseEstimator
 from hal_cvx._calculus._tape import Evaluation, Tape
 from hal_cvx._model._affine import NoRule
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
+from hal_cvx._model._rewriting import least_value, plain
 
 
 class Likelihood(BaseEstimator, ABC):
@@ -189,7 +190,8 @@ def loss_expression(
 ) -> tuple[Expression, list[Any]]:
     """The loss in CVXPY, and the constraints on any helper variables that it makes."""
     if not likelihood.couples_rows:
-        return likelihood.loss(eta, y, **extras), []
+        loss = likelihood.loss(eta, y, **extras)
+        return (plain(loss) if isinstance(loss, cp.Expression) else loss), []
     loss = likelihood.loss(eta, y, weight=weight, **extras)
     return (loss[0], list(loss[1])) if isinstance(loss, tuple) else (loss, [])
 
@@ -264,7 +266,8 @@ def evaluate_loss(likelihood: Likelihood, eta: Floats, y: Floats, **extras: Any)
     """The numbers that the CVXPY expression takes at a point: one a row, or one in all."""
     with CVXPY_LOCK, np.errstate(all="ignore"):
         constants = {name: cp.Constant(value) for name, value in extras.items()}
-        values = np.ravel(likelihood.loss(cp.Constant(eta), y, **constants).value).astype(float)
+        loss = likelihood.loss(cp.Constant(eta), y, **constants)
+        values = np.ravel(least_value(loss)).astype(float)
     return np.where(np.isnan(values), np.inf, values)
 
 

@@ -21,7 +21,13 @@ from hal_cvx._likelihoods._base import (
 )
 from hal_cvx._losses._row_terms import RowBound
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
-from hal_cvx._model._convexity import require_convex, require_convex_constraints
+from hal_cvx._model._convexity import (
+    require_continuous,
+    require_convex,
+    require_convex_constraints,
+    require_values,
+)
+from hal_cvx._model._rewriting import free_variables
 
 _NUMPY_HINT = (
     "eta is a CVXPY expression, not an array, so NumPy, SciPy and math functions do not apply to "
@@ -112,7 +118,9 @@ def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
         if helping and not (overrides(likelihood, "objective") and has_derivatives(likelihood)):
             raise TypeError("A loss that returns constraints needs objective and derivatives too.")
         roots = [loss, *require_convex_constraints(helping)]
-        used = {variable.id for root in roots for variable in root.variables()}
+        require_values(roots, parameters.values())
+        require_continuous(variables.values())
+        used = {variable.id for root in roots for variable in free_variables(root)}
         if symbol.id not in used:
             raise ValueError("The likelihood does not depend on eta.")
         if not helping and used - {symbol.id, *(variable.id for variable in variables.values())}:
@@ -130,7 +138,8 @@ def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
             "gives a total. Leave out its cp.sum."
         )
     if has_derivatives(likelihood) and not variables:
-        _check_slopes(bound, loss, symbol, parameters)
+        with CVXPY_LOCK:
+            _check_slopes(bound, loss, symbol, parameters)
     if moved and set(moved) != {"inverse_scale"} and not follows_loss(likelihood, "objective"):
         values = {
             name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()

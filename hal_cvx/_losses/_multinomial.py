@@ -11,6 +11,8 @@ from hal_cvx._model._cells import times
 from hal_cvx._model._common import Floats, Ints, lazy
 from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
 
+_SLICE = 2**22  # entries of a temporary array
+
 
 def class_losses(eta: Floats, codes: Ints) -> tuple[Floats, Floats]:
     """Each row's negative log-likelihood, and its probabilities."""
@@ -30,7 +32,7 @@ class MultinomialLoss(Loss):
     def __init__(self, design: Design, codes: Ints, n_classes: int, offset: Floats | None) -> None:
         self.design, self.codes, self.shape = design, codes, (n_classes, design.shape[1])
         self.offset = np.zeros((len(codes), n_classes)) if offset is None else offset
-        self.indicators = np.eye(n_classes)[codes]
+        self.indicators = (codes[:, None] == np.arange(n_classes)) * 1.0
         self.n_samples, self.n_observations = design.n_samples, design.n_samples * n_classes
         self.identified_share = 1 - 1 / n_classes
         origin = np.zeros(self.shape)
@@ -105,16 +107,30 @@ class _SoftmaxExpansion(Expansion):
         return np.tile(self._design.norms * self.mean_curvature**0.5, self._loss.shape[0])
 
     def hessian(self, index: Ints) -> Floats:
-        probabilities = self.probabilities
         classes, columns = np.divmod(index, self._loss.shape[1])
-        dense = self._design.columns(columns) * np.sqrt(self._weight)[:, None]
-        tilted = dense * probabilities[:, classes]
-        hessian = -(tilted.T @ tilted)
+        distinct, place = np.unique(columns, return_inverse=True)
+        dense = self._design.columns(distinct) * np.sqrt(self._weight)[:, None]
+        hessian, step = (
+            np.zeros((len(index), len(index))),
+            max(len(index), _SLICE // (len(index) + 1)),
+        )
+        for start in range(0, len(dense), step):  # so that memory is not rows times coefficients
+            rows = slice(start, start + step)
+            tilted = dense[rows][:, place] * self.probabilities[rows][:, classes]
+            hessian -= tilted.T @ tilted
         for k in np.unique(classes):
             own = slice(*np.searchsorted(classes, [k, k + 1]))
-            variances = probabilities[:, k] * np.delete(probabilities, k, axis=1).sum(axis=1)
-            hessian[own, own] = (dense[:, own].T * variances) @ dense[:, own]
+            block = dense[:, place[own]]
+            hessian[own, own] = (block.T * self._variances[:, k]) @ block
         return hessian
+
+    @lazy
+    def _variances(self) -> Floats:
+        """``p * (1 - p)``. The likeliest class takes the sum of the others, which cannot cancel."""
+        probabilities = self.probabilities
+        likeliest = probabilities.argmax(axis=1)[:, None] == np.arange(probabilities.shape[1])
+        others = np.where(likeliest, 0.0, probabilities).sum(axis=1, keepdims=True)
+        return probabilities * np.where(likeliest, others, 1 - probabilities)
 
     def hessian_times(self, direction: Floats) -> Floats:
         change = self.probabilities * self._design.times(direction.reshape(self._loss.shape).T)

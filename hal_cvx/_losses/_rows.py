@@ -27,9 +27,10 @@ from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._losses._separation import RowSeparation
 from hal_cvx._model._affine import NoRule, attribute_constraints
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Expression, Floats
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
 from hal_cvx._model._convexity import require_convex_constraints
 from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
+from hal_cvx._model._rewriting import plain
 
 _WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
 
@@ -55,7 +56,8 @@ class RowLoss(Loss):
         self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)
         self.n_samples = self.n_observations = likelihood.count_observations(y, self._weight)
 
-        self._declared = declared = likelihood.variables(y)
+        with CVXPY_LOCK:
+            self._declared = declared = likelihood.variables(y)
         guesses = [np.zeros(v.size) if v.value is None else v.value for v in declared.values()]
         self.origin = np.concatenate([np.zeros(self._width), *map(np.ravel, guesses)])
         self.units = np.ones(len(self.origin))
@@ -73,7 +75,8 @@ class RowLoss(Loss):
         self.constrained = bool(declared)
         if declared or not has_derivatives(likelihood):
             try:
-                attribute_constraints(declared.values(), declared.values())
+                with CVXPY_LOCK:
+                    attribute_constraints(declared.values(), declared.values())
                 weight = self._weight if self._by_row else None
                 tape = Tape(written.loss, written.inputs, written.parameters, weight)
             except NoRule as error:
@@ -157,7 +160,7 @@ class RowLoss(Loss):
         eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
         extras = {**variables, **parameters}
         loss, helping = loss_expression(self.likelihood, eta, self._y, self._weight, extras)
-        loss, ties = with_latents_tied(loss)
+        loss, ties = with_latents_tied(plain(loss, helping))
         if self._by_row:
             loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
         own = require_convex_constraints(self.likelihood.constraints(**variables))

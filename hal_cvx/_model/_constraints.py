@@ -18,7 +18,8 @@ from hal_cvx._model._common import (
     Ints,
     Mask,
 )
-from hal_cvx._model._convexity import require_convex_constraints
+from hal_cvx._model._convexity import require_convex_constraints, require_values
+from hal_cvx._model._memory import require_room_for
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,13 @@ class Constraints:
             self._sort_rows(Affine.stack([side for side, _ in linear]), np.repeat(equal, sizes))
 
     def __call__(self, x: Expression) -> list[Any]:
-        return require_convex_constraints(self._function(x)) if self._function else []
+        if self._function is None:
+            return []
+        with CVXPY_LOCK:
+            listed = require_convex_constraints(self._function(x))
+            require_values(listed)
+            require_room_for(listed)
+        return listed
 
     @property
     def general(self) -> bool:

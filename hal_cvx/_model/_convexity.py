@@ -1,12 +1,14 @@
 """Explaining why CVXPY cannot accept an expression, and how it is usually rewritten."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
 from cvxpy.constraints.constraint import Constraint
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from hal_cvx._model._common import Expression, NotConvexError
+from hal_cvx._model._rewriting import plain
 
 _LONGEST_QUOTE = 300
 _PRODUCTS = {"multiply", "MulExpression"}
@@ -43,7 +45,28 @@ def require_convex_constraints(constraints: Any) -> list[Any]:
                 "The allowed forms are affine == affine, convex <= concave and affine >> affine."
             )
         _require_dpp(constraint, "A constraint")
-    return listed
+        require_continuous(constraint.variables())
+        if isinstance(constraint, cp.constraints.FiniteSet):
+            raise NotConvexError("A FiniteSet is an integer constraint, so it is not convex.")
+    helping: list[Any] = []
+    return [plain(constraint, helping) for constraint in listed] + helping
+
+
+def require_continuous(variables: Iterable[Any]) -> None:
+    for variable in variables:
+        if variable.attributes["integer"] or variable.attributes["boolean"]:
+            raise NotConvexError(
+                f"The variable {variable.name()!r} is integer or boolean, so the problem is not "
+                "convex."
+            )
+
+
+def require_values(roots: Iterable[Any], ours: Iterable[Any] = ()) -> None:
+    """Raise if a Parameter has no value, unless it is one that the fit sets."""
+    known = {each.id for each in ours}
+    for parameter in (each for root in roots for each in root.parameters()):
+        if parameter.value is None and parameter.id not in known:
+            raise ValueError(f"The Parameter {parameter.name()!r} has no value. Set one first.")
 
 
 def _require_dpp(node: Any, what: str) -> None:
@@ -65,7 +88,8 @@ def _innermost(node: Any, dpp: bool) -> Any:
 
 def walk(node: Any) -> Iterator[Any]:
     yield node
-    for child in node.args:
+    inner = node.args[0] if isinstance(node, PartialProblem) else None
+    for child in node.args if inner is None else [inner.objective.expr, *inner.constraints]:
         yield from walk(child)
 
 

@@ -11,10 +11,11 @@ from hal_cvx._model._cells import Cells, pick, times
 from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, Mask, SolverError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import ConicForm, Loss, State
-from hal_cvx._mstep._solvers import Program, SolveCounts
+from hal_cvx._mstep._solvers import Program, SolveCounts, compiles_once
 from hal_cvx._mstep._step import Solution
 
 _HUGE_WEIGHT = 1e7  # solvers lose accuracy beyond this, so such cells are first tried at zero
+_MANY_CELLS = 500  # from here on CVXPY compiles with sparse tensors, as it does 1,000 Parameters
 _DUAL_TOLERANCE = 1e-6
 _OBJECTIVE_TOLERANCE = 1e-9
 
@@ -39,9 +40,17 @@ class ConicStep:
             self._unpinned = cp.Parameter(len(cells.index), nonneg=True, name="unpinned")
             copy = cp.Variable(len(cells.index), name="z")
             entries = times(1 / self.entry_units, pick(form.x, cells.index), "per_unit")
-            self._tie = entries == cp.multiply(self._unpinned, copy)
-            objective = form.objective + cells.penalty(copy, self._weights)
-            self.program = Program(objective, [self._tie, *form.constraints], solver, counts)
+            penalty, listed = cells.penalty(copy, self._weights), list(form.constraints)
+            # With many cells, a bound on the penalty and a diagonal compile in linear memory.
+            many = cells.count > _MANY_CELLS
+            if many and form.objective.has_quadratic_term() and (cells.powers != 2).all():
+                bound = cp.Variable(name="penalty")
+                penalty, listed = bound, [*listed, penalty <= bound]
+            objective = form.objective + penalty
+            self._tie: Any = entries == cp.diag(self._unpinned) @ copy if many else None
+            if not (many and compiles_once(objective, [self._tie, *listed], solver)):
+                self._tie = entries == cp.multiply(self._unpinned, copy)
+            self.program = Program(objective, [self._tie, *listed], solver, counts)
 
     def solve(
         self, state: State, weights: Floats, tol: float, previous: Solution | None = None

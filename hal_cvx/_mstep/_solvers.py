@@ -16,13 +16,21 @@ from hal_cvx._model._common import (
     SolverError,
     UnboundedError,
 )
-from hal_cvx._model._memory import conic_bytes, conic_size, memory_limit, require_memory
+from hal_cvx._model._memory import (
+    compile_bytes,
+    conic_bytes,
+    conic_size,
+    memory_limit,
+    require_memory,
+)
 
 _UNBOUNDED_MESSAGE = (
     "The problem is unbounded: the objective falls without limit. Check the sign of the loss, "
     "or add a prior or a constraint on the variables that are free."
 )
 _LARGEST_CONE_FOR_CLARABEL = 30  # beyond this order, SCS is many times faster
+# That cost grows as the square of the size, so beyond this it is cheaper to compile for each solve.
+_MOST_BYTES_TO_COMPILE_ONCE = 3e8
 
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # Clarabel says "inaccurate" when only the reduced tolerances hold, so those are made strict too.
@@ -81,7 +89,7 @@ class SolveCounts:
     reason: str | None = None
 
 
-def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list[str]:
+def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int], extra: float) -> list[str]:
     """The solvers to try in turn on a problem of this size."""
     names = [solver]
     largest = max(cone_orders, default=0)
@@ -89,11 +97,16 @@ def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int]) -> list
         names = ["SCS", "CLARABEL"] if largest > _LARGEST_CONE_FOR_CLARABEL else ["CLARABEL", "SCS"]
     cone = f" and a semidefinite cone of order {largest}" if largest else ""
     require_memory(
-        conic_bytes(numbers, cone_orders, names[0]),
+        conic_bytes(numbers, cone_orders, names[0]) + extra,
         f"{names[0]} would get the whole conic problem, with {numbers:,} numbers{cone}. "
         "With solver='auto' it gets that only where Newton steps cannot serve",
     )
     return [name for name in names if conic_bytes(numbers, cone_orders, name) <= memory_limit()]
+
+
+def compiles_once(objective: Expression, constraints: list[Any], solver: str) -> bool:
+    """Whether one compilation will serve every solve, as it always does for a named solver."""
+    return solver != "auto" or compile_bytes(objective, constraints) <= _MOST_BYTES_TO_COMPILE_ONCE
 
 
 class Program:
@@ -102,20 +115,22 @@ class Program:
     def __init__(
         self, objective: Expression, constraints: list[Any], solver: str, counts: SolveCounts
     ) -> None:
-        names = _solver_order(solver, *conic_size([objective, *constraints]))
+        self._once = compiles_once(objective, constraints, solver)
+        extra = compile_bytes(objective, constraints) if self._once else 0.0
+        names = _solver_order(solver, *conic_size([objective, *constraints]), extra)
         # CVXPY caches one compilation in a problem, so each solver gets its own.
         self.problems = {name: cp.Problem(cp.Minimize(objective), constraints) for name in names}
         self._counts, self._compiled = counts, set[str]()
 
     def solve(self) -> float:
         """Set the variables and duals to an accurate solution, and return the objective."""
-        statuses = {}
+        statuses, dpp = {}, "enforce_dpp" if self._once else "ignore_dpp"
         for name, problem in self.problems.items():
             for options in _ATTEMPTS.get(name, [{}]):
-                self._counts.compiles += name not in self._compiled
+                self._counts.compiles += name not in self._compiled or not self._once
                 self._counts.solves += 1
                 self._compiled.add(name)
-                statuses[name] = status = _attempt(problem, name, options)
+                statuses[name] = status = _attempt(problem, name, {dpp: True, **options})
                 if status == cp.OPTIMAL:
                     return float(problem.value)
                 if status in (cp.INFEASIBLE, cp.UNBOUNDED):
@@ -136,7 +151,7 @@ def _attempt(problem: Any, name: str, options: dict[str, Any]) -> str:
     try:
         with CVXPY_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says all that the warnings do
-            problem.solve(solver=name, enforce_dpp=True, **options)
+            problem.solve(solver=name, **options)
     except cp.SolverError as error:
         # The status and the variables still hold the previous solve's values.
         return "stalled" if "failed" in str(error) else "cannot take this kind of problem"

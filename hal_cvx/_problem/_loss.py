@@ -10,7 +10,8 @@ import numpy as np
 from hal_cvx._calculus._tape import Tape
 from hal_cvx._losses._expression import TapeExpansion
 from hal_cvx._model._affine import AffineReader, NoRule, attribute_constraints
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NotConvexError
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints
+from hal_cvx._model._convexity import require_continuous, require_values
 from hal_cvx._model._loss import ConicForm, Loss, State
 from hal_cvx._model._memory import conic_size
 from hal_cvx._problem._units import Rescaling, evaluate
@@ -49,14 +50,13 @@ class UserLoss(Loss):
         return [each for root in self._roots for each in root.parameters()]
 
     def check_parameters(self) -> None:
-        for parameter in self.parameters:
-            if parameter.value is None:
-                raise ValueError(f"The Parameter {parameter.name()!r} has no value. Set one first.")
+        require_values(self._roots)
 
     def measure_units(self) -> None:
         """Call this once, before `conic`, when the user's Parameters are likely to have values."""
-        self._unit, self.measured = self._small_optimum() or 1.0, True
-        self._rescaling = Rescaling(self._loss, self._variables, self._unit)
+        with CVXPY_LOCK:
+            self._unit, self.measured = self._small_optimum() or 1.0, True
+            self._rescaling = Rescaling(self._loss, self._variables, self._unit)
         self.units = np.concatenate([self._rescaling.units(part).ravel() for part in self._parts])
 
     def differentiated(self) -> "UserLoss":
@@ -100,9 +100,10 @@ class UserLoss(Loss):
         return ConicForm(x, loss, constraints, restricts_x=True, unit=self._unit)
 
     def assign(self, x: Floats | None) -> None:
-        for variable in self._variables:
-            # The setter would project onto attributes such as PSD, and so spoil exact zeros.
-            variable.save_value(None if x is None else self._read(x, variable))
+        with CVXPY_LOCK:  # another thread may have borrowed the variables, to evaluate something
+            for variable in self._variables:
+                # The setter would project onto attributes such as PSD, and so spoil exact zeros.
+                variable.save_value(None if x is None else self._read(x, variable))
 
     def estimates(self, x: Floats) -> list[Floats]:
         return [self._read(x, expression) for expression in self._expressions]
@@ -214,10 +215,7 @@ def _fits(value: Any, expression: Expression) -> bool:
 
 
 def _check_variable(variable: Any) -> None:
-    if variable.attributes["integer"] or variable.attributes["boolean"]:
-        raise NotConvexError(
-            f"The variable {variable.name()!r} is integer or boolean, so the problem is not convex."
-        )
+    require_continuous([variable])
     if variable.is_complex():
         raise ValueError(
             f"The variable {variable.name()!r} is complex. Use real variables for its two parts, "

@@ -13,6 +13,7 @@ from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._convexity import require_convex, require_convex_constraints
+from hal_cvx._model._rewriting import plain
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import PriorOn
 from hal_cvx._priors._layout import Layout
@@ -24,8 +25,8 @@ class MAPProblem:
     """Minimise ``loss + sum(penalty(expression))`` over CVXPY variables, under constraints.
 
     Each EM iteration sets the priors' weights and solves the problem again: by Newton steps if
-    they can read it, and otherwise in CVXPY, which compiles it once. Between solves, your own
-    Parameters and the priors' hyperparameters may change.
+    they can read it, and otherwise in CVXPY, which compiles it once unless that would take
+    far more memory. Between solves, your own Parameters and the priors' hyperparameters may change.
 
     Parameters
     ----------
@@ -54,7 +55,10 @@ class MAPProblem:
             loss = cp.Constant(loss) if isinstance(loss, NUMBER) else loss
             _check_model(loss, self._attached)
             listed = require_convex_constraints(() if constraints is None else constraints)
-            self._loss = UserLoss(loss, [each.expression for each in self._attached], listed)
+            # Priors on one expression share its entries, so it is rewritten once.
+            rewritten = {id(each.expression): plain(each.expression) for each in self._attached}
+            expressions = [rewritten[id(each.expression)] for each in self._attached]
+            self._loss = UserLoss(plain(loss, listed), expressions, listed)
         self._posteriors: dict[Any, Posterior] = {}
         self._bind_priors()  # so that a bad prior is reported here
 
