@@ -85,12 +85,26 @@ def tune(
             "many columns for the rows, use criterion='ebic' to select or 'cv' to predict.",
             UserWarning,
         )
-    points[best], scale, x = solve_in_full(path.penalties, points[best], limits)
-    runs = _runs(posterior.rescaled(scale), x, start, limits)
+    # A loose solve misses cells that are tiny beside the rest, as in a nearly exact fit. If the
+    # full solve lets in any that were not scored, go back among the points with the same score.
+    tried = _retreat(scores, best)
+    for best in tried:
+        point, scale, x = solve_in_full(path.penalties, points[best], limits)
+        runs = _runs(posterior.rescaled(scale), x, start, limits)
+        if not (path.penalties.support(runs[0].x) & ~point.refit.support).any():
+            break
+    points[best] = point
     modes = [runs[0].x if k == best else point.x for k, point in enumerate(points)]
     estimates = [scaled.in_user_units(posterior.identified(x)) for x in modes]
     scales = np.array([point.scale / points[best].scale for point in points]) * scale
     return Path(scales, *_stacked(data, estimates), scores, errors, choice.criterion, best), runs
+
+
+def _retreat(scores: Floats, best: int) -> list[int]:
+    """The best point, then those that tie with it under stronger priors, in doubling steps."""
+    tied = np.flatnonzero(scores[: best + 1] == scores[best])[::-1]
+    steps = np.minimum(2 ** np.arange(len(tied).bit_length() + 1) - 1, len(tied) - 1)
+    return tied[np.unique(steps)].tolist()
 
 
 def _check_task_units(posterior: Posterior) -> None:

@@ -63,7 +63,10 @@ def cross_validate(
     prepare: Prepare,
     n_jobs: int | None,
 ) -> tuple[Floats, Floats]:
-    """The held-out loss for each row and its standard error, at the scales that all folds reach."""
+    """The held-out loss for each row and its standard error, at the scales that any fold reaches.
+
+    A fold whose path ends early, having few rows, keeps its last fit from there on.
+    """
     reference, scales = path.penalties.reference, [point.scale for point in path.points]
     # One noise scale measures all folds and fits, as the mean squared error does.
     likelihoods = scaled.in_user_units(reference).likelihoods
@@ -78,7 +81,9 @@ def cross_validate(
         ) from error
     assert data.weight is not None
     sizes = np.array([data.weight[test].sum() for _, test in splits])
-    losses = np.array([fold[: min(map(len, totals))] for fold in totals]) / sizes[:, None]
+    longest = max(map(len, totals))
+    losses = np.array([np.pad(fold, (0, longest - len(fold)), "edge") for fold in totals])
+    losses /= sizes[:, None]
     with np.errstate(invalid="ignore", over="ignore"):
         means = np.average(losses, axis=0, weights=sizes)
         variances = np.average((losses - means) ** 2, axis=0, weights=sizes)

@@ -59,6 +59,8 @@ def modes_along_path(
                 lasso = run_em(posterior.with_weights(penalties.convex_weights(lam)), lasso, LOOSE)
                 with suppress(*((UnboundedError, SolverError) if runs else ())):
                     runs.append(mode(posterior, lasso))
+            if not first and penalties.misleads(neighbour.x):
+                runs.append(mode(posterior, penalties.reference))
         except (UnboundedError, SolverError):
             if first:
                 raise

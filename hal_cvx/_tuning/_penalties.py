@@ -82,6 +82,16 @@ class Penalties:
         entries = np.append(norms[waiting] / self.penalty_factor[waiting], np.zeros(count))
         return float(np.partition(entries, -count)[-count])
 
+    def misleads(self, x: Floats) -> bool:
+        """Whether slopes at ``x`` may hide effects that the reference has.
+
+        With a small scale held, heavy tails take the rows of a poor fit for outliers.
+        """
+        if self.held.loss.convex or not (self.support(self.reference) & ~self.support(x)).any():
+            return False
+        loss = self.free.loss
+        return loss.at(x).value - loss.at(self.reference).value > loss.n_samples / 2
+
     def lambda_max(self) -> tuple[Run, float]:
         """The emptiest fit, and the least ``lam`` that keeps it so."""
         loss, nothing = self.held.loss, np.zeros_like(self.optional)
@@ -89,7 +99,8 @@ class Penalties:
             run = run_em(
                 self.held.with_weights(self.convex_weights(0.0, nothing)), loss.origin, LOOSE
             )
-            lam = max(self.next_entry(run), 1.0) * 1.02
+            least = loss.n_samples**0.5 if self.misleads(run.x) else 1.0
+            lam = max(self.next_entry(run), least) * 1.02
         except InfeasibleError:
             lam = 4 * loss.n_samples**0.5  # more than any z-score
             run = run_em(self.held.with_weights(self.convex_weights(lam)), loss.origin, LOOSE)

@@ -21,6 +21,7 @@ _PATIENCE = 6  # the fewest cells by which a path goes past its best fit
 # better supports than its own dense end would, and sooner.
 _DENSE, _SMALL = 0.15, 500
 _COARSE_REACH = 40  # the size that the coarse path goes past, however poor its fits look
+_COARSE_ENTRIES = 400  # and the same in coefficients, whose cube is the cost of wide cells
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,9 @@ def _under_best_noise(
     """
     # Many effects look like noise until most of them are in. So a coarse path goes far first, and
     # each later one goes past the best fit so far.
-    coarse = _follow(penalties, criteria, "ebic", RATIO**3, _COARSE_REACH)
+    width = penalties.sizes[penalties.candidates].mean() if penalties.candidates.any() else 1
+    reach = min(_COARSE_REACH, _COARSE_ENTRIES / width)
+    coarse = _follow(penalties, criteria, "ebic", RATIO**3, reach)
     posterior, best = penalties.free, coarse.points[coarse.scores("ebic").argmin()].refit
     for _ in range(_MOST_PASSES):
         guide, penalties = best, Penalties(posterior, best.x)
