@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from hal_cvx._data._dataset import Dataset, Estimate, Scaled
+from hal_cvx._data._outliers import fit_despite_outliers
 from hal_cvx._em._loop import Limits
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import Result, report
@@ -39,6 +40,10 @@ class Fit:
 
 
 def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
+    return fit_despite_outliers(data, partial(_fit_once, prior=prior, settings=settings))
+
+
+def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
     scaled, posterior = prepare(data, prior, settings)
     start, limits, path = check_start(settings.start, scaled.point), settings.limits, None
     if needs_tuning(prior):  # its scale was left out, so choose one along a path

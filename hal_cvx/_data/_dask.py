@@ -19,6 +19,7 @@ from hal_cvx._data._vectors import (
     refuse_negative,
 )
 from hal_cvx._model._common import Floats
+from hal_cvx._model._memory import require_memory, summary_bytes
 
 _FAN_IN = 8  # summaries merged by one task
 
@@ -98,12 +99,16 @@ class Tall:
 def summarise(designs: Sequence[Tall], transform: Any = None) -> list[Summary]:
     """In one pass over them all, summarise the columns of each ``X`` and then of ``y - offset``.
 
-    A ``transform(X, offset)`` takes the place of ``X``, and takes the offset with it.
+    A ``transform(X, offset)`` takes the place of ``X``, and the offset comes off it too.
     """
     from dask import compute, delayed
 
     roots = []
     for design in designs:
+        if transform is None:
+            width = design.shape[1]
+            reason = f"a summary of {width:,} columns is a square matrix. Select fewer columns"
+            require_memory(summary_bytes(width), reason)
         level = design.tasks(_summarise_block, delayed(transform, traverse=False))
         while len(level) > 1:
             level = [delayed(_merge)(level[k : k + _FAN_IN]) for k in range(0, len(level), _FAN_IN)]
@@ -153,7 +158,8 @@ def _summarise_block(blocks: dict[str, Any], first_row: int, transform: Any) -> 
         return error  # as a value, so that the first bad row is reported whichever block ends first
     columns, offset = [read["X"]], read.get("offset")
     if transform is not None and len(read["X"]):
-        columns, offset = [transform(read["X"], offset).reshape(len(read["X"]), -1)], None
+        predicted = transform(read["X"], offset).reshape(len(read["X"]), -1)
+        columns = [predicted if offset is None else predicted - offset]
     if "y" in read:
         columns.append(read["y"] if offset is None else read["y"] - offset)
     return Summary.of(columns, read.get("sample_weight", np.ones((len(read["X"]), 1)))[:, 0])

@@ -230,8 +230,9 @@ def _read_categories(series: Any, place: Place) -> Column:
         coded = series.to_native().array
     elif series.dtype == nw.Enum:
         coded = pd.Categorical(series.to_numpy(), series.dtype.categories)
-    elif series.implementation.is_pyarrow() and nw.is_ordered_categorical(series):
+    elif series.implementation.is_pyarrow():
         order = series.cat.get_categories().drop_nulls()
+        order = order if nw.is_ordered_categorical(series) else order.sort()
         coded = pd.Categorical(series.to_numpy(), order.to_numpy())
     else:
         # Sorted, because the stored order is that of first appearance, which changes with the rows.

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from hal_cvx._data._frames import Column
 from hal_cvx._data._values import first, refuse_disguised_text
 from hal_cvx._model._common import Ints, Mask
+from hal_cvx._model._memory import design_bytes, require_memory
 
 Levels = dict[int, np.ndarray]  # of each categorical column by position, the reference level first
 
@@ -41,6 +42,15 @@ def learn_levels(columns: Sequence[Column], used: Sequence[Mask]) -> np.ndarray:
     return firsts[[level in wanted for level in firsts.tolist()]]
 
 
+def never_seen(columns: Sequence[Column], levels: np.ndarray) -> np.ndarray:
+    """The levels that one column declares in any design, beyond those that were learned."""
+    declared = (
+        level for c in columns if c.categories is not None for level in c.categories.tolist()
+    )
+    seen = set(levels.tolist())
+    return np.fromiter(dict.fromkeys(level for level in declared if level not in seen), object)
+
+
 def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:
     """For each coded column, the input column that it comes from."""
     widths = np.ones(n_features, dtype=np.intp)
@@ -50,20 +60,36 @@ def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:
 
 
 def encode(
-    columns: list[Column], levels: Levels, drop_first: bool, used: Mask, why: str, sparse: bool
+    columns: list[Column],
+    levels: Levels,
+    drop_first: bool,
+    used: Mask,
+    why: str,
+    sparse: bool,
+    unseen: Levels | None = None,
 ) -> Any:
     """Numbers and indicators side by side, sparse if that is allowed and most columns are.
 
-    A row that is not used may have an unknown level. `why` explains an error for other text.
+    A row that is not used may have an unknown level, and one of the `unseen` levels counts as the
+    reference level. `why` explains an error for other text.
     """
-    coded = []
+    coded, width = [], len(owners(len(columns), levels, drop_first))
+    dense = not sparse or sum(column.is_sparse for column in columns) <= len(columns) / 2
+    if levels:
+        widest = max(levels, key=lambda j: len(levels[j]))
+        require_memory(
+            design_bytes(len(used), width) if dense else len(used) * sum(map(len, levels.values())),
+            f"X has {len(used):,} rows, and {width:,} columns once its levels are coded. "
+            f"{columns[widest].place.name} has {len(levels[widest]):,} levels. Merge the rare "
+            "ones, or pass a sparse matrix from OneHotEncoder with a group prior",
+        )
     for j, column in enumerate(columns):
         if j in levels:
-            codes = _codes(column, levels[j], used)
+            codes = _codes(column, levels[j], (unseen or {}).get(j, ()), used)
             coded += [codes == k for k in range(len(levels[j]))[-_width(levels[j], drop_first) :]]
         else:
             coded.append(column.values if column.is_sparse else column.numbers(why))
-    if not sparse or sum(column.is_sparse for column in columns) <= len(columns) / 2:
+    if dense:
         return np.array(coded, dtype=np.float64).T
     values, rows = zip(*map(_nonzeros, coded), strict=True)
     starts = np.cumsum([0, *map(len, rows)])
@@ -81,10 +107,10 @@ def _width(levels: np.ndarray, drop_first: bool) -> int:
     return max(len(levels) - drop_first, 1)
 
 
-def _codes(column: Column, levels: np.ndarray, used: Mask) -> Ints:
+def _codes(column: Column, levels: np.ndarray, declared: Any, used: Mask) -> Ints:
     """Each row's position in `levels`, matched by value whatever the column's dtype."""
     observed, codes = column.factorize()
-    known = {level: k for k, level in enumerate(levels.tolist())}
+    known = dict.fromkeys(declared, 0) | {level: k for k, level in enumerate(levels.tolist())}
     positions = np.array([known.get(level, -1) for level in observed.tolist()])[codes]
     if (unseen := (positions < 0) & used).any():
         row = first(unseen)

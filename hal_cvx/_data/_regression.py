@@ -57,6 +57,8 @@ class RegressionData:
     likelihood: Any
     jeffreys: str | None = None
     classes: np.ndarray | None = None  # for a classifier, whose target is each row's class number
+    class_factors: Floats | None = None  # which are already in the weights
+    task_labels: list[str] | None = None
 
     @property
     def multinomial(self) -> bool:

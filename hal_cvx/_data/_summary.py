@@ -28,6 +28,7 @@ class Summary:
     anchor: Floats
     drift: Floats
     factor: Floats
+    n_rows: int = 0  # of positive weight
 
     @classmethod
     def of(cls, blocks: Sequence[Floats], weight: Floats) -> "Summary":
@@ -46,7 +47,7 @@ class Summary:
         drift = (weight / total) @ centred
         centred -= drift
         centred *= np.sqrt(weight)[:, None]
-        return cls(total, anchor, drift, _triangle(centred))
+        return cls(total, anchor, drift, _triangle(centred), len(weight))
 
     def merged(self, other: "Summary") -> "Summary":
         """The summary of both sets of rows."""
@@ -59,7 +60,9 @@ class Summary:
         gap = (other.anchor - self.anchor) + (other.drift - self.drift)
         stacked = np.vstack([self.factor, other.factor, np.sqrt(self.n_samples * share) * gap])
         factor = _triangle(stacked)
-        return Summary(total, self.anchor, self.drift + share * gap, factor)
+        return Summary(
+            total, self.anchor, self.drift + share * gap, factor, self.n_rows + other.n_rows
+        )
 
     @property
     def mean(self) -> Floats:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from hal_cvx._data._frames import Source, SourceWithGaps
-from hal_cvx._data._levels import Levels, encode, learn_levels, owners
+from hal_cvx._data._labels import as_text, require_same_order
+from hal_cvx._data._levels import Levels, encode, learn_levels, never_seen, owners
 from hal_cvx._data._values import (
     as_floats,
     check_magnitude,
@@ -19,6 +20,7 @@ from hal_cvx._data._values import (
     sums_of_squares,
     warn_of_spellings,
 )
+from hal_cvx._data._weights import Tally
 from hal_cvx._model._common import Ints, Mask
 
 
@@ -40,6 +42,12 @@ class Table:
         For each matrix column, the input column that it comes from.
     index : pandas.Index or None
         The row labels.
+    labels : list of str or None
+        The column labels as text, if they are not strings.
+    unseen_levels : dict
+        The levels that a categorical column declares, and no row has.
+    tally : Tally or None
+        Of the sample weights that came with it.
     """
 
     matrix: Any
@@ -48,6 +56,9 @@ class Table:
     levels: Levels
     owner: Ints
     index: Any
+    labels: list[str] | None = None
+    unseen_levels: Levels = field(default_factory=dict)
+    tally: Tally | None = None
 
     @classmethod
     def of(cls, matrix: Any, names: list[str] | None = None) -> "Table":
@@ -99,7 +110,7 @@ def read_tables(
         raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
     masks = [_mask(rows, source) for rows, source in zip(used, sources, strict=True)]
     matrices = [_numeric_matrix(source) for source in sources]
-    levels = {}
+    levels, unseen = {}, {}
     if mixed := [k for k, matrix in enumerate(matrices) if matrix is None]:
         columns = [[sources[k].column(j) for j in range(n_features)] for k in mixed]
         for j, same in enumerate(zip(*columns, strict=True)):
@@ -108,14 +119,16 @@ def read_tables(
                     name = same[0].place.name
                     raise ValueError(f"{name} must be of the same kind in every design.")
                 levels[j] = learn_levels(same, masks)
+                unseen[j] = never_seen(same, levels[j])
                 warn_of_spellings(levels[j], same[0].place)
         for k, own in zip(mixed, columns, strict=True):
             why = "This model takes only numeric columns."
             matrices[k] = encode(own, levels, drop_first, masks[k], why, sparse)
     owner, tables = owners(n_features, levels, drop_first), []
+    labels = None if names else as_text(sources[0].labels)
     for matrix, source in zip(matrices, sources, strict=True):
         check_matrix(matrix, source, owner, allow_tiny=False)
-        tables.append(Table(matrix, names, n_features, levels, owner, source.index))
+        tables.append(Table(matrix, names, n_features, levels, owner, source.index, labels, unseen))
     if levels and len(set(coded := tables[0].coef_names)) < len(owner):
         repeated = next(name for name in coded if coded.count(name) > 1)
         raise ValueError(f"Encoding X gives duplicate columns named {repeated!r}. Rename one.")
@@ -131,6 +144,8 @@ def read_table_like(
     levels: Levels,
     drop_first: bool,
     estimator: str,
+    labels: list[str] | None = None,
+    unseen_levels: Levels | None = None,
 ) -> Table:
     """Read `X` for `predict` or `score`, encoded as the table that `estimator` was fitted on."""
     source = open_matrix(X, "X")
@@ -141,8 +156,9 @@ def read_table_like(
             f"X has {source.shape[1]} features, but {estimator} is expecting {n_features} "
             "features as input."
         )
-    positions = list(range(len(source.labels or [])))
-    if source.labels and source.labels != positions and set(source.labels) == set(positions):
+    require_same_order(labels and as_text(source.labels), labels, "X", "fit")
+    given, positions = source.labels, list(range(len(source.labels or [])))
+    if given and not labels and given != positions and set(given) == set(positions):
         warnings.warn(
             "The columns of X are numbered out of order, but are matched to those in fit by "
             "position. Give them string names to have their order checked.",
@@ -154,8 +170,8 @@ def read_table_like(
     matrix = None if levels else _numeric_matrix(source)
     if matrix is None:
         columns = [source.column(j) for j in range(n_features)]
-        why = "It was numeric in fit."
-        matrix = encode(columns, levels, drop_first, _mask(used, source), why, sparse=True)
+        why, rows = "It was numeric in fit.", _mask(used, source)
+        matrix = encode(columns, levels, drop_first, rows, why, sparse=True, unseen=unseen_levels)
     owner = owners(n_features, levels, drop_first)
     check_matrix(matrix, source, owner, allow_tiny=True)
     return Table(matrix, names, n_features, levels, owner, source.index)
@@ -226,6 +242,8 @@ def _require_same_columns(source: Source, model: Source) -> None:
         raise ValueError(
             f"{start} {source.name} has {source.shape[1]} and {model.name} has {model.shape[1]}."
         )
+    if not (source.names() or model.names()):
+        require_same_order(as_text(source.labels), as_text(model.labels), source.name, model.name)
     given, expected = (each.names() or range(model.shape[1]) for each in (source, model))
     for j, (label, wanted) in enumerate(zip(given, expected, strict=True)):
         if label != wanted:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from numbers import Real
 from typing import Any, Protocol
 
@@ -10,6 +11,7 @@ import scipy.sparse as sp
 from sklearn.exceptions import DataConversionWarning
 
 from hal_cvx._data._frames import Source
+from hal_cvx._data._labels import as_text
 from hal_cvx._data._table import Table, check_matrix, open_matrix
 from hal_cvx._data._values import first, warn_of_spellings
 from hal_cvx._em._result import warn
@@ -129,7 +131,7 @@ def read_covariance(
                 f"column {j} is {source.labels[j]!r}."
             )
     matrix = _symmetric_semidefinite(read_numbers(source, allow_tiny=True), source, usable)
-    return Table.of(matrix, names)
+    return replace(Table.of(matrix, names), labels=None if names else as_text(source.labels))
 
 
 def warn_if_covariance(matrix: Floats) -> None:

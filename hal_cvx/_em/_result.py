@@ -3,6 +3,7 @@
 import sys
 import warnings
 from collections.abc import Callable
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,9 @@ from hal_cvx._em._modes import Mode, distinct_modes
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._search import saturated
 from hal_cvx._model._common import Floats
+
+# A list that takes this thread's warnings. `warnings.catch_warnings` would take every thread's.
+HELD_WARNINGS: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +109,9 @@ def report(
 
 def warn(message: str, category: type[Warning]) -> None:
     """Issue a warning that points at the user's own line."""
+    if (held := HELD_WARNINGS.get()) is not None:
+        held.append(message)
+        return
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("hal_cvx."):
         level, frame = level + 1, frame.f_back

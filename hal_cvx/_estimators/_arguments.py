@@ -1,15 +1,18 @@
 """Checking the arguments of an estimator's constructor, which scikit-learn leaves to ``fit``."""
 
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
 from hal_cvx._em._loop import Limits
+from hal_cvx._em._result import warn
 from hal_cvx._fit import Settings
 from hal_cvx._losses._jeffreys import check_jeffreys
+from hal_cvx._model._common import INTEGER
 from hal_cvx._mstep._solvers import check_solver
-from hal_cvx._priors._base import Prior
+from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._hierarchical import HAL
 from hal_cvx._tuning._choice import Choice
 
@@ -29,10 +32,28 @@ def read_arguments(model: Any) -> tuple[Prior, Settings]:
         )
     limits = Limits(model.max_iter, model.tol, bool(model.verbose))
     solver = check_solver(model.solver)
-    choice = Choice(model.criterion, model.cv, bool(model.one_standard_error), model.n_jobs)
+    cv = list(model.cv) if isinstance(model.cv, Iterator) else model.cv  # a fit may be repeated
+    choice = Choice(model.criterion, cv, bool(model.one_standard_error), model.n_jobs)
     standardize = bool(model.standardize)
     settings = Settings(standardize, model.constraints, model.start, solver, limits, choice)
     return deepcopy(prior), settings
+
+
+def warn_of_idle_arguments(prior: Prior, choice: Choice) -> None:
+    """Say so if an argument was set, and the others leave it nothing to do."""
+    default_cv = choice.cv is None or (isinstance(choice.cv, INTEGER) and choice.cv == 5)
+    if choice.criterion != "cv" and not default_cv:
+        warn(
+            f"cv has no effect with criterion={choice.criterion!r}. To choose the prior's scale "
+            "by cross-validation, pass criterion='cv' too.",
+            UserWarning,
+        )
+    elif choice.criterion != "ebic" and not needs_tuning(prior):
+        warn(
+            f"criterion={choice.criterion!r} has no effect, because the prior's scale is given. "
+            "To have it chosen, leave it out, as in HAL() or Laplace().",
+            UserWarning,
+        )
 
 
 def require_prior(prior: Any) -> None:

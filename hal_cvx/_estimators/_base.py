@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,14 +11,16 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._labels import coef_labels, require_same_order, start_by_name
+from hal_cvx._data._outliers import without_outliers
 from hal_cvx._data._table import Table, read_table_like
-from hal_cvx._estimators._arguments import read_arguments, require_bool
+from hal_cvx._estimators._arguments import read_arguments, require_bool, warn_of_idle_arguments
 from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
-from hal_cvx._fit import fit_model, prepare
+from hal_cvx._fit import Settings, fit_model, prepare
 from hal_cvx._inference._bootstrap import bootstrap
 from hal_cvx._inference._stability import stability_selection
 from hal_cvx._model._common import Floats, Mask
-from hal_cvx._priors._base import Prior
+from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._hierarchical import HAL
 
 if TYPE_CHECKING:
@@ -33,12 +36,19 @@ class HALEstimator(BaseEstimator, ABC):
     n_features_in_: int
     levels_: dict[int, np.ndarray]
     coef_names_: np.ndarray
+    # Defaults for fits that were pickled without these.
+    _labels_: list[str] | None = None
+    _unseen_levels_: dict[int, np.ndarray] | None = None
 
     def _fit(self, read: Callable[..., tuple[Dataset, Table]], *inputs: Any) -> Self:
         """A whole fit, from the user's data to attributes in the user's units."""
         prior, settings = read_arguments(self)
         data, table = read(*inputs)
-        fit = fit_model(data, prior, settings)
+        warn_of_idle_arguments(prior, settings.choice)
+        if needs_tuning(prior) and table.tally is not None:
+            table.tally.warn_unless_counts()
+        names = coef_labels(table.coef_names, table.labels, table.levels)
+        fit = fit_model(data, prior, self._with_named_start(settings, names))
         fitted = {
             "prior_": fit.prior,
             "path_": fit.path,
@@ -47,6 +57,8 @@ class HALEstimator(BaseEstimator, ABC):
             "n_features_in_": table.n_features,
             "levels_": table.levels,
             "coef_names_": np.array(table.coef_names, dtype=object),
+            "_labels_": table.labels,
+            "_unseen_levels_": table.unseen_levels,
             **self._attributes(fit.estimate, data),
         }
         if table.names is not None:
@@ -56,6 +68,10 @@ class HALEstimator(BaseEstimator, ABC):
         kept = {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("__")}
         self.__dict__ = kept | fitted
         return self
+
+    def _with_named_start(self, settings: Settings, names: list[str]) -> Settings:
+        square = hasattr(self, "penalize_diagonal")
+        return replace(settings, start=start_by_name(settings.start, names, square))
 
     @abstractmethod
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Dataset, Table]:
@@ -125,6 +141,8 @@ class HALEstimator(BaseEstimator, ABC):
         data = self._read_again(X, y, fit_params)
         require_bool(retune, "retune")
         prior = prior if retune else self.prior_
+        names = coef_labels(list(self.coef_names_), self._labels_, self.levels_)
+        settings = self._with_named_start(settings, names)
         found = bootstrap(data, prior, settings, n_resamples, level, random_state, n_jobs)
         self.__dict__.update(
             selection_frequency_=self._like_support(found.frequency),
@@ -174,7 +192,7 @@ class HALEstimator(BaseEstimator, ABC):
             Splits to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        data = self._read_again(X, y, fit_params)
+        data = without_outliers(self._read_again(X, y, fit_params))
         found = stability_selection(
             data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
         )
@@ -200,6 +218,7 @@ class HALEstimator(BaseEstimator, ABC):
     def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
         check_is_fitted(self)
         data, table = self._read(X, y, **fit_params)
+        require_same_order(table.labels, self._labels_, "X", "fit")
         if table.coef_names != list(self.coef_names_):
             raise ValueError(
                 "Resampling needs the data that were fitted, but the columns of X, or their "
@@ -224,7 +243,9 @@ class HALEstimator(BaseEstimator, ABC):
             used,
             names=getattr(self, "feature_names_in_", None),
             n_features=self.n_features_in_,
+            labels=self._labels_,
             levels=self.levels_,
+            unseen_levels=self._unseen_levels_ or {},
             drop_first=dropped_first_levels(self),
             estimator=type(self).__name__,
         )

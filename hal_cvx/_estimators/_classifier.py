@@ -3,7 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
@@ -12,10 +12,12 @@ from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._table import Table
 from hal_cvx._data._vectors import read_labels, read_offset
+from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import LinearEstimator, support
 from hal_cvx._likelihoods._logistic import Logistic
 from hal_cvx._model._common import Floats
+from hal_cvx._model._memory import classes_bytes, require_memory
 from hal_cvx._priors._base import Prior
 
 
@@ -33,6 +35,10 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         For two classes. "invariant" adds ``log det(X'VX) / 2``, which makes the mode independent
         of the parametrisation; the estimate is the local mode reached from the plain one. "prior"
         subtracts it, which is Firth's correction and stays finite under separation.
+    class_weight : "balanced" or dict, optional
+        A factor on the sample weights of each class; 1 for a class that a dict leaves out.
+        "balanced" gives every class the same total. The weights are then rescaled to the sum that
+        they had, so they change the balance of the classes and not the amount of evidence.
     fit_intercept, standardize, constraints, start, criterion, cv, one_standard_error
         As for `HALRegressor`.
     n_jobs, solver, max_iter, tol, verbose
@@ -55,6 +61,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         prior: Prior | None = None,
         *,
         jeffreys: str | None = None,
+        class_weight: Any = None,
         fit_intercept: bool = True,
         standardize: bool = True,
         constraints: Any = None,
@@ -70,7 +77,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     ) -> None:
         self.prior, self.jeffreys, self.fit_intercept = prior, jeffreys, fit_intercept
         self.standardize, self.constraints, self.start = standardize, constraints, start
-        self.criterion, self.cv = criterion, cv
+        self.criterion, self.cv, self.class_weight = criterion, cv, class_weight
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
 
@@ -102,6 +109,15 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         eta = self.decision_function(X, offset)
         return expit(np.column_stack([-eta, eta])) if eta.ndim == 1 else softmax(eta, axis=1)
 
+    def predict_log_proba(self, X: Any, offset: Any = None) -> Floats:
+        """The log of `predict_proba`, which stays finite where that rounds to zero."""
+        if is_dask(X):
+            return self._lazily("predict_log_proba", X, offset)
+        eta = self.decision_function(X, offset)
+        return (
+            log_expit(np.column_stack([-eta, eta])) if eta.ndim == 1 else log_softmax(eta, axis=1)
+        )
+
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The most probable label."""
         if is_dask(X):
@@ -119,6 +135,8 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     ) -> tuple[RegressionData, Table]:
         table, weight = self._read_design(X, sample_weight)
         classes, codes = read_labels(y, table)
+        factors = class_factors(self.class_weight, classes, codes, weight)
+        weight = weight * factors[codes]
         # Rows of weight zero do not exist, so neither does a class that only they have.
         present = np.bincount(codes, weight) > 0
         classes, codes = classes[present], np.maximum(np.cumsum(present)[codes] - 1, 0)
@@ -130,12 +148,24 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
                 f"Only binary classification is supported with jeffreys={self.jeffreys!r}, but y "
                 f"has {len(classes)} classes. Set jeffreys=None."
             )
+        if not binary:
+            require_memory(
+                classes_bytes(len(codes), len(table.owner), len(classes)),
+                f"y has {len(classes):,} classes in {len(codes):,} rows. Merge the rare classes, "
+                "or if y is a quantity or an identifier, use HALRegressor or another column",
+            )
         target = codes.astype(float) if binary else codes
         known = read_offset(offset, table, None if binary else len(classes))
         rows = Rows(table.matrix, [target], weight, known)
         shape = (1 if binary else len(classes), len(table.owner))
         return self._in_memory(
-            [rows], table, shape, Logistic(), jeffreys=self.jeffreys, classes=classes
+            [rows],
+            table,
+            shape,
+            Logistic(),
+            jeffreys=self.jeffreys,
+            classes=classes,
+            class_factors=factors[present],
         )
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
@@ -151,6 +181,9 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
 
     def _labels(self, eta: Floats) -> np.ndarray:
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"class_weight": None} | state)  # which older pickles lack
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -13,13 +13,16 @@ from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import SourceWithGaps, is_dask
 from hal_cvx._data._incomplete import IncompleteData, graph_data
 from hal_cvx._data._indefinite import is_bounded, repaired
-from hal_cvx._data._table import Table, read_table
+from hal_cvx._data._summary import Summary
+from hal_cvx._data._table import Table, open_matrix, read_table
 from hal_cvx._data._values import MISSING
 from hal_cvx._data._vectors import read_covariance, read_weights, warn_if_covariance
+from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._arguments import read_arguments, require_bool
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._model._common import Floats
+from hal_cvx._model._memory import graph_bytes, require_memory
 from hal_cvx._priors._base import Prior
 
 if TYPE_CHECKING:
@@ -124,7 +127,7 @@ class GraphicalHAL(HALEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood of each row's observed values, without empty rows."""
         if is_dask(X):
-            moments = _moments(self._tall_like_fit(X), sample_weight)
+            moments = Moments.of_summary(_summary(self._tall_like_fit(X), sample_weight))
             return -moments.total_loss(self.precision_, self.location_) / moments.n_samples
         table = self._read_like_fit(SourceWithGaps(X, "X"))
         if sparse.issparse(table.matrix):
@@ -165,21 +168,27 @@ class GraphicalHAL(HALEstimator):
         self, X: Any, y: Any = None, sample_weight: Any = None
     ) -> tuple[CovarianceData | IncompleteData, Table]:
         if is_dask(X):
-            moments = _moments(Tall.of(X), sample_weight)
-            table = Table.of(moments.covariance)
+            design = Tall.of(X)
+            _require_room(design.shape[1])
+            summary = _summary(design, sample_weight)
+            moments, tally = Moments.of_summary(summary), Tally(summary.n_samples, summary.n_rows)
+            table = replace(Table.of(moments.covariance), tally=tally)
             return self._data(moments, table), table
-        table = read_table(SourceWithGaps(X, "X"), categorical=False, sparse=False)
+        source = open_matrix(SourceWithGaps(X, "X"), "X")
+        _require_room(source.shape[1])
+        table = read_table(source, categorical=False, sparse=False)
         warn_if_covariance(table.matrix)
         weight = read_weights(sample_weight, table)
         data = graph_data(table.matrix, weight, table.names, self.jeffreys, self.penalize_diagonal)
         if isinstance(data, IncompleteData):
             data.warn_of_unseen_pairs()
-        return data, table
+        return data, replace(table, tally=Tally.of(weight))
 
     def _read_covariance(
         self, S: Any, n_samples: float, repair: bool
     ) -> tuple[CovarianceData, Table]:
         constraints = read_arguments(self)[1].constraints
+        _require_room(open_matrix(S, "S").shape[1])
         table = read_covariance(S, n_samples, lambda S: repair or is_bounded(S, constraints))
         covariance, distance = repaired(table.matrix) if repair else (table.matrix, 0.0)
         moments = Moments(np.zeros(table.n_features), covariance, float(n_samples))
@@ -200,9 +209,17 @@ class GraphicalHAL(HALEstimator):
         }
 
 
-def _moments(design: Tall, sample_weight: Any) -> Moments:
+def _require_room(order: int) -> None:
+    require_memory(
+        graph_bytes(order),
+        f"a graph of {order:,} variables has {order * (order - 1) // 2:,} pairs. Select fewer "
+        "variables, or if the rows are the variables, transpose X",
+    )
+
+
+def _summary(design: Tall, sample_weight: Any) -> Summary:
     try:
-        return Moments.of_summary(summarise([design.with_weights(sample_weight)])[0])
+        return summarise([design.with_weights(sample_weight)])[0]
     except ValueError as error:
         if f"of X has {MISSING}" not in str(error):
             raise

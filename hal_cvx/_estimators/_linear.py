@@ -4,6 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable
 from copy import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._summary import SummarisedRegression
 from hal_cvx._data._table import Table, open_matrix, read_table
 from hal_cvx._data._vectors import read_offset, read_weights
+from hal_cvx._data._weights import Tally
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._estimators._summary import owners_of
 from hal_cvx._likelihoods._base import Likelihood, overrides
@@ -69,7 +71,8 @@ class LinearEstimator(HALEstimator):
     def _read_design(self, X: Any, sample_weight: Any) -> tuple[Table, Floats]:
         source = open_matrix(X, "X")
         weight = read_weights(sample_weight, source)
-        return read_table(source, weight > 0, drop_first=self._drops_first()), weight
+        table = read_table(source, weight > 0, drop_first=self._drops_first())
+        return (table if sample_weight is None else replace(table, tally=Tally.of(weight))), weight
 
     def _has_intercept(self) -> bool:
         return getattr(getattr(self, "likelihood", None), "has_intercept", True)
@@ -89,8 +92,10 @@ class LinearEstimator(HALEstimator):
         self, designs: list[Tall], shape: tuple[int, ...], likelihood: Any
     ) -> tuple[SummarisedRegression, Table]:
         intercept = bool(self.fit_intercept)
-        data = SummarisedRegression.of(summarise(designs), shape, intercept, likelihood)
-        return data, Table.of(data.stand_in.parts[0].matrix)
+        summaries = summarise(designs)
+        data = SummarisedRegression.of(summaries, shape, intercept, likelihood)
+        tally = Tally(sum(s.n_samples for s in summaries), sum(s.n_rows for s in summaries))
+        return data, replace(Table.of(data.stand_in.parts[0].matrix), tally=tally)
 
     def _width(self) -> int | None:
         """The columns of the linear predictor; None where it is a vector."""

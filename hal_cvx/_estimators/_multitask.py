@@ -1,5 +1,6 @@
 """Related regressions that keep or drop each feature together."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,10 +9,12 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
-from hal_cvx._data._frames import is_dask
+from hal_cvx._data._frames import Source, is_dask
+from hal_cvx._data._labels import as_text, require_same_order
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table, open_matrix, read_tables
-from hal_cvx._data._vectors import read_target, read_weights
+from hal_cvx._data._vectors import read_offset, read_target, read_weights
+from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
     LinearEstimator,
@@ -23,6 +26,7 @@ from hal_cvx._estimators._linear import (
 )
 from hal_cvx._estimators._regressor import HALRegressor
 from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 
@@ -58,6 +62,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
 
     likelihood_: list[Any]
     variables_: list[dict[str, Any]]
+    _task_labels_: list[str] | None = None
 
     def __init__(
         self,
@@ -120,8 +125,17 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         eta, table, weight = self._eta(X, offset, sample_weight)
         targets, used = read_target(y, table, ndim=2), weight > 0
         self._require_tasks(targets.shape[1])
+        require_same_order(_task_labels(y), self._task_labels_, "y", "fit")
+        known = read_offset(offset, table, len(self.coef_))
         scores = [
-            as_likelihood(each).score(eta[used, k], targets[used, k], weight[used], **variables)
+            score_beside(
+                None if known is None else known[used, k],
+                as_likelihood(each),
+                eta[used, k],
+                targets[used, k],
+                weight[used],
+                variables,
+            )
             for k, (each, variables) in enumerate(
                 zip(self.likelihood_, self.variables_, strict=True)
             )
@@ -149,7 +163,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         weights = [read_weights(w, x) for x, (_, _, w) in zip(sources, given, strict=True)]
         used = [weight > 0 for weight in weights]
         tables = read_tables(sources, used, drop_first=self._drops_first())
-        parts, first = [], tables[0]
+        parts, first = [], replace(tables[0], tally=Tally.of(np.concatenate(weights)))
         for table, weight, (_, target, _) in zip(tables, weights, given, strict=True):
             if listed:
                 targets = [
@@ -159,7 +173,8 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
                 targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
             parts.append(Rows(table.matrix, targets, weight))
         shape = (sum(len(part.targets) for part in parts), len(first.owner))
-        return self._in_memory(parts, first, shape, likelihood)
+        labels = None if listed else _task_labels(y)
+        return self._in_memory(parts, first, shape, likelihood, task_labels=labels)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         return {
@@ -168,11 +183,13 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             "support_": support(estimate.coef),
             "likelihood_": fitted_likelihoods(estimate, data),
             "variables_": estimate.variables,
+            "_task_labels_": getattr(data, "task_labels", None),
         }
 
     def _by_task(self, **arguments: Any) -> list[tuple[HALRegressor, tuple[Any, ...]]]:
         """Each task as a fitted regressor, with its own share of the arguments."""
-        shared = ("n_features_in_", "feature_names_in_", "levels_", "coef_names_")
+        shared: tuple[str, ...] = ("n_features_in_", "feature_names_in_", "levels_", "coef_names_")
+        shared += ("_labels_", "_unseen_levels_")
         tasks = []
         for k, own in enumerate(_one_each(len(self.coef_), **arguments)):
             task = HALRegressor()
@@ -190,6 +207,10 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output, tags.target_tags.single_output = True, False
         return tags
+
+
+def _task_labels(y: Any) -> list[str] | None:
+    return as_text(Source(y, "y").labels)
 
 
 def _is_list_of_designs(X: Any) -> bool:

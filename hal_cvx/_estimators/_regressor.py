@@ -22,7 +22,9 @@ from hal_cvx._estimators._linear import (
     support,
 )
 from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
+from hal_cvx._model._memory import design_bytes, require_memory
 from hal_cvx._priors._base import Prior
 
 
@@ -163,11 +165,18 @@ class HALRegressor(RegressorMixin, LinearEstimator):
                 f"this model was fitted with {self.likelihood_!r}."
             )
         eta, table, _ = self._eta(X, offset)
-        times, curves = self.likelihood_.survival(eta, None if times is None else read_times(times))
+        times = None if times is None else read_times(times)
+        count = len(self.likelihood_.survival(eta[:1], times)[0])
+        reason = f"{len(eta):,} curves at {count:,} times. Pass fewer times, or fewer rows at once"
+        require_memory(design_bytes(len(eta), count), reason)
+        times, curves = self.likelihood_.survival(eta, times)
         return pd.DataFrame(curves, table.index, pd.Index(times, name="time", copy=True))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
-        """The likelihood's score: R squared for Gaussian, the mean log-likelihood for your own."""
+        """The likelihood's score: R squared for Gaussian, the mean log-likelihood for your own.
+
+        A score that is a share explained compares the fit with a null model that keeps the offset.
+        """
         check_is_fitted(self)
         if in_blocks(X, self.likelihood_):
             design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
@@ -175,7 +184,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         eta, table, weight = self._eta(X, offset, sample_weight)
         likelihood = as_likelihood(self.likelihood_)
         target, used = read_target(likelihood.arrange_y(y), table, ndim=None), weight > 0
-        return likelihood.score(eta[used], target[used], weight[used], **self.variables_)
+        known = None if (given := read_offset(offset, table)) is None else given[used]
+        rows = eta[used], target[used], weight[used]
+        return score_beside(known, likelihood, *rows, self.variables_)
 
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None

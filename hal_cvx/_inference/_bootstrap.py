@@ -11,9 +11,16 @@ from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._result import warn
 from hal_cvx._fit import Settings, fit_model
-from hal_cvx._inference._resampling import quiet, refit_all, require_resamples, strata, successes
+from hal_cvx._inference._resampling import (
+    frequencies,
+    quiet,
+    refit_all,
+    require_resamples,
+    strata,
+    successes,
+)
 from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss
-from hal_cvx._model._common import NUMBER, Floats
+from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Floats
 from hal_cvx._priors._base import Prior, needs_tuning
 
 
@@ -78,7 +85,8 @@ def _reweighted(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
     """Dirichlet weights. No row vanishes, so neither does a rare class or level."""
     assert data.weight is not None
     # A row of frequency k gets the sum of the exponential weights of its k copies.
-    weight = rng.gamma(data.weight)
+    counts, factors = frequencies(data)
+    weight = rng.gamma(counts) * factors
     return [data.resampled(np.arange(len(weight)), weight * data.weight.sum() / weight.sum())]
 
 
@@ -102,9 +110,11 @@ def _takes_weights(data: Dataset) -> bool:
     if likelihood.couples_rows:
         return True
     y, likelihood = rows.targets[0], likelihood.prepared(1.0, data.intercept)
+    with CVXPY_LOCK:
+        declared = likelihood.variables(y)
     extras = {
         name: np.zeros(variable.shape) if variable.value is None else variable.value
-        for name, variable in likelihood.variables(y).items()
+        for name, variable in declared.items()
     }
     eta = 1 + np.cos(np.arange(len(y))) / 2
     extras |= likelihood.latents(eta, y, rows.weight, **extras)

@@ -1,6 +1,5 @@
 """Running many seeded refits, and accounting for those that go wrong."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,9 +9,10 @@ import numpy as np
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._modes import spawn_seeds
-from hal_cvx._em._result import warn
+from hal_cvx._em._result import HELD_WARNINGS, warn
 from hal_cvx._fit import Settings
-from hal_cvx._model._common import INTEGER, Ints, SolverError
+from hal_cvx._model._common import INTEGER, Floats, Ints, SolverError
+from hal_cvx._model._memory import refits_bytes, require_memory
 from hal_cvx._tuning._progress import in_parallel
 
 _BATCHES = 50  # the data are sent to a worker once for each
@@ -79,9 +79,21 @@ def strata(data: Dataset) -> list[Ints]:
     return [np.flatnonzero(present & (labels == label)) for label in np.unique(labels[present])]
 
 
+def frequencies(data: Dataset) -> tuple[Floats, Floats | float]:
+    """How many observations each row stands for, and the class weight that multiplies that."""
+    assert data.weight is not None
+    if not isinstance(data, RegressionData) or data.class_factors is None:
+        return data.weight, 1.0
+    factors = data.class_factors[data.parts[0].targets[0].astype(int)]
+    counts = data.weight / factors
+    return np.where(np.isclose(counts, counts.round(), 1e-14, 0), counts.round(), counts), factors
+
+
 def require_resamples(n_resamples: Any) -> None:
     if not isinstance(n_resamples, INTEGER) or n_resamples < 2:
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
+    reason = f"n_resamples={n_resamples:,} keeps as many fits. A few thousand are enough"
+    require_memory(refits_bytes(int(n_resamples), 0), reason)
 
 
 def _batch(refit: Any, draw: Any, seeds: list[np.random.SeedSequence]) -> list[Outcome]:
@@ -89,10 +101,12 @@ def _batch(refit: Any, draw: Any, seeds: list[np.random.SeedSequence]) -> list[O
 
 
 def _attempt(refit: Callable[[Dataset], Any], data: Dataset) -> Outcome:
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        try:
-            value = refit(data)
-        except (ValueError, SolverError) as failure:
-            return Outcome(None, str(failure))
-    return Outcome(value, str(caught[0].message) if caught else None)
+    held: list[str] = []
+    token = HELD_WARNINGS.set(held)
+    try:
+        value = refit(data)
+    except (ValueError, SolverError) as failure:
+        return Outcome(None, str(failure))
+    finally:
+        HELD_WARNINGS.reset(token)
+    return Outcome(value, held[0] if held else None)

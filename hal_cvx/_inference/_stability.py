@@ -12,7 +12,14 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._search import find_modes
 from hal_cvx._em._starts import noise_weights
 from hal_cvx._fit import Settings, prepare
-from hal_cvx._inference._resampling import quiet, refit_all, require_resamples, strata, successes
+from hal_cvx._inference._resampling import (
+    frequencies,
+    quiet,
+    refit_all,
+    require_resamples,
+    strata,
+    successes,
+)
 from hal_cvx._model._common import NUMBER, Floats, Ints
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._layout import Layout
@@ -122,14 +129,15 @@ def _select(prior: Prior, settings: Settings, candidate: Ints, cap: int, data: D
 
 def _halves(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
     """Two disjoint halves. A row whose weight is a whole number stands for that many rows."""
-    assert data.weight is not None
-    weight, first = data.weight, np.zeros(len(data.weight))
+    weight, factors = frequencies(data)
+    first = np.zeros(len(weight))
     whole = np.array_equal(weight, np.round(weight)) and weight.sum() < 1e9
     for rows in strata(data):
         copies = weight[rows].astype(int) if whole else np.ones(len(rows), int)
         half = (copies.sum() + rng.integers(2)) // 2
         first[rows] = rng.multivariate_hypergeometric(copies, half) * (1 if whole else weight[rows])
-    return [data.resampled(np.flatnonzero(w), w[w > 0]) for w in (first, weight - first)]
+    halves = first * factors, (weight - first) * factors
+    return [data.resampled(np.flatnonzero(w), w[w > 0]) for w in halves]
 
 
 def _check(n_resamples: Any, threshold: Any, max_false: Any) -> None:
