@@ -13,8 +13,8 @@ from hal_cvx._em._result import Result, report
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._model._common import Expression
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._priors._base import Prior, needs_tuning, with_scale
-from hal_cvx._priors._term import BoundPrior
+from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._scales import bind
 from hal_cvx._tuning._choice import Choice, tune
 from hal_cvx._tuning._path import Path
 
@@ -47,9 +47,10 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
     scaled, posterior = prepare(data, prior, settings)
     start, limits, path = check_start(settings.start, scaled.point), settings.limits, None
     if needs_tuning(prior):  # its scale was left out, so choose one along a path
-        for_folds = partial(prepare, prior=prior, settings=settings)
-        path, runs = tune(data, scaled, posterior, start, limits, settings.choice, for_folds)
-        prior = with_scale(prior, float(path.scales[path.best]))
+        for_folds = partial(prepare, settings=settings)
+        prior, path, runs = tune(
+            data, scaled, prior, posterior, start, limits, settings.choice, for_folds
+        )
     else:
         runs = find_modes(posterior, start, limits)  # EM from each start, best first
     result = report(posterior, runs, lambda x: [scaled.standardised(x)], limits)
@@ -59,7 +60,7 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
 def prepare(data: Dataset, prior: Prior, settings: Settings) -> tuple[Scaled, Posterior]:
     """Standardise the data, and join their loss to the prior. A scale left out is taken as 1."""
     scaled, users = data.scaled(settings.standardize), settings.constraints
-    term = BoundPrior(with_scale(prior, 1.0) if needs_tuning(prior) else prior, scaled.layout)
+    terms = bind(prior, scaled.layout)
     on_x = None if users is None else lambda x: users(scaled.expression(x))
     constraints = Constraints(on_x, scaled.loss.units)
-    return scaled, Posterior.build(scaled.loss, [term], constraints, settings.solver)
+    return scaled, Posterior.build(scaled.loss, terms, constraints, settings.solver)

@@ -32,7 +32,8 @@ class Result:
     history : ndarray of shape (n_iter,)
         The objective after each iteration.
     weights : list of ndarray of shape (n_iter, n_blocks)
-        For each prior, the weight of each block in each iteration's convex subproblem.
+        For each prior, the weight of each block in each iteration's convex subproblem. A sum
+        has an array for each of its parts, from left to right.
     n_iter : int
         Iterations of the run that was kept.
     converged : bool

@@ -17,6 +17,7 @@ from hal_cvx._model._memory import refits_bytes, require_memory
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
 _MOST_UNKNOWNS_FOR_MLE = 64  # beyond this the unpenalised fit would cost more than all the rest
 _SATURATED = 0.75
+_LEAST_RIDGE = 1e-4  # as a share of the loss's curvature
 
 Start = str | Tempering | MultiStart | Floats
 
@@ -116,8 +117,19 @@ def saturated(posterior: Posterior, x: Floats) -> bool:
         loss.estimates_scale
         and len(loss.origin) >= loss.n_observations > 4
         and np.count_nonzero(x) > _SATURATED * loss.n_observations
-        and np.all(posterior.cells.powers == 1)
+        and np.any(posterior.cells.powers == 1)
+        and not _ridged(posterior, x)
     )
+
+
+def _ridged(posterior: Posterior, x: Floats) -> bool:
+    """Whether a part without a kink shrinks enough that many non-zeros need not interpolate."""
+    cells, loss = posterior.cells, posterior.loss
+    if not ((smooth := cells.powers > 1).any() and isinstance(loss, HasNoise)):
+        return bool(smooth.any())
+    _, state, weights, _ = posterior.e_step(x)
+    shares = weights[smooth] / cells.typical(loss.noise(state))[smooth] ** cells.powers[smooth]
+    return bool(np.median(shares) > _LEAST_RIDGE)
 
 
 def _clearly_lower(run: Run, other: Run) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
 from hal_cvx._model._loss import HasClosedForm, HasNoise
 
@@ -72,6 +73,8 @@ def tempered(posterior: Posterior) -> Run:
     held = posterior.with_fixed_scale(origin)
     run = run_em(held.with_weights(np.minimum(at_zero, noise_weights(held, origin))), origin, STAGE)
     finite = np.isfinite(at_zero) & (at_zero > 0)
+    concave = np.concatenate([np.full(p.cells.count, not p.convex) for p in posterior.priors])
+    finite &= concave | ~concave.any()  # beside a concave prior, a convex one needs no flattening
     if not finite.any():
         return run
     held = posterior.with_fixed_scale(run.x)
@@ -119,9 +122,17 @@ def untied(posterior: Posterior, run: Run) -> Floats | None:
     Identical columns share their coefficient evenly in a convex fit. Under a concave penalty
     that is a saddle, which EM would never leave.
     """
-    cells, x, bound = posterior.cells, run.x, run.end.loss.bound
+    if not posterior.cells.overlap:
+        return _untied(posterior.cells, posterior.weights_at_zero, run)
+    # The parts of a sum share their entries, so every cell would tie with its counterpart.
+    found = (_untied(p.cells, p.weights_at_zero, run) for p in posterior.priors if not p.convex)
+    return next((nudged for nudged in found if nudged is not None), None)
+
+
+def _untied(cells: Cells, at_zero: Floats, run: Run) -> Floats | None:
+    x, bound = run.x, run.end.loss.bound
     lengths = cells.lengths(x)
-    order = np.flatnonzero((lengths > 0) & (posterior.weights_at_zero > 0))
+    order = np.flatnonzero((lengths > 0) & (at_zero > 0))
     order = order[np.argsort(lengths[order])]
     tied = lengths[order[:-1]] > lengths[order[1:]] * (1 - 1e-4)
     if tied.any() and cells.single and bound is not None and not bound.kinked:

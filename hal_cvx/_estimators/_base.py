@@ -95,7 +95,8 @@ class HALEstimator(BaseEstimator, ABC):
         pandas.DataFrame
             Indexed by name, by task or class and name, or by source and target. ``estimate`` is
             in your units. ``weight`` is what EM's last iteration put on the coefficient's block,
-            in standardised units. `bootstrap` adds ``frequency``, ``lower`` and ``upper``, and
+            in standardised units; the later parts of a sum have ``weight_2`` and so on.
+            `bootstrap` adds ``frequency``, ``lower`` and ``upper``, and
             `stability_selection` adds ``stability`` and ``stable``.
         """
         check_is_fitted(self)

@@ -35,9 +35,9 @@ def owners_of(model: Any) -> Ints:
     return owners(model.n_features_in_, model.levels_, dropped_first_levels(model))
 
 
-def blocks_of(model: Any) -> Blocks:
-    """The blocks of the fitted prior, over the flat coefficients or the upper triangle."""
-    count, prior = model.n_features_in_, model.prior_
+def blocks_of(model: Any, part: int = 0) -> Blocks:
+    """The blocks of a part of the prior, over the flat coefficients or the upper triangle."""
+    count, prior = model.n_features_in_, list(model.prior_._parts().values())[part]
     names = list(model.feature_names_in_) if hasattr(model, "feature_names_in_") else None
     if is_graphical(model):
         moments = Moments(np.zeros(count), np.eye(count), 1.0)
@@ -51,9 +51,10 @@ def blocks_of(model: Any) -> Blocks:
 def summary(model: Any) -> "pd.DataFrame":
     import pandas as pd
 
-    estimate, names, blocks = estimate_of(model), model.coef_names_, blocks_of(model)
-    by_cell = model.result_.weights[0][-1][blocks.of_cell]
-    weights = np.bincount(blocks.cells.index, by_cell[blocks.cells.owner])[blocks.layout.index]
+    estimate, names = estimate_of(model), model.coef_names_
+    # The weights of a sum's parts multiply different things, so they cannot be added.
+    parts = range(len(model.result_.weights))
+    weights = {f"weight_{k + 1}" if k else "weight": _weights(model, k) for k in parts}
     if is_graphical(model):
         index = pd.MultiIndex([names, names], _pairs(model), names=["source", "target"])
     elif estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
@@ -72,7 +73,7 @@ def summary(model: Any) -> "pd.DataFrame":
     columns = {
         "estimate": column(estimate),
         "partial_correlation": column(getattr(model, "partial_correlation_", None)),
-        "weight": weights,
+        **weights,
         "frequency": column(getattr(model, "selection_frequency_", None)),
         "lower": column(lower),
         "upper": column(upper),
@@ -80,6 +81,12 @@ def summary(model: Any) -> "pd.DataFrame":
         "stable": column(getattr(model, "stable_support_", None)),
     }
     return pd.DataFrame({name: each for name, each in columns.items() if each is not None}, index)
+
+
+def _weights(model: Any, part: int) -> Floats:
+    blocks = blocks_of(model, part)
+    by_cell = model.result_.weights[part][-1][blocks.of_cell]
+    return np.bincount(blocks.cells.index, by_cell[blocks.cells.owner])[blocks.layout.index]
 
 
 def entries(model: Any, values: Any) -> np.ndarray:
@@ -117,6 +124,8 @@ def html(model: Any) -> str:
 
 def short_name(prior: Any) -> str:
     """The prior's class and those of its arguments that are single numbers."""
+    if len(parts := prior._parts()) > 1:
+        return " + ".join(map(short_name, parts.values()))
     arguments = [
         f"{name}={value:.3g}"
         for name, value in prior.get_params(deep=False).items()

@@ -1,6 +1,6 @@
 """Stability selection on complementary halves, with a bound on false selections."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -20,9 +20,12 @@ from hal_cvx._inference._resampling import (
     strata,
     successes,
 )
+from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import NUMBER, Floats, Ints
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._scales import bind, by_scale, left_out, with_scales
+from hal_cvx._tuning._grid import grid
 
 _STEP, _MOST_STEPS = 1.3, 60  # of the scale, on the way from the empty model to the cap
 _ROUGH = Limits(max_iter=50, tol=1e-3)  # only the support matters
@@ -54,11 +57,7 @@ def stability_selection(
     _check(n_resamples, threshold, max_false)
     # A scale tuned on all rows would tie the halves together, so each finds its own.
     scaled, posterior = prepare(data, prior, settings := quiet(settings))
-    if prior.q > 1:
-        raise ValueError(
-            f"Stability selection needs a prior that gives exact zeros, with q <= 1; "
-            f"{type(prior).__name__} has q = {prior.q:g}."
-        )
+    varied = _varied(prior)
     candidate, count = _candidates(posterior, scaled.layout)
     margin = (2 * threshold - 1) * count
     cap = min(int(np.sqrt(max_false * margin) + 1e-9), count)
@@ -67,7 +66,7 @@ def stability_selection(
             f"With {count} candidates and threshold={threshold:g}, no selection can promise fewer "
             f"than {1 / margin:.3g} false ones. Raise max_false or threshold."
         )
-    select = partial(_select, prior, settings, candidate, cap)
+    select = partial(_select, prior, varied, settings, candidate, cap)
     selections = successes(
         refit_all(
             select, partial(_halves, data), n_resamples // 2, random_state, n_jobs, "stability"
@@ -82,9 +81,22 @@ def stability_selection(
 _FREE, _CONSTANT = -1, -2
 
 
+def _varied(prior: Prior) -> str:
+    """The scale to weaken: of the parts that select, the first left out, or else the first."""
+    parts = by_scale(prior)
+    if name := next((name for name in [*left_out(prior), *parts] if parts[name].q <= 1), None):
+        return name
+    powers = " and ".join(f"{type(part).__name__} has q = {part.q:g}" for part in parts.values())
+    raise ValueError(
+        f"Stability selection needs a prior that gives exact zeros, with q <= 1; {powers}."
+    )
+
+
 def _candidates(posterior: Posterior, layout: Layout) -> tuple[Ints, int]:
     """For each entry of ``x``, the number of the set that it is selected with; and their count."""
-    cells = posterior.cells
+    selecting = [term for term in posterior.priors if (term.cells.powers == 1).all()]
+    cells = Cells.join([term.cells for term in selecting])
+    posterior = replace(posterior, priors=selecting, cells=cells)
     candidate = np.full(len(posterior.loss.origin), _FREE)
     # Groups that overlap are not kept or dropped whole, so then features are the candidates.
     sets = layout if cells.overlap else cells
@@ -100,9 +112,16 @@ def _candidates(posterior: Posterior, layout: Layout) -> tuple[Ints, int]:
     return candidate, len(numbers)
 
 
-def _select(prior: Prior, settings: Settings, candidate: Ints, cap: int, data: Dataset) -> Ints:
+def _select(
+    prior: Prior, varied: str, settings: Settings, candidate: Ints, cap: int, data: Dataset
+) -> Ints:
     """Weaken the prior until ``cap`` candidates are in. If more enter, keep the largest."""
-    posterior = prepare(data, prior, settings)[1].pilot
+    scaled, posterior = prepare(data, prior, settings)
+    # Any other scale left out takes the middle of its grid, which depends on this half alone.
+    others = [name for name in left_out(prior) if name != varied]
+    middles = {name: grid(posterior, prior, scaled.layout, name)[2] for name in others}
+    terms = bind(with_scales(prior, middles), scaled.layout, varied)
+    posterior = posterior.pilot.with_priors(terms)
     loss, at_zero, members = posterior.loss, posterior.weights_at_zero, candidate >= 0
 
     def sizes(x: Floats) -> Floats:
@@ -114,7 +133,9 @@ def _select(prior: Prior, settings: Settings, candidate: Ints, cap: int, data: D
     noise, probe = noise_weights(posterior, x), np.zeros(len(x))
     if absorbing:
         probe[posterior.cells.index] = (1 / noise)[posterior.cells.owner]
-    factor = np.median((posterior.priors[0].at(probe).weights / noise)[at_zero > 0]) / 1.5
+    weights = np.concatenate([term.at(probe).weights for term in terms])
+    moving = np.concatenate([(term.weights_at_zero > 0) & (not term.held) for term in terms])
+    factor = np.median((weights / noise)[moving if moving.any() else at_zero > 0]) / 1.5
     for _ in range(1 if posterior.improper else _MOST_STEPS):
         weaker = posterior.rescaled(factor)
         if absorbing:

@@ -198,20 +198,25 @@ class NewtonSolution:
             self.lagrangian
             or not bound
             or bound.kinked
-            or cells.overlap
             or not 0 < len(index) <= bound.largest_matrix
         ):
             return None
-        owner, lengths = np.full(len(x), -1), np.append(cells.lengths(x), 1.0)
-        owner[cells.index] = cells.owner
-        owner, penalty = owner[index], self.step.penalty(weights, len(x))
-        powers, unit = np.append(cells.powers, 1.0)[owner], x[index] / lengths[owner]
-        bend = np.append(rates, 0.0)[owner] * powers * lengths[owner] ** (powers - 2) * unit
+        listed, penalty = x[cells.index] != 0, self.step.penalty(weights, len(x))
+        rows, owner = np.searchsorted(index, cells.index[listed]), cells.owner[listed]
+        lengths, powers, alone = (
+            cells.lengths(x)[owner],
+            cells.powers[owner],
+            cells.sizes[owner] == 1,
+        )
+        bend = rates[owner] * powers * lengths ** (powers - 2)
         hessian, gradient = bound.hessian(index), bound.gradient_on(index)[index]
-        if cells.single:
-            hessian.ravel()[:: len(index) + 1] += bend * unit
-        else:
-            hessian += np.outer(bend, unit) * (owner[:, None] == owner)
+        hessian.ravel()[:: len(index) + 1] += np.bincount(rows, bend * alone, len(index))
+        if not alone.all():  # a group bends only along its own direction
+            groups, columns = np.unique(owner[~alone], return_inverse=True)
+            unit, factors = np.zeros((len(index), len(groups))), np.zeros(len(groups))
+            unit[rows[~alone], columns] = (x[index][rows] / lengths)[~alone]
+            factors[columns] = bend[~alone]
+            hessian += (unit * factors) @ unit.T
         if penalty.ridge is not None:
             hessian.ravel()[:: len(index) + 1] += penalty.ridge[index]
             gradient = gradient + (penalty.ridge * x)[index]

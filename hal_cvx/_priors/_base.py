@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,6 +97,11 @@ class Prior(BaseEstimator, ABC):
         if self.scale_name is not None and np.any(getattr(self, self.scale_name) == 0):
             raise ValueError(f"{self.scale_name} must be positive; got 0.")
 
+    def __add__(self, other: "Prior") -> "Prior":
+        from hal_cvx._priors._sum import Sum  # a subclass, so it cannot be imported sooner
+
+        return Sum(self, other) if isinstance(other, Prior) else NotImplemented
+
     def on(self, expression: Expression) -> PriorOn:
         """Put this prior on an affine CVXPY expression, for `MAPProblem`.
 
@@ -155,6 +159,10 @@ class Prior(BaseEstimator, ABC):
         draws[:, cells.index] = (lengths / bound.blocks.lengths(normal))[:, cells.owner]
         return draws * normal
 
+    def _parts(self) -> dict[str, "Prior"]:
+        """The priors that add up to this one, each under the prefix of its arguments."""
+        return {"": self}
+
     def _repr_latex_(self) -> str | None:
         return latex(self)
 
@@ -177,13 +185,8 @@ class Prior(BaseEstimator, ABC):
 
 
 def needs_tuning(prior: Prior) -> bool:
-    return prior.scale_name is not None and getattr(prior, prior.scale_name) is None
-
-
-def with_scale(prior: Prior, scale: Any) -> Prior:
-    scaled = copy(prior)
-    setattr(scaled, str(prior.scale_name), scale)
-    return scaled
+    parts = prior._parts().values()
+    return any(each.scale_name and getattr(each, each.scale_name) is None for each in parts)
 
 
 def implied_layout(prior: Prior, n_features: int | None, values: list[Any] | None = None) -> Layout:

@@ -14,12 +14,15 @@ _ABSORBED = 1e200  # a weight that has grown this large is on its way to overflo
 
 
 class BoundPrior:
-    """A prior with an array of each hyperparameter, one value for each penalised block."""
+    """A prior with an array of each hyperparameter, one value for each penalised block.
 
-    def __init__(self, prior: Any, layout: Layout) -> None:
+    A part of a sum is ``held`` if it keeps its scale while that of another part is varied.
+    """
+
+    def __init__(self, prior: Any, layout: Layout, held: bool = False) -> None:
         if not isinstance(prior.q, NUMBER) or not 0 < prior.q < np.inf:
             raise ValueError(f"q must be a positive number; got {prior.q!r}.")
-        self.prior = prior
+        self.prior, self.held = prior, held
         self.blocks = Blocks(layout, prior.groups, prior.pooling, float(prior.q))
         self.cells = self.blocks.cells
         values = {name: self._spread(name) for name in prior.hyperparameters}
@@ -67,7 +70,7 @@ class BoundPrior:
 
     def rescaled(self, factor: float) -> "BoundPrior":
         other, name = copy(self), self.prior.scale_name
-        if name is not None:
+        if name is not None and not self.held:
             other.spread = copy(self.spread)
             setattr(other.spread, name, getattr(self.spread, name) * factor)
             at_zero = other.block_weights_at(np.zeros(self.blocks.count))
@@ -82,7 +85,7 @@ class BoundPrior:
             raise ValueError(f"{type(self.prior).__name__} has no {min(unknown)} to temper.")
         prior = copy(self.prior)
         vars(prior).update(hyperparameters)
-        return BoundPrior(prior, self.blocks.layout)
+        return BoundPrior(prior, self.blocks.layout, self.held)
 
     def _check_weights(self) -> None:
         """Wrong weights would give a wrong mode with no other sign."""

@@ -119,8 +119,9 @@ class MAPProblem:
 
     def _bind_priors(self) -> list[BoundPrior]:
         return [
-            BoundPrior(each.prior, Layout(index, shape=each.expression.shape))
+            BoundPrior(part, Layout(index, shape=each.expression.shape))
             for each, index in zip(self._attached, self._loss.positions, strict=True)
+            for part in each.prior._parts().values()
         ]
 
     def _posterior(self, solver: str) -> Posterior:

@@ -1,8 +1,9 @@
 """Choosing a point on the path, by an information criterion or by cross-validation."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,10 @@ from hal_cvx._em._result import warn
 from hal_cvx._em._search import Start, find_modes
 from hal_cvx._losses._tasks import TaskLoss
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
-from hal_cvx._tuning._folds import Prepare, cross_validate, read_splits
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._scales import bind, left_out, with_scales
+from hal_cvx._tuning._folds import cross_validate, read_splits
+from hal_cvx._tuning._grid import Trial, search_grids
 from hal_cvx._tuning._path import Path
 from hal_cvx._tuning._release import solve_in_full
 from hal_cvx._tuning._search import fit_path
@@ -56,24 +60,34 @@ class Choice:
 def tune(
     data: Dataset,
     scaled: Scaled,
+    prior: Prior,
     posterior: Posterior,
     start: Start,
     limits: Limits,
     choice: Choice,
-    prepare: Prepare,
-) -> tuple[Path, list[Run]]:
-    """The path of a posterior whose prior has the scale 1, and the runs at the chosen scale.
+    prepare: Callable[..., tuple[Scaled, Posterior]],
+) -> tuple[Prior, Path, list[Run]]:
+    """The prior with the scales that it left out, the path of the first, and the runs there.
 
-    ``prepare`` makes the same posterior of other rows, for the folds.
+    ``prepare`` makes the posterior of other rows under a ``prior``, for the folds.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
     _check_task_units(posterior)
-    path = fit_path(posterior.pilot, choice.criterion)
-    if splits is None:
-        scores, errors = path.scores(choice.criterion), None
+
+    def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
+        own = posterior.with_priors(bind(prior, scaled.layout))
+        path = fit_path(own.pilot, choice.criterion)
+        if splits is None:
+            return Trial(prior, own, path, path.scores(choice.criterion), None)
+        for_folds = partial(prepare, prior=prior)
+        found = cross_validate(data, scaled, path, splits, for_folds, choice.n_jobs, yardstick)
+        return Trial(prior, own, path, *found)
+
+    trial, grids = search_grids(posterior, prior, scaled.layout, attempt)
+    path, scores, errors = trial.path, trial.scores, trial.errors
+    if errors is None:
         best = int(np.flatnonzero(scores == scores.min())[-1])
     else:
-        scores, errors = cross_validate(data, scaled, path, splits, prepare, choice.n_jobs)
         best = int(scores.argmin())
         if choice.one_standard_error:
             best = int(np.argmax(scores <= scores[best] + errors[best]))
@@ -90,14 +104,16 @@ def tune(
     tried = _retreat(scores, best)
     for best in tried:
         point, scale, x = solve_in_full(path.penalties, points[best], limits)
-        runs = _runs(posterior.rescaled(scale), x, start, limits)
+        runs = _runs(trial.posterior.rescaled(scale), x, start, limits)
         if not (path.penalties.support(runs[0].x) & ~point.refit.support).any():
             break
     points[best] = point
     modes = [runs[0].x if k == best else point.x for k, point in enumerate(points)]
     estimates = [scaled.in_user_units(posterior.identified(x)) for x in modes]
     scales = np.array([point.scale / points[best].scale for point in points]) * scale
-    return Path(scales, *_stacked(data, estimates), scores, errors, choice.criterion, best), runs
+    (name,), stacked = left_out(trial.prior), _stacked(data, estimates)
+    record = Path(scales, *stacked, scores, errors, choice.criterion, best, name, grids or None)
+    return with_scales(trial.prior, {name: float(scales[best])}), record, runs
 
 
 def _retreat(scores: Floats, best: int) -> list[int]:

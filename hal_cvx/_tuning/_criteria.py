@@ -19,7 +19,10 @@ _REFIT_LAMBDA = 1e-4
 
 @dataclass(frozen=True)
 class Refit:
-    """A support fitted without shrinkage, as in the relaxed lasso, with its own noise scale."""
+    """A support fitted without shrinkage, as in the relaxed lasso, with its own noise scale.
+
+    In a sum, the parts that do not select stay, and lower the degrees of freedom.
+    """
 
     support: Mask
     x: Floats
@@ -36,7 +39,7 @@ class Criteria:
         self._refits: dict[bytes, Refit] = {}
         self._last: Solution | None = None  # its multipliers start the next refit
         self._log_n = np.log(max(loss.n_samples, 2.0))
-        self._log_p = np.log(max(penalties.candidates.sum(), 1))
+        self._log_p = np.log(max(penalties.count(penalties.candidates), 1))
         self._share = loss.identified_share if isinstance(loss, Overparameterised) else 1.0
 
     def score(self, fit: Refit, criterion: str) -> float:
@@ -56,17 +59,24 @@ class Criteria:
 
     def refit(self, support: Mask, start: Floats | Run) -> Refit:
         if (key := support.tobytes()) not in self._refits:
-            weights, state = self._penalties.convex_weights(_REFIT_LAMBDA, support), None
+            penalties, state = self._penalties, None
+            relaxed = penalties.convex(self._posterior, _REFIT_LAMBDA, support)
             with suppress(UnboundedError, SolverError):
-                run = run_em(self._posterior.with_weights(weights), start, LOOSE, self._last)
+                run = run_em(relaxed, start, LOOSE, self._last)
                 state, self._last = run.end.loss, run.solution
             state = state or self._posterior.loss.at(start.x if isinstance(start, Run) else start)
             df = self._share * self._entries(support)
-            self._refits[key] = Refit(support, state.x, state.value, df, support.sum())
+            if df and penalties.smooth.any():
+                df = min(df, effective_freedom(relaxed, state.x, support))
+            self._refits[key] = Refit(support, state.x, state.value, df, penalties.count(support))
         return self._refits[key]
 
     def _entries(self, support: Mask) -> float:
-        cells = self._posterior.cells
-        if not cells.overlap:
-            return float(self._penalties.sizes[support].sum())
-        return float(len(np.setdiff1d(cells.subset(support).index, cells.subset(~support).index)))
+        cells, penalties = self._posterior.cells, self._penalties
+        if not penalties.overlap:
+            return float(penalties.sizes[support].sum())
+        # What one part leaves unpenalised still counts if another part selects it.
+        out = cells.subset(
+            ~support & (penalties.optional if penalties.shared else ~penalties.smooth)
+        )
+        return float(len(np.setdiff1d(cells.subset(support).index, out.index)))

@@ -13,6 +13,7 @@ import numpy as np
 
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError
 from hal_cvx._tuning._criteria import SAME_SCORE, Criteria, Refit
+from hal_cvx._tuning._freedom import bends
 from hal_cvx._tuning._modes import Point, mode
 from hal_cvx._tuning._penalties import Penalties
 
@@ -26,12 +27,14 @@ def exchange(
 ) -> Refit:
     """The best support that exchanges reach from any of these fits, of which the first is best."""
     score, first = partial(criteria.score, criterion=criterion), starts[0]
-    if first.df > _MOST_KEPT or not penalties.allows_exchange(penalties.free.loss.at(first.x)):
+    if first.selected > _MOST_KEPT or not penalties.allows_exchange(
+        penalties.free.loss.at(first.x)
+    ):
         return starts[0]
     most = max(fit.support.sum() for fit in starts) + _HEADROOM
 
     def descend(fit: Refit) -> Refit:
-        for _ in range(_MOST_MOVES if fit.df <= _MOST_KEPT / 2 else _MOST_MOVES // 5):
+        for _ in range(_MOST_MOVES if fit.selected <= _MOST_KEPT / 2 else _MOST_MOVES // 5):
             proposed = _proposals(penalties, fit, criteria.charge(criterion))
             rivals = (criteria.refit(each, fit.x) for each in proposed if each.sum() <= most)
             better = next((r for r in rivals if score(r) < score(fit) - SAME_SCORE), None)
@@ -40,7 +43,7 @@ def exchange(
             fit = better
         return fit
 
-    affordable = [starts[0], *(fit for fit in starts[1:] if fit.df <= _MOST_KEPT / 2)]
+    affordable = [starts[0], *(fit for fit in starts[1:] if fit.selected <= _MOST_KEPT / 2)]
     return min(map(descend, affordable), key=score)
 
 
@@ -114,6 +117,8 @@ def _quadratic_changes(penalties: Penalties, fit: Refit) -> tuple[Ints, Ints, Fl
     order, inside = np.argsort(index), len(kept) + len(fixed)
     hessian = np.empty((len(index),) * 2)
     hessian[np.ix_(order, order)] = bound.hessian(index[order])
+    if penalties.smooth.any():
+        hessian += np.diag(bends(posterior, x, posterior.e_step(x).weights)[index])
     units = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
     hessian /= np.outer(units, units)
 

@@ -62,14 +62,16 @@ def cross_validate(
     splits: list[Split],
     prepare: Prepare,
     n_jobs: int | None,
+    yardstick: Floats | None = None,
 ) -> tuple[Floats, Floats]:
     """The held-out loss for each row and its standard error, at the scales that any fold reaches.
 
     A fold whose path ends early, having few rows, keeps its last fit from there on.
     """
     reference, scales = path.penalties.reference, [point.scale for point in path.points]
-    # One noise scale measures all folds and fits, as the mean squared error does.
-    likelihoods = scaled.in_user_units(reference).likelihoods
+    # One noise scale measures all folds and fits, as the mean squared error does. Paths that are
+    # to be compared take it from the same ``yardstick``.
+    likelihoods = scaled.in_user_units(reference if yardstick is None else yardstick).likelihoods
     shared = (prepare, scales, path.penalties.support(reference), likelihoods)
     jobs = [(data, split, *shared) for split in splits]
     try:

@@ -9,45 +9,66 @@ from scipy.sparse.linalg import LinearOperator, cg
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._losses._tasks import TaskLoss
-from hal_cvx._model._common import Floats, Mask
+from hal_cvx._model._common import Floats, Ints, Mask
 from hal_cvx._model._loss import Loss
 
 _LARGEST_MATRIX, _PROBES = 1000, 10
+_RIGID = 1e200
 
 
 def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     """The trace of ``inv(H + W) @ H`` over the cells counted.
 
-    ``H`` is the curvature of the loss, and ``W`` that of the penalty's convex bound.
+    ``H`` is the curvature of the loss, and ``W`` that of the penalty's convex bound. A kink adds
+    none, but the entries that it holds at zero are left out.
     """
     cells, loss = posterior.cells, posterior.loss
     _, state, weights, _ = posterior.e_step(x)
-    lengths = np.maximum(cells.lengths(x), 1e-12 * cells.typical(loss.units))
-    bend = weights * cells.powers * (cells.powers - 1) * lengths ** (cells.powers - 2)
-    added = np.bincount(cells.index, np.minimum(bend, 1e200)[cells.owner], len(x))
-    chosen = np.zeros(len(x), bool)
+    added, chosen, moving = (
+        bends(posterior, x, weights),
+        np.zeros(len(x), bool),
+        np.ones(len(x), bool),
+    )
     chosen[cells.subset(counted).index] = True
-    if state.bound is not None and not state.bound.kinked and len(x) > _LARGEST_MATRIX:
-        return _estimated_trace(loss, state, added, chosen)
-    hessian = _curvature(loss, state)
+    moving[cells.subset((cells.powers == 1) & (weights > 0) & (cells.lengths(x) == 0)).index] = (
+        False
+    )
+    if not (chosen := chosen & moving).any():
+        return 0.0
+    if state.bound is not None and not state.bound.kinked and moving.sum() > _LARGEST_MATRIX:
+        return _estimated_trace(loss, state, np.where(moving, added, _RIGID), chosen)
+    hessian, added, chosen = (
+        _curvature(loss, state, moving.nonzero()[0]),
+        added[moving],
+        chosen[moving],
+    )
     units = 1 / np.sqrt(hessian.diagonal() + added + 1e-300)
     hessian *= np.outer(units, units)
     total = hessian + np.diag(added * units**2 + 1e-12)
     return float(np.linalg.solve(total, hessian).diagonal()[chosen].sum())
 
 
-def _curvature(loss: Loss, state: Any) -> Floats:
+def bends(posterior: Posterior, x: Floats, weights: Floats) -> Floats:
+    """For each entry, the curvature of the cells without a kink, under these weights."""
+    cells, powers = posterior.cells, posterior.cells.powers
+    lengths = np.maximum(cells.lengths(x), 1e-12 * cells.typical(posterior.loss.units))
+    bend = np.where(powers > 1, weights, 0.0) * powers * (powers - 1) * lengths ** (powers - 2)
+    return np.bincount(cells.index, np.minimum(bend, _RIGID)[cells.owner], len(x))
+
+
+def _curvature(loss: Loss, state: Any, index: Ints | None = None) -> Floats:
     """The Hessian, or for a loss without one the design's products times the information."""
-    index = np.arange(len(state.x))
+    index = np.arange(len(state.x)) if index is None else index
     if state.bound is not None and not state.bound.kinked:
         return state.bound.hessian(index)
     if isinstance(loss, TaskLoss):
-        return block_diag(*map(_curvature, loss.tasks, state.parts))
+        return block_diag(*map(_curvature, loss.tasks, state.parts))[np.ix_(index, index)]
     assert isinstance(loss, RowLoss)
     width = loss.design.shape[1]
-    factors = loss.noise(state)[:width] / loss.design.norms
-    products = loss.design.gram(index[:width]) * np.outer(factors, factors)
-    return block_diag(products, np.eye(len(index) - width))
+    columns = index[index < width]
+    factors = (loss.noise(state)[:width] / loss.design.norms)[columns]
+    products = loss.design.gram(columns) * np.outer(factors, factors)
+    return block_diag(products, np.eye(len(index) - len(columns)))
 
 
 def _estimated_trace(loss: Any, state: Any, added: Floats, chosen: Mask) -> float:

@@ -18,6 +18,7 @@ RATIO = 1.2  # of one lambda to the next
 _MOST_SKIPPED = 4  # steps taken at once
 _LARGE = 32  # cells; exchanges fill in between larger fits, so each is a third larger than the last
 _LAMBDA_MIN = 1e-3
+_MINOR = 0.25  # below this lambda, a part does little beside another that selects
 
 
 @dataclass(frozen=True)
@@ -51,12 +52,15 @@ def modes_along_path(
         try:
             if first or not absorbing:
                 runs.append(mode(posterior, neighbour))
-                size = int(penalties.support(runs[0].x).sum())
+                size = penalties.count(penalties.support(runs[0].x))
                 coarse = criterion and size >= _LARGE
                 count = size // 3 if coarse and penalties.allows_exchange(runs[0].end.loss) else 1
-                entry = penalties.next_entry(runs[0], count) if penalties.sparse else lam
+                if penalties.shared:  # no one weight decides what enters
+                    entry = lam if lam > _MINOR or not penalties.sparse else 0.0
+                elif penalties.sparse:
+                    entry = penalties.next_entry(runs[0], count)
             if penalties.concave:
-                lasso = run_em(posterior.with_weights(penalties.convex_weights(lam)), lasso, LOOSE)
+                lasso = run_em(penalties.convex(posterior, lam), lasso, LOOSE)
                 with suppress(*((UnboundedError, SolverError) if runs else ())):
                     runs.append(mode(posterior, lasso))
             if not first and penalties.misleads(neighbour.x):
@@ -71,7 +75,7 @@ def modes_along_path(
         else:
             neighbour = min(runs, key=lambda run: run.objective)
         yield Point(scale, neighbour.x, criteria.assess(neighbour, scale, penalties))
-        if not penalties.candidates.any():
+        if not penalties.count(penalties.candidates):
             return
         # Lambdas at which no cell would enter only repeat this support, so skip them.
         steps = np.ceil(np.log(lam / np.clip(entry, 1e-9 * lam, lam)) / np.log(ratio))
@@ -81,6 +85,7 @@ def modes_along_path(
 def mode(posterior: Posterior, start: Floats | Run, like: Solution | None = None) -> Run:
     """A loose solve that does not stop at a tie between identical columns, and count both."""
     run = run_em(posterior, start, LOOSE, like)
-    if not posterior.priors[0].convex and (nudged := untied(posterior, run)) is not None:
+    concave = not all(prior.convex for prior in posterior.priors)
+    if concave and (nudged := untied(posterior, run)) is not None:
         return run_em(posterior, nudged, LOOSE, run.solution)
     return run

@@ -29,6 +29,12 @@ class Path:
     criterion : str
     best : int
         The index of the chosen point.
+    scale_name : str or None
+        The argument of ``prior_`` that ``scales`` holds, such as "b", or "first__b" in a sum. It
+        is None for a fit that was stored by version 0.1.0.
+    grids : dict or None
+        For each further scale that a sum left out, by name, a row for each value tried: the value,
+        and the best score on its path. The other attributes describe the path that won.
     """
 
     scales: Floats = field(repr=False)
@@ -39,3 +45,5 @@ class Path:
     score_errors: Floats | None = field(repr=False)
     criterion: str
     best: int
+    scale_name: str | None = field(default=None, repr=False)
+    grids: dict[str, Floats] | None = field(default=None, repr=False)

@@ -1,9 +1,11 @@
 """A prior at every strength, indexed by glmnet's lambda."""
 
+from typing import Any
+
 import numpy as np
 
 from hal_cvx._em._loop import Limits, Run, run_em
-from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._posterior import FixedWeights, Posterior, PriorTerm
 from hal_cvx._model._common import Floats, InfeasibleError, Mask
 from hal_cvx._model._loss import HasNoise, State
 from hal_cvx._priors._term import BoundPrior
@@ -19,31 +21,42 @@ class Penalties:
     The factor is the size of each cell's gradient under pure noise, so ``lam`` is roughly a
     z-score. An estimated noise scale is held at its value for ``reference``. Left free it would
     feed back: more variables, less noise, more variables, in one jump from empty to saturated.
+
+    In a sum, one part is tuned and the others are held. A held part with a kink has a say in the
+    support. One without only shrinks, so its cells are neither optional nor candidates.
     """
 
     def __init__(self, posterior: Posterior, reference: Floats | None = None) -> None:
-        (term,), cells, loss = posterior.priors, posterior.cells, posterior.loss
+        terms: Any = posterior.priors
+        (term,), cells, loss = (t for t in terms if not t.held), posterior.cells, posterior.loss
         assert isinstance(term, BoundPrior) and isinstance(loss, HasNoise)
         self.reference = loss.origin if reference is None else reference
         self.free, self.held = posterior, posterior.with_fixed_scale(self.reference)
         self._q, layout = term.blocks.q, term.blocks.layout
-        self.concave, self.sparse = not term.convex, self._q <= 1
+        self.concave, self.sparse = not all(t.convex for t in terms), self._q <= 1
+        counts = [each.cells.count for each in terms]
+        self.tuned: Mask = np.repeat([each is term for each in terms], counts)
+        self._ends, self.smooth = np.cumsum(counts), ~self.tuned & (cells.powers > 1)
         informative = np.ones(len(loss.origin))
         if layout.informative is not None:
             informative[layout.index] = layout.informative
         self.sizes = cells.sum(informative[cells.index])
         # The diagonal of a precision matrix may have a penalty, but is never zero.
         self.optional: Mask = (posterior.weights_at_zero > 0) & (cells.lengths(loss.origin) == 0)
+        self.optional &= ~self.smooth
         self.candidates: Mask = self.optional & (self.sizes > 0)
+        self.overlap = (cells.subset(~self.smooth) if self.smooth.any() else cells).overlap
+        self.shared = bool((self.candidates & ~self.tuned).any())  # whether a held part selects
 
         noise, sizes = loss.noise(loss.at(self.reference)) * informative, np.maximum(self.sizes, 1)
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
-        self.relative, self.power, at_zero = _read_prior(term)
+        self.relative, at_zero = np.zeros((2, cells.count))
+        self.relative[self.tuned], self.power, at_zero[self.tuned] = _read_prior(term)
         # The prior's slope at one standard error, taking each block to be at zero.
         slopes = at_zero * self._q * self.noise ** (1 - self._q)
-        factor = self.noise * self.relative if self.concave else slopes
+        factor = slopes if term.convex else self.noise * self.relative
         self.penalty_factor, self._unit = np.where(self.optional, factor, 0.0), 1.0
-        if (some := self.candidates).any():
+        if (some := self.candidates & self.tuned).any():
             self.penalty_factor /= np.min(factor[some] / (self.noise * self.relative)[some])
             self._unit = float(np.min(slopes[some] / self.penalty_factor[some]))
         self._exponent = 2 - self._q if self.sparse else 2.0
@@ -57,27 +70,43 @@ class Penalties:
     def support(self, x: Floats) -> Mask:
         return (self.free.cells.lengths(x) > 0) & self.candidates
 
+    def count(self, support: Mask) -> int:
+        """How many cells of the tuned part are in."""
+        return int(np.count_nonzero(support & self.tuned))
+
     def allows_exchange(self, state: State) -> bool:
         """Whether single cells can be exchanged here, as judged by the loss's quadratic model.
 
         A kink has no such model, and an active cone would bend it.
         """
         cells, constraints = self.free.cells, self.free.constraints
-        if not (self.concave and self.sparse and cells.single) or cells.overlap:
+        if not (self.concave and self.sparse and cells.single) or self.overlap:
             return False
         bent = bool(constraints.others) and constraints.slack(state.x) < 1e-3
         return state.bound is not None and not state.bound.kinked and not bent
 
-    def convex_weights(self, lam: float, kept: Mask | None = None) -> Floats:
-        """Those of the lasso, or of the ridge for a prior without a kink, on the cells kept."""
+    def convex(self, posterior: Posterior, lam: float, kept: Mask | None = None) -> Posterior:
+        """With the lasso for the tuned part, or the ridge if it has no kink, on the cells kept.
+
+        Held parts without a kink stay. Those with one stay only if convex and no cells are named.
+        """
         weights = lam * self.penalty_factor
         if not self.sparse:
             weights = weights * self.noise ** (self._q - 1) / self._q * (lam if kept is None else 1)
-        return weights if kept is None else np.where(self.optional & ~kept, np.inf, weights)
+        if kept is not None:
+            weights = np.where(self.optional & ~kept, np.inf, weights)
+
+        def part(term: Any, end: int) -> PriorTerm:
+            stays = term.held and (term.blocks.q > 1 or (term.convex and kept is None))
+            return (
+                term if stays else FixedWeights(term.cells, weights[end - term.cells.count : end])
+            )
+
+        return posterior.with_priors(list(map(part, posterior.priors, self._ends)))
 
     def next_entry(self, run: Run, count: int = 1) -> float:
         """The ``lam`` at which so many of the cells that a run left at zero would have entered."""
-        waiting = self.candidates & ~self.support(run.x)
+        waiting = self.candidates & self.tuned & ~self.support(run.x)
         norms = run.solution.gradient_norms(run.end.loss)
         entries = np.append(norms[waiting] / self.penalty_factor[waiting], np.zeros(count))
         return float(np.partition(entries, -count)[-count])
@@ -94,16 +123,14 @@ class Penalties:
 
     def lambda_max(self) -> tuple[Run, float]:
         """The emptiest fit, and the least ``lam`` that keeps it so."""
-        loss, nothing = self.held.loss, np.zeros_like(self.optional)
+        loss = self.held.loss
         try:
-            run = run_em(
-                self.held.with_weights(self.convex_weights(0.0, nothing)), loss.origin, LOOSE
-            )
+            run = run_em(self.convex(self.held, 0.0, ~self.tuned), loss.origin, LOOSE)
             least = loss.n_samples**0.5 if self.misleads(run.x) else 1.0
             lam = max(self.next_entry(run), least) * 1.02
         except InfeasibleError:
             lam = 4 * loss.n_samples**0.5  # more than any z-score
-            run = run_em(self.held.with_weights(self.convex_weights(lam)), loss.origin, LOOSE)
+            run = run_em(self.convex(self.held, lam), loss.origin, LOOSE)
         if not self.sparse:
             lam = max(lam, np.sqrt(_RIDGE_TOP * lam ** (2 - self._q) * 2))
         return run, lam

@@ -20,6 +20,7 @@ _PATIENCE = 6  # the fewest cells by which a path goes past its best fit
 # Once a path holds this share of a small graph's edges, dropping edges from the full graph finds
 # better supports than its own dense end would, and sooner.
 _DENSE, _SMALL = 0.15, 500
+_NEGLIGIBLE = 0.01  # a lambda
 _COARSE_REACH = 40  # the size that the coarse path goes past, however poor its fits look
 _COARSE_ENTRIES = 400  # and the same in coefficients, whose cube is the cost of wide cells
 
@@ -107,29 +108,35 @@ def _follow(
         if hopeless or complete:
             break
     else:
-        complete = penalties.lam(points[-1].scale) < 0.01 or not penalties.candidates.any()
+        complete = penalties.lam(points[-1].scale) < _NEGLIGIBLE or not _most_entries(penalties)
     return FittedPath(penalties, criteria, points, complete, rival)
 
 
 def _size(penalties: Penalties, fit: Refit) -> float:
-    return fit.support.sum() if penalties.sparse else fit.df
+    return fit.selected if penalties.sparse else fit.df
 
 
 def largest_df(penalties: Penalties, criterion: str) -> float:
     """The size beyond which a fit counts as saturated, like glmnet's ``dfmax``."""
     loss, cells = penalties.free.loss, penalties.free.cells
     free = len(loss.origin) - len(np.unique(cells.subset(penalties.optional).index))
-    if free + penalties.sizes[penalties.candidates].sum() <= 0.75 * loss.n_observations:
+    if free + _most_entries(penalties) <= 0.75 * loss.n_observations:
         return np.inf
     share = 0.5 if criterion != "cv" else 0.75 if penalties.sparse else 0.9
     return share * (loss.n_observations - free)
 
 
+def _most_entries(penalties: Penalties) -> float:
+    return penalties.sizes[penalties.candidates & penalties.tuned].sum()
+
+
 def _unshrunk(penalties: Penalties, point: Point) -> bool:
     """Whether every cell is in and nearly unshrunk, so weaker priors would repeat this fit."""
     loss, refit = penalties.held.loss, point.refit
+    if not penalties.tuned.all() and penalties.lam(point.scale) < _NEGLIGIBLE:
+        return True  # what is still out or shrunk is the work of the held parts
     if not penalties.sparse:
-        return refit.df > 0.995 * penalties.sizes[penalties.candidates].sum()
+        return refit.df > 0.995 * _most_entries(penalties)
     if (refit.support != penalties.candidates).any():
         return False
     return loss.at(point.x).value - loss.at(refit.x).value < 0.02 * refit.df

@@ -20,7 +20,7 @@ def hierarchy(prior: Prior, *, ax: Axes | None = None) -> Axes:
     """The prior as a graphical model, with the distribution at each level.
 
     Squares are fixed, circles are random, the shaded circle is observed, and a frame repeats what
-    is inside it.
+    is inside it. The parts of a sum are drawn side by side, and their densities multiply.
 
     Parameters
     ----------
@@ -28,7 +28,14 @@ def hierarchy(prior: Prior, *, ax: Axes | None = None) -> Axes:
     ax : matplotlib.axes.Axes, optional
     """
     require_prior(prior)
-    ax = axes(ax, 5.2, 4.6)
+    parts = list(prior._parts().values())
+    ax = axes(ax, 5.2 * len(parts), 4.6)
+    if len(parts) > 1:
+        for k, part in enumerate(parts):
+            hierarchy(part, ax=ax.inset_axes((k / len(parts), 0, 1 / len(parts), 0.9)))
+        ax.set_title(r"$p(\beta)$ is proportional to the product of these densities")
+        ax.set_axis_off()
+        return ax
     grouped, pooled = prior.groups is not None, prior.pooling == "sum"
     index = "_g" if grouped else "" if pooled else "_j"
     member = "_j" if pooled else index

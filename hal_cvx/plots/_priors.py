@@ -14,6 +14,8 @@ from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import BoundPrior
 from hal_cvx.plots._style import BLUE, GREY, axes, label
 
+_OTHER = "any other"
+
 
 def penalty_contours(prior: Prior, *, limit: float = 3.0, ax: Axes | None = None) -> Axes:
     """Contours of the penalty in the first two coefficients, with any others at zero.
@@ -72,6 +74,28 @@ def threshold_curve(prior: Prior, *, limit: float = 6.0, ax: Axes | None = None)
 def _penalty_in_first(prior: Prior, count: int) -> tuple[Callable[[Floats], Floats], list[str]]:
     """The penalty as a function of the first coefficients, and their names if they have any."""
     require_prior(prior)
+    parts = list(prior._parts().values())
+    layouts = [_layout(part, count) for part in parts]
+    size = max(layout.count for layout in layouts)
+    # Groups name every column and relative_scale only some, so the longest list comes first.
+    listed = sorted((list(layout.names or ()) for layout in layouts), key=len, reverse=True)
+    names = list(dict.fromkeys(name for each in listed for name in each))
+    if _OTHER in names and any(each and _OTHER not in each for each in listed):
+        names.remove(_OTHER)
+    size = max(size, len(names))
+    bounds = [BoundPrior(part, Layout(np.arange(size), names=names or None)) for part in parts]
+    if any(bound.improper for bound in bounds):
+        raise ValueError(f"{short_name(prior)} has a pole at zero, so it cannot be drawn.")
+
+    def penalty(first: Floats) -> Floats:
+        x = np.pad(first, [(0, 0), (0, size - count)])
+        return np.sum([b.penalty_at(b.blocks.magnitudes(b.blocks.lengths(x))) for b in bounds], 0)
+
+    return penalty, [label(name) for name in names[:count]]
+
+
+def _layout(prior: Prior, count: int) -> Layout:
+    """At least ``count`` coefficients, and all that the prior mentions."""
     pooled = prior.pooling == "sum" and prior.groups is None
     implied = implied_layout(prior, count if pooled else None)
     size, names = max(implied.count, count), implied.names
@@ -80,13 +104,5 @@ def _penalty_in_first(prior: Prior, count: int) -> tuple[Callable[[Floats], Floa
         if all(isinstance(key, int) for key in keys):
             size = max(size, max(keys, default=0) + 1)
         else:
-            names, size = [*keys, "any other"], max(size, len(keys) + 1)
-    bound = BoundPrior(prior, Layout(np.arange(size), names=names))
-    if bound.improper:
-        raise ValueError(f"{short_name(prior)} has a pole at zero, so it cannot be drawn.")
-
-    def penalty(first: Floats) -> Floats:
-        x = np.pad(first, [(0, 0), (0, size - count)])
-        return bound.penalty_at(bound.blocks.magnitudes(bound.blocks.lengths(x)))
-
-    return penalty, [label(name) for name in (names or [])[:count]]
+            names, size = [*keys, _OTHER], max(size, len(keys) + 1)
+    return Layout(np.arange(size), names=names)

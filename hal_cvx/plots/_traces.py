@@ -83,14 +83,14 @@ def weight_trace(fit: Any, *, prior: int = 0, ax: Axes | None = None) -> Axes:
     ----------
     fit : fitted estimator or Result
     prior : int, default=0
-        Which of a `MAPProblem`'s priors to show.
+        Which of a `MAPProblem`'s priors to show, or which part of a sum, from the left.
     ax : matplotlib.axes.Axes, optional
     """
     result = _result_of(fit)
     if not isinstance(prior, INTEGER) or not 0 <= prior < len(result.weights):
         raise ValueError(f"prior must be from 0 to {len(result.weights) - 1}; got {prior!r}.")
     weights = result.weights[prior]
-    blocks = None if fit is result else blocks_of(fit)
+    blocks = None if fit is result else blocks_of(fit, prior)
 
     def name(block: int) -> str:
         if blocks is None:
@@ -121,7 +121,7 @@ def _path_of(model: Any) -> Any:
 
 
 def _scale_axis(ax: Axes, model: Any) -> Any:
-    found, name = model.path_, model.prior_.scale_name
+    found, name = model.path_, model.path_.scale_name or model.prior_.scale_name
     ax.set(xscale="log", xlabel=f"scale {name} (larger is a weaker prior)")
     ax.xaxis.set_minor_formatter(NullFormatter())
     if (span := found.scales.max() / found.scales.min()) < 100:  # too few powers of ten

@@ -1,0 +1,37 @@
+"""The scales that a prior leaves out, by their names in ``get_params``, and binding its parts."""
+
+from collections.abc import Mapping
+from copy import copy
+from typing import Any
+
+from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._term import BoundPrior
+
+
+def left_out(prior: Prior) -> list[str]:
+    return [name for name, part in by_scale(prior).items() if needs_tuning(part)]
+
+
+def by_scale(prior: Prior) -> dict[str, Prior]:
+    """The parts from left to right, each under the name of its scale, such as ``first__b``."""
+    return {f"{prefix}{part.scale_name}": part for prefix, part in prior._parts().items()}
+
+
+def with_scales(prior: Prior, scales: Mapping[str, Any]) -> Prior:
+    """A copy. Unlike ``set_params``, it changes one side only of a prior added to itself."""
+    for name, scale in scales.items():
+        prior, (head, _, rest) = copy(prior), name.partition("__")
+        setattr(prior, head, with_scales(getattr(prior, head), {rest: scale}) if rest else scale)
+    return prior
+
+
+def bind(prior: Prior, layout: Layout, varied: str | None = None) -> list[BoundPrior]:
+    """A term for each part, with 1 for a scale left out.
+
+    If a scale is ``varied``, as by default the first left out is, all others are held.
+    """
+    names = left_out(prior)
+    varied = varied or next(iter(names), None)
+    parts = by_scale(with_scales(prior, dict.fromkeys(names, 1.0)))
+    return [BoundPrior(part, layout, varied not in (None, name)) for name, part in parts.items()]

@@ -1,0 +1,67 @@
+"""The further scales that a sum leaves out: a short grid for each, with a path at every value."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import Floats
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._scales import bind, left_out, with_scales
+from hal_cvx._tuning._criteria import SAME_SCORE
+from hal_cvx._tuning._penalties import Penalties
+from hal_cvx._tuning._search import FittedPath
+
+# Values of lambda. The first is negligible, so the grid includes doing without the part.
+_KINKED = (0.01, 0.25, 0.5, 1.0, 2.0)  # thresholds, as multiples of the gradient of pure noise
+_SMOOTH = (0.01, 0.1, 0.3, 1.0, 3.0)  # squared, a ridge's curvature as a share of the loss's
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The scored path of a prior that leaves out one scale."""
+
+    prior: Prior
+    posterior: Posterior
+    path: FittedPath
+    scores: Floats
+    errors: Floats | None
+
+
+def grid(
+    posterior: Posterior, prior: Prior, layout: Layout, name: str, reference: Floats | None = None
+) -> list[float]:
+    """Values of one scale from weak to strong, against the noise that ``reference`` leaves."""
+    penalties = Penalties(posterior.pilot.with_priors(bind(prior, layout, name)), reference)
+    if not penalties.sparse:
+        return [penalties.scale(lam) for lam in _SMOOTH]
+    size = np.median(np.maximum(penalties.sizes[penalties.tuned], 1))
+    return [penalties.scale(lam * size**0.5) for lam in _KINKED]
+
+
+def search_grids(
+    posterior: Posterior,
+    prior: Prior,
+    layout: Layout,
+    attempt: Callable[[Prior, Floats | None], Trial],
+) -> tuple[Trial, dict[str, Floats]]:
+    """The best trial, and for each further scale the values tried beside their best scores.
+
+    The scales take turns, so the cost grows with their number and not as a power of it. The first
+    path finds the noise, which places the grids and measures every held-out loss.
+    """
+    chosen = {name: grid(posterior, prior, layout, name)[0] for name in left_out(prior)[1:]}
+    best, tried = attempt(with_scales(prior, chosen), None), {}
+    reference = best.path.penalties.reference
+    tie = SAME_SCORE if best.errors is None else 0.0
+    for name in list(chosen):
+        rows = [(chosen[name], best.scores.min())]
+        for scale in grid(posterior, prior, layout, name, reference)[1:]:
+            trial = attempt(with_scales(prior, chosen | {name: scale}), reference)
+            rows.append((scale, trial.scores.min()))
+            if trial.scores.min() < best.scores.min() - tie:
+                best, chosen[name] = trial, scale
+        tried[name] = np.array(rows)
+    return best, tried
