@@ -117,10 +117,10 @@ def _select(
 ) -> Ints:
     """Weaken the prior until ``cap`` candidates are in. If more enter, keep the largest."""
     scaled, posterior = prepare(data, prior, settings)
-    # Any other scale left out takes the middle of its grid, which depends on this half alone.
+    # Any other scale left out takes a mild value from its grid, which depends on this half alone.
     others = [name for name in left_out(prior) if name != varied]
-    middles = {name: grid(posterior, prior, scaled.layout, name)[2] for name in others}
-    terms = bind(with_scales(prior, middles), scaled.layout, varied)
+    mild = {name: grid(posterior, prior, scaled.layout, name)[1] for name in others}
+    terms = bind(with_scales(prior, mild), scaled.layout, varied)
     posterior = posterior.pilot.with_priors(terms)
     loss, at_zero, members = posterior.loss, posterior.weights_at_zero, candidate >= 0
 

@@ -15,8 +15,9 @@ from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._search import FittedPath
 
 # Values of lambda. The first is negligible, so the grid includes doing without the part.
-_KINKED = (0.01, 0.25, 0.5, 1.0, 2.0)  # thresholds, as multiples of the gradient of pure noise
+_KINKED = (0.01, 0.5, 1.0, 2.0, 4.0)  # thresholds, as multiples of the gradient of pure noise
 _SMOOTH = (0.01, 0.1, 0.3, 1.0, 3.0)  # squared, a ridge's curvature as a share of the loss's
+_HOPELESS = 20.0  # a criterion this far above the best ends a grid, as do two standard errors
 
 
 @dataclass(frozen=True)
@@ -54,14 +55,20 @@ def search_grids(
     """
     chosen = {name: grid(posterior, prior, layout, name)[0] for name in left_out(prior)[1:]}
     best, tried = attempt(with_scales(prior, chosen), None), {}
-    reference = best.path.penalties.reference
+    penalties = best.path.penalties
+    reference = yardstick = penalties.reference
+    if chosen and penalties.shared and not penalties.sparse and posterior.loss.estimates_scale:
+        reference = penalties.scaled_lasso()  # a ridge takes a few strong effects for noise
     tie = SAME_SCORE if best.errors is None else 0.0
     for name in list(chosen):
         rows = [(chosen[name], best.scores.min())]
         for scale in grid(posterior, prior, layout, name, reference)[1:]:
-            trial = attempt(with_scales(prior, chosen | {name: scale}), reference)
+            trial = attempt(with_scales(prior, chosen | {name: scale}), yardstick)
             rows.append((scale, trial.scores.min()))
             if trial.scores.min() < best.scores.min() - tie:
                 best, chosen[name] = trial, scale
+            margin = _HOPELESS if best.errors is None else 2 * best.errors[best.scores.argmin()]
+            if trial.scores.min() > best.scores.min() + margin:
+                break  # stronger values would do worse still, and their dense paths cost the most
         tried[name] = np.array(rows)
     return best, tried

@@ -56,7 +56,7 @@ def modes_along_path(
                 coarse = criterion and size >= _LARGE
                 count = size // 3 if coarse and penalties.allows_exchange(runs[0].end.loss) else 1
                 if penalties.shared:  # no one weight decides what enters
-                    entry = lam if lam > _MINOR or not penalties.sparse else 0.0
+                    entry = lam if lam > _MINOR else 0.0
                 elif penalties.sparse:
                     entry = penalties.next_entry(runs[0], count)
             if penalties.concave:

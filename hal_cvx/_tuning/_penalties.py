@@ -6,11 +6,14 @@ import numpy as np
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior, PriorTerm
+from hal_cvx._em._starts import noise_weights
 from hal_cvx._model._common import Floats, InfeasibleError, Mask
 from hal_cvx._model._loss import HasNoise, State
 from hal_cvx._priors._term import BoundPrior
 
 LOOSE = Limits(max_iter=20, tol=1e-3, rough=True)  # all that a point on the path needs
+_NOISE_ROUNDS = 4
+_SHARED_TOP = 3.0  # beside a part that selects, a stronger ridge only lets every column in
 _RIDGE_TOP = 30.0  # a prior without a kink starts where it shrinks about this many times
 
 
@@ -88,13 +91,17 @@ class Penalties:
     def convex(self, posterior: Posterior, lam: float, kept: Mask | None = None) -> Posterior:
         """With the lasso for the tuned part, or the ridge if it has no kink, on the cells kept.
 
-        Held parts without a kink stay. Those with one stay only if convex and no cells are named.
+        Held parts without a kink stay. Those with one go if cells are named, and otherwise stay,
+        or if concave become a lasso no stronger than the noise.
         """
         weights = lam * self.penalty_factor
         if not self.sparse:
             weights = weights * self.noise ** (self._q - 1) / self._q * (lam if kept is None else 1)
         if kept is not None:
             weights = np.where(self.optional & ~kept, np.inf, weights)
+        elif self.shared:
+            light = np.minimum(self.held.weights_at_zero, noise_weights(self.held, self.reference))
+            weights = np.where(self.tuned, weights, light)
 
         def part(term: Any, end: int) -> PriorTerm:
             stays = term.held and (term.blocks.q > 1 or (term.convex and kept is None))
@@ -103,6 +110,14 @@ class Penalties:
             )
 
         return posterior.with_priors(list(map(part, posterior.priors, self._ends)))
+
+    def scaled_lasso(self) -> Floats:
+        """A rough fit that shows the noise: a lasso on the held parts' cells, at its own noise."""
+        x, cells = self.reference, self.optional & ~self.tuned
+        for _ in range(_NOISE_ROUNDS):
+            held = self.free.with_fixed_scale(x)
+            x = run_em(held.with_weights(noise_weights(held, x) * cells), x, LOOSE).x
+        return x
 
     def next_entry(self, run: Run, count: int = 1) -> float:
         """The ``lam`` at which so many of the cells that a run left at zero would have entered."""
@@ -131,7 +146,9 @@ class Penalties:
         except InfeasibleError:
             lam = 4 * loss.n_samples**0.5  # more than any z-score
             run = run_em(self.convex(self.held, lam), loss.origin, LOOSE)
-        if not self.sparse:
+        if not self.sparse and self.shared:
+            lam = _SHARED_TOP
+        elif not self.sparse:
             lam = max(lam, np.sqrt(_RIDGE_TOP * lam ** (2 - self._q) * 2))
         return run, lam
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._starts import noise_weights
 from hal_cvx._model._common import Floats
 from hal_cvx._tuning._criteria import SAME_SCORE, Criteria, Refit
 from hal_cvx._tuning._exchange import exchange, restarted
@@ -44,7 +45,7 @@ class FittedPath:
 
 def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
     """The modes from the empty model down, with any better ones that exchanges lead to."""
-    penalties = Penalties(posterior)
+    penalties = _first_penalties(posterior)
     criteria, best = Criteria(penalties), None
     if posterior.loss.estimates_scale:
         path, best = _under_best_noise(penalties, criteria, criterion)
@@ -54,6 +55,16 @@ def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
         return path
     best = best if best is not None and criterion == "ebic" else path.exchanged(criterion)
     return replace(path, points=restarted(path.penalties, criteria, path.points, best, criterion))
+
+
+def _first_penalties(posterior: Posterior) -> Penalties:
+    """Under the noise of the empty model, unless a held part would then keep the model empty."""
+    penalties = Penalties(posterior)
+    if penalties.shared and posterior.loss.estimates_scale:
+        excess = posterior.weights_at_zero / noise_weights(penalties.held, penalties.reference)
+        if np.median(excess[penalties.candidates & ~penalties.tuned]) > 1:
+            return Penalties(posterior, penalties.scaled_lasso())
+    return penalties
 
 
 def _under_best_noise(
@@ -93,9 +104,14 @@ def _follow(
             break
         points.append(point)
         size, score = _size(penalties, point.refit), criteria.score(point.refit, guide)
+        if by is None and not penalties.tuned.all():
+            # Folds judge the fit itself, which under two penalties lags far behind its refit.
+            score += 2 * (penalties.free.loss.at(point.x).value - point.refit.loss)
         if score <= least + SAME_SCORE:
             best, least = size, score
-        if full is None:
+        if penalties.shared and not penalties.sparse:
+            hopeless = False  # as a ridge weakens, the part that selects may come to keep fewer
+        elif full is None:
             hopeless = size >= max(best, reach) + max(_PATIENCE, best / 2)
         else:
             beaten = score - most_gain(penalties, point.refit, full) > least
