@@ -55,7 +55,10 @@ class Criteria:
         if penalties.sparse:
             return self.refit(support, run)
         df = effective_freedom(penalties.held.rescaled(scale), x, penalties.candidates)
-        return Refit(support, x, self._posterior.loss.at(x).value, df, df * penalties.concave)
+        selected = (
+            (support & ~penalties.tuned).sum() if penalties.shared else df * penalties.concave
+        )
+        return Refit(support, x, self._posterior.loss.at(x).value, df, selected)
 
     def refit(self, support: Mask, start: Floats | Run) -> Refit:
         if (key := support.tobytes()) not in self._refits:

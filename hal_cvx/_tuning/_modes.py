@@ -69,7 +69,7 @@ def modes_along_path(
             if first:
                 raise
             return  # a weaker prior would have no finite mode either
-        if criterion is not None and penalties.sparse:
+        if criterion is not None and (penalties.sparse or penalties.shared):
             fits = [criteria.assess(run, scale, penalties) for run in runs]
             neighbour = runs[np.argmin([round(criteria.score(fit, criterion), 3) for fit in fits])]
         else:

@@ -99,8 +99,12 @@ def _follow(
     guide, by = ("aic", None) if criterion == "cv" else (criterion, criterion)
     most, points, complete = largest_df(penalties, criterion), list[Point](), False
     best, least, full, rival = 0.0, np.inf, saturated_fit(penalties) if by else None, None
+    # As a ridge weakens, a held part that selects may come to keep fewer columns.
+    thins = penalties.shared and not penalties.sparse
     for point in progress(modes_along_path(penalties, criteria, by, ratio=ratio), "path"):
         if points and point.refit.df > most:
+            if thins and penalties.lam(point.scale) > _NEGLIGIBLE:
+                continue
             break
         points.append(point)
         size, score = _size(penalties, point.refit), criteria.score(point.refit, guide)
@@ -109,8 +113,8 @@ def _follow(
             score += 2 * (penalties.free.loss.at(point.x).value - point.refit.loss)
         if score <= least + SAME_SCORE:
             best, least = size, score
-        if penalties.shared and not penalties.sparse:
-            hopeless = False  # as a ridge weakens, the part that selects may come to keep fewer
+        if thins:
+            hopeless = False
         elif full is None:
             hopeless = size >= max(best, reach) + max(_PATIENCE, best / 2)
         else:

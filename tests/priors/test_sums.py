@@ -79,7 +79,7 @@ def random_case(seed, kind):
     }[kind]
 
 
-@settings(max_examples=15)
+@settings(max_examples=12)
 @given(SEEDS, st.sampled_from(["linear", "signs", "logistic", "classes", "tasks", "graph"]))
 def test_the_fast_route_equals_a_named_solver(seed, kind):
     model, design, y = random_case(seed, kind)

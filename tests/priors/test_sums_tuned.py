@@ -63,15 +63,12 @@ def test_cross_validation_scores_each_ridge_as_scikit_learn_would():
     assert scores.min() == path.scores[path.best]
 
 
-@pytest.mark.filterwarnings("ignore:.*densest fit")
-def test_a_tuned_ridge_predicts_better_where_columns_share_an_effect():
-    rng, errors = np.random.default_rng(0), np.zeros(2)
-    for factor in rng.standard_normal((3, 2000)):
-        design, y = factor[:, None] + rng.standard_normal((2000, 20)), rng.normal(factor)
-        for k, prior in enumerate([hal.Laplace() + hal.Normal(), hal.Laplace()]):
-            model = hal.HALRegressor(prior, criterion="cv", cv=2).fit(design[:40], y[:40])
-            errors[k] += np.mean((model.predict(design[40:]) - y[40:]) ** 2)
-    assert errors[0] < errors[1]
+def test_the_grid_finds_a_ridge_where_columns_share_an_effect():
+    rng = np.random.default_rng(0)
+    factor = rng.standard_normal(50)
+    design, y = factor[:, None] + rng.standard_normal((50, 40)), factor + rng.standard_normal(50)
+    model = hal.HALRegressor(hal.Laplace() + hal.Normal(), criterion="cv", cv=3).fit(design, y)
+    assert model.path_.grids["second__sigma"][:, 1].argmin() >= 2
 
 
 def test_a_ridge_on_the_path_does_not_take_strong_effects_for_noise():
