@@ -4,13 +4,16 @@ from collections.abc import Mapping
 from copy import copy
 from typing import Any
 
+from hal_cvx._model._common import NUMBER
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import BoundPrior
 
 
 def left_out(prior: Prior) -> list[str]:
-    return [name for name, part in by_scale(prior).items() if needs_tuning(part)]
+    """In the order of tuning. Parts that select come first, since a short grid would not do."""
+    parts = {name: part for name, part in by_scale(prior).items() if needs_tuning(part)}
+    return sorted(parts, key=lambda name: isinstance(q := parts[name].q, NUMBER) and q > 1)
 
 
 def by_scale(prior: Prior) -> dict[str, Prior]:

@@ -13,7 +13,7 @@ class Sum(Prior):
 
     It is what ``first + second`` gives. The density is proportional to the product of the two.
     An estimator tunes the first scale that is left out along its path, and chooses any other from
-    a short grid, so put the prior that selects first.
+    a short grid. Priors that give zeros count as coming before those that do not.
 
     Parameters
     ----------
@@ -58,7 +58,7 @@ class Sum(Prior):
     block_weight = block_penalty
 
     def _parts(self) -> dict[str, Prior]:
-        parts = {}
+        parts: dict[str, Prior] = {}
         for side, prior in (("first", self.first), ("second", self.second)):
             if not isinstance(prior, Prior):
                 raise TypeError(f"{side} must be a Prior such as HAL(a=2, b=0.1); got {prior!r}.")

@@ -55,15 +55,12 @@ def search_grids(
     """
     chosen = {name: grid(posterior, prior, layout, name)[0] for name in left_out(prior)[1:]}
     best, tried = attempt(with_scales(prior, chosen), None), {}
-    penalties = best.path.penalties
-    reference = yardstick = penalties.reference
-    if chosen and penalties.shared and not penalties.sparse and posterior.loss.estimates_scale:
-        reference = penalties.scaled_lasso()  # a ridge takes a few strong effects for noise
+    reference = best.path.penalties.reference
     tie = SAME_SCORE if best.errors is None else 0.0
     for name in list(chosen):
         rows = [(chosen[name], best.scores.min())]
         for scale in grid(posterior, prior, layout, name, reference)[1:]:
-            trial = attempt(with_scales(prior, chosen | {name: scale}), yardstick)
+            trial = attempt(with_scales(prior, chosen | {name: scale}), reference)
             rows.append((scale, trial.scores.min()))
             if trial.scores.min() < best.scores.min() - tie:
                 best, chosen[name] = trial, scale

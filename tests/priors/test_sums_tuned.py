@@ -77,7 +77,13 @@ def test_a_ridge_on_the_path_does_not_take_strong_effects_for_noise():
     given = hal.HALRegressor().fit(design, y).prior_
     model = hal.HALRegressor(given + hal.Normal()).fit(design, y)
     assert np.flatnonzero(model.coef_).tolist() == [0, 1, 2]
-    assert hal.HALRegressor(hal.Normal() + hal.Laplace()).fit(design, y).score(design, y) > 0.95
+
+
+def test_the_part_that_selects_takes_the_path_in_either_order():
+    design, y = regression(n=40, p=60)
+    one = hal.HALRegressor(hal.Normal() + hal.Laplace()).fit(design, y)
+    assert one.path_.scale_name == "second__tau"
+    assert_same(one.coef_, hal.HALRegressor(hal.Laplace() + hal.Normal()).fit(design, y).coef_)
 
 
 def test_a_negligible_part_changes_nothing():
