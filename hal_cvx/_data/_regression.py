@@ -128,6 +128,7 @@ class ScaledRegression:
         if isinstance(self.loss, TaskLoss):
             starts = self.loss.starts
         self._index = starts[:, None] + np.arange(width)
+        self.intercepts = starts + width  # their places in x, if there are any
         self._means = np.array([columns.means for columns in by_task])
         self._scales = np.array([columns.scales for columns in by_task])
         informative = np.concatenate([columns.design.informative[:width] for columns in by_task])
@@ -152,7 +153,7 @@ class ScaledRegression:
         coef = x[self._index] / self._scales
         intercept = np.zeros(len(coef))
         if self._data.intercept:
-            intercept = x[self._index[:, -1] + 1] - (self._means * coef).sum(axis=1)
+            intercept = x[self.intercepts] - (self._means * coef).sum(axis=1)
         if self._data.multinomial:
             return Estimate(coef, intercept - intercept.mean())
         tasks: Any = self.loss.split(x) if isinstance(self.loss, TaskLoss) else [(self.loss, x)]

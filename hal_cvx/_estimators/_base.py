@@ -15,6 +15,7 @@ from hal_cvx._data._labels import coef_labels, require_same_order, start_by_name
 from hal_cvx._data._outliers import without_outliers
 from hal_cvx._data._table import Table, read_table_like
 from hal_cvx._estimators._arguments import read_arguments, require_bool, warn_of_idle_arguments
+from hal_cvx._estimators._intervals import interval_frame
 from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
 from hal_cvx._fit import Settings, fit_model, prepare
 from hal_cvx._inference._bootstrap import bootstrap
@@ -101,6 +102,41 @@ class HALEstimator(BaseEstimator, ABC):
         """
         check_is_fitted(self)
         return summary(self)
+
+    def intervals(
+        self,
+        X: Any,
+        y: Any = None,
+        level: float = 0.95,
+        coefficients: Any = None,
+        n_jobs: int | None = None,
+        **fit_params: Any,
+    ) -> "pd.DataFrame":
+        """Confidence intervals and p-values for coefficients, whether selected or not.
+
+        Each is refitted without a penalty, beside the columns that the model kept and those that
+        predict its own column. For a graph they are the partial correlations. The loss must be
+        smooth, and no constraint active. The model is left unchanged.
+
+        Parameters
+        ----------
+        X, y, **fit_params
+            As they were given to ``fit``, or to ``fit_covariance``.
+        level : float, default=0.95
+        coefficients : list, optional
+            Names or positions in ``coef_names_``, names of categorical columns, pairs as in the
+            index of `summary`, or a mask like ``support_``. The default is all.
+        n_jobs : int, optional
+            Refits to run at once, through joblib. It does not change the result.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed like `summary`, with the refitted ``estimate``, ``std_error``, ``lower``,
+            ``upper`` and ``p_value``, in your units. A coefficient that the data do not determine
+            gets a warning, the estimate NaN and the widest bounds. If all do, it is an error.
+        """
+        return interval_frame(self, X, y, fit_params, level, coefficients, n_jobs)
 
     def bootstrap(
         self,
@@ -222,14 +258,14 @@ class HALEstimator(BaseEstimator, ABC):
         require_same_order(table.labels, self._labels_, "X", "fit")
         if table.coef_names != list(self.coef_names_):
             raise ValueError(
-                "Resampling needs the data that were fitted, but the columns of X, or their "
+                "This needs the data that were fitted, but the columns of X, or their "
                 "levels, differ from those."
             )
         shape = estimate_of(self).shape
         classes: Any = getattr(data, "classes", None), getattr(self, "classes_", None)
         if getattr(data, "shape", shape) != shape or not np.array_equal(*classes):
             raise ValueError(
-                "Resampling needs the data that were fitted, but y has other tasks or classes."
+                "This needs the data that were fitted, but y has other tasks or classes."
             )
         return data
 

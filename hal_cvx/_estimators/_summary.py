@@ -48,21 +48,26 @@ def blocks_of(model: Any, part: int = 0) -> Blocks:
     return Blocks(layout, prior.groups, prior.pooling, float(prior.q))
 
 
-def summary(model: Any) -> "pd.DataFrame":
+def index_of(model: Any) -> "pd.Index":
     import pandas as pd
 
     estimate, names = estimate_of(model), model.coef_names_
+    if is_graphical(model):
+        return pd.MultiIndex([names, names], _pairs(model), names=["source", "target"])
+    if estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
+        return pd.Index(names, name="name")
+    outer = getattr(model, "classes_", range(len(estimate)))
+    level = "class" if hasattr(model, "classes_") else "task"
+    return pd.MultiIndex.from_product([outer, names], names=[level, "name"])
+
+
+def summary(model: Any) -> "pd.DataFrame":
+    import pandas as pd
+
+    estimate, index = estimate_of(model), index_of(model)
     # The weights of a sum's parts multiply different things, so they cannot be added.
     parts = range(len(model.result_.weights))
     weights = {f"weight_{k + 1}" if k else "weight": _weights(model, k) for k in parts}
-    if is_graphical(model):
-        index = pd.MultiIndex([names, names], _pairs(model), names=["source", "target"])
-    elif estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
-        index = pd.Index(names, name="name")
-    else:
-        outer = getattr(model, "classes_", range(len(estimate)))
-        level = "class" if hasattr(model, "classes_") else "task"
-        index = pd.MultiIndex.from_product([outer, names], names=[level, "name"])
 
     def column(values: Any) -> Any:
         return None if values is None else entries(model, values)

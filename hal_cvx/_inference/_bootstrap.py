@@ -15,12 +15,13 @@ from hal_cvx._inference._resampling import (
     frequencies,
     quiet,
     refit_all,
+    require_level,
     require_resamples,
     strata,
     successes,
 )
 from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss
-from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Floats
+from hal_cvx._model._common import CVXPY_LOCK, Floats
 from hal_cvx._priors._base import Prior, needs_tuning
 
 
@@ -43,8 +44,7 @@ def bootstrap(
     n_jobs: int | None,
 ) -> Bootstrap:
     require_resamples(n_resamples)
-    if not isinstance(level, NUMBER) or not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    require_level(level)
     by_weight = _takes_weights(data)
     if not by_weight and needs_tuning(prior) and settings.choice.criterion == "cv":
         raise ValueError(

@@ -11,7 +11,7 @@ from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._modes import spawn_seeds
 from hal_cvx._em._result import HELD_WARNINGS, warn
 from hal_cvx._fit import Settings
-from hal_cvx._model._common import INTEGER, Floats, Ints, SolverError
+from hal_cvx._model._common import INTEGER, NUMBER, Floats, Ints, SolverError
 from hal_cvx._model._memory import refits_bytes, require_memory
 from hal_cvx._tuning._progress import in_parallel
 
@@ -94,6 +94,11 @@ def require_resamples(n_resamples: Any) -> None:
         raise ValueError(f"n_resamples must be an integer of at least 2; got {n_resamples!r}.")
     reason = f"n_resamples={n_resamples:,} keeps as many fits. A few thousand are enough"
     require_memory(refits_bytes(int(n_resamples), 0), reason)
+
+
+def require_level(level: Any) -> None:
+    if not isinstance(level, NUMBER) or not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
 
 
 def _batch(refit: Any, draw: Any, seeds: list[np.random.SeedSequence]) -> list[Outcome]:

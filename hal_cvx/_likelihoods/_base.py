@@ -43,11 +43,15 @@ class Likelihood(BaseEstimator, ABC):
     has_intercept : bool
         Clear it if adding a constant to ``eta`` changes nothing. ``fit_intercept`` is then ignored,
         and a categorical column still drops its first level.
+    is_likelihood : bool
+        Set it, beside `loss`, if the objective is the exact negative log-likelihood. ``intervals``
+        then takes its errors from the curvature alone, and not from a sandwich.
     """
 
     signed_latents: tuple[str, ...] = ()
     couples_rows = False
     has_intercept = True
+    is_likelihood = False
 
     @abstractmethod
     def loss(self, eta: Expression, y: Floats, *args: Any, **extras: Any) -> Expression:

@@ -35,7 +35,7 @@ class Cox(Likelihood):
         Breslow's estimate at ``times_``, for the mean training row.
     """
 
-    couples_rows, has_intercept = True, False
+    couples_rows, has_intercept, is_likelihood = True, False, True
     centre_ = 0.0
     times_: Floats
     log_cumulative_hazard_: Floats

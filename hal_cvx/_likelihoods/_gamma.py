@@ -25,6 +25,8 @@ class Gamma(Likelihood):
         to 1e10.
     """
 
+    is_likelihood = True
+
     def __init__(self, shape: float | None = None) -> None:
         self.shape = shape
 

@@ -41,6 +41,8 @@ class Gaussian(Likelihood):
         The default is a weak prior scaled to the data: ``a = 1/2`` and ``b = 1e-8 * var(y) / 2``.
     """
 
+    is_likelihood = True
+
     def __init__(self, variance: float | InverseGamma | None = None) -> None:
         self.variance = variance
 

@@ -16,6 +16,8 @@ class Logistic(Likelihood):
     Use it in `MultiTaskHAL`, or for proportions. `HALClassifier` takes labels of any kind.
     """
 
+    is_likelihood = True
+
     def loss(self, eta: Expression, y: Floats) -> Expression:
         return cp.logistic(eta) - cp.multiply(y, eta)
 

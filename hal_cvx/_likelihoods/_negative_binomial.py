@@ -33,6 +33,7 @@ class NegativeBinomial(Likelihood):
         It is infinite for counts that are not overdispersed, which gives the Poisson fit.
     """
 
+    is_likelihood = True
     signed_latents = ("log_shape",)
 
     def __init__(self, shape: float | None = None) -> None:

@@ -14,6 +14,8 @@ from hal_cvx._model._common import Expression, Floats, UnboundedError
 class Poisson(Likelihood):
     """Poisson regression: ``exp(eta) - y * eta``. Pass ``log(exposure)`` as the offset."""
 
+    is_likelihood = True
+
     def loss(self, eta: Expression, y: Floats) -> Expression:
         return cp.exp(eta) - cp.multiply(y, eta)
 

@@ -23,6 +23,8 @@ class StudentT(ScaleFamily):
         Estimated by maximum likelihood unless it is given.
     """
 
+    is_likelihood = True
+
     def __init__(self, df: float = 4.0, scale: float | None = None) -> None:
         self.df, self.scale = df, scale
 

@@ -53,6 +53,17 @@ class MultinomialLoss(Loss):
     def noise(self, state: Any) -> Floats:
         return state.bound.noise
 
+    def row_curvature(self, state: Any) -> Floats:
+        """The trace of each row's weighted Hessian in eta."""
+        probabilities = state.bound.probabilities
+        return self.design.weight * (probabilities * (1 - probabilities)).sum(axis=1)
+
+    def row_slopes(self, state: Any, direction: Floats) -> Floats:
+        """The slope of each row's weighted loss along a direction in ``x``."""
+        change = self.design.times(direction.reshape(self.shape).T)
+        residuals = state.bound.probabilities - self.indicators
+        return self.design.weight * (residuals * change).sum(axis=1)
+
     def conic(self) -> ConicForm:
         x = times(self.units, cp.Variable(len(self.units), name="beta"), "units")
         coef = cp.reshape(x, self.shape, order="C").T

@@ -10,6 +10,7 @@ import numpy as np
 from hal_cvx._calculus._tape import Tape
 from hal_cvx._likelihoods._base import (
     Likelihood,
+    evaluate_loss,
     follows_loss,
     has_derivatives,
     loss_expression,
@@ -149,6 +150,25 @@ class RowLoss(Loss):
         information = (float(low) - 2 * float(middle) + float(high)) / (self._weight @ step**2)
         norms = np.append(self.design.norms, np.ones(len(state.x) - self._width))
         return norms * np.sqrt(information if 0 < information < np.inf else self.spread**-2)
+
+    def row_curvature(self, state: Any) -> Floats | None:
+        """The bound's weighted second derivative in each row's eta, if rows are separate."""
+        return self._weight if state.bound.exact else state.bound.terms.curvature
+
+    def row_slopes(self, state: Any, direction: Floats) -> Floats | None:
+        """The slope of each row's weighted loss along a direction in ``x``, if each has a loss."""
+        if self.row_curvature(state) is None or (self._declared and not self._by_row):
+            return None
+        by_eta = state.bound.terms.gradient[: len(self._y)]
+        slopes = by_eta * self.design.times(direction[: self._width])
+        if size := np.abs(direction[self._width :] * state.bound.noise[self._width :]).sum():
+            step, at = 1e-4 / size, (self.likelihood, self.eta(state.x), self._y)
+            ahead, behind = (
+                evaluate_loss(*at, **self.variables(state.x + side * direction), **state.latents)
+                for side in (step, -step)
+            )
+            slopes += self._weight * (ahead - behind) / (2 * step)
+        return slopes
 
     def conic(self) -> ConicForm:
         coef = times(self.units[: self._width], cp.Variable(self._width, name="beta"), "units")

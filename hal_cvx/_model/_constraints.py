@@ -136,6 +136,14 @@ class Constraints:
             slack = min(slack, np.nan_to_num(room, nan=-1.0).min())
         return float(slack)
 
+    def bind_at(self, x: Floats) -> bool:
+        """Whether ``x`` is on a boundary, beyond one, or cannot be shown to be clear of them."""
+        if (signs := self.signs) is not None:
+            sizes = x / self._units
+            if (signs.blocked(sizes - 1e-9) | signs.blocked(sizes + 1e-9)).any():
+                return True
+        return self.slack(x) < 1e-5
+
     def _sort_rows(self, sides: Affine, equality: Mask) -> None:
         matrix, bound, count = sides.matrix.copy(), -sides.constant, len(self._units)
         matrix.sum_duplicates()

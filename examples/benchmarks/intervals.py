@@ -1,0 +1,140 @@
+"""Coverage and width of `intervals` by simulation, and its time beside that of a tuned fit.
+
+python -m examples.benchmarks.intervals [--replications 1000] [--designs 0 1 ...] [--timing]
+"""
+
+import argparse
+import time
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+from scipy.linalg import toeplitz
+from scipy.special import expit
+
+import hal_cvx as hal
+from examples.benchmarks.tables import print_row, seconds
+
+LEVEL = 0.9
+SIZES = np.array([0, 1, 2, 3, 4, 6, 8, 12])  # of effects, in standard errors
+
+
+class Design(NamedTuple):
+    """Columns have correlation ``rho**abs(i - j)``, or all ``rho`` if ``equal``.
+
+    The effects of `SIZES` stand side by side in a random order. ``weak`` further columns each have
+    an effect of 1.5 standard errors.
+    """
+
+    family: str
+    n: int
+    p: int
+    rho: float
+    equal: bool = False
+    weak: int = 0
+
+    @property
+    def name(self):
+        notes = " for all pairs" * self.equal + f", {self.weak} more weak effects" * bool(self.weak)
+        return f"{self.family} {self.n}, {self.p}, {self.rho:g}{notes}"
+
+
+DESIGNS = [
+    Design("linear", 200, 20, 0.0),
+    Design("linear", 200, 20, 0.8),
+    Design("linear", 100, 150, 0.5),
+    Design("logistic", 1000, 12, 0.0),
+    Design("logistic", 1000, 12, 0.8),
+    Design("poisson", 400, 12, 0.0),
+    Design("poisson", 400, 12, 0.8),
+    Design("logistic", 150, 12, 0.5),
+    Design("linear", 100, 70, 0.5, equal=True, weak=60),
+]
+# The mean of y and its variance, from the linear predictor.
+MOMENTS = {
+    "linear": lambda eta: (eta, np.ones(len(eta))),
+    "logistic": lambda eta: (expit(eta), expit(eta) * expit(-eta)),
+    "poisson": lambda eta: (np.exp(eta), np.exp(eta)),
+}
+
+
+def simulate(design, rng):
+    """A standard error is that of a coefficient beside those that predict it, at no effects."""
+    n, p, rho = design.n, design.p, design.rho
+    correlation = toeplitz(rho ** (np.arange(p) > 0 if design.equal else np.arange(p)))
+    X = rng.standard_normal((n, p)) @ np.linalg.cholesky(correlation).T
+    precision, places = np.linalg.inv(correlation), 1 + rng.permutation(len(SIZES))
+    sizes = np.zeros(p)
+    sizes[places], sizes[p - design.weak :] = SIZES * rng.choice([-1, 1], len(SIZES)), 1.5
+    beta = sizes * np.sqrt(precision.diagonal() / n / MOMENTS[design.family](np.zeros(1))[1])
+    mean = MOMENTS[design.family](X @ beta)[0]
+    draw = {"linear": rng.normal, "logistic": lambda m: rng.binomial(1, m), "poisson": rng.poisson}
+    return X, draw[design.family](mean), beta, places, np.abs(precision) > 1e-9
+
+
+def oracle_width(family, X, y, beta, columns, column):
+    """Of the interval from maximum likelihood on the given columns, by Newton's method."""
+    Z, theta = np.column_stack([X[:, columns], np.ones(len(X))]), np.append(beta[columns], 0.0)
+    for _ in range(1 if family == "linear" else 6):
+        mean, variance = MOMENTS[family](Z @ theta)
+        covariance = np.linalg.inv((Z.T * variance) @ Z)
+        theta += covariance @ (Z.T @ (y - mean))
+    df = len(Z) - len(theta) if family == "linear" else np.inf
+    noise = np.sum((y - Z @ theta) ** 2) / df if family == "linear" else 1.0
+    place = np.count_nonzero(columns[:column])
+    return 2 * stats.t.ppf((1 + LEVEL) / 2, df) * np.sqrt(noise * covariance[place, place])
+
+
+def estimator(family):
+    if family == "logistic":
+        return hal.HALClassifier()
+    return hal.HALRegressor(likelihood=hal.Poisson() if family == "poisson" else None)
+
+
+def replicate(design, seed):
+    """For each size of effect: whether it is covered, and the width over the oracle's."""
+    X, y, beta, places, linked = simulate(design, np.random.default_rng(seed))
+    frame = estimator(design.family).fit(X, y).intervals(X, y, LEVEL, coefficients=places)
+    lower, upper = frame["lower"].to_numpy(), frame["upper"].to_numpy()
+    ideal = [oracle_width(design.family, X, y, beta, (beta != 0) | linked[j], j) for j in places]
+    return (lower <= beta[places]) & (beta[places] <= upper), (upper - lower) / ideal
+
+
+def coverage(designs, replications):
+    print_row(["n, p, correlation", *map(str, SIZES), "width", "CPU"], True)
+    for design in designs:
+        start = time.process_time()
+        covered, width = np.mean([replicate(design, seed) for seed in range(replications)], axis=0)
+        cells = [*(f"{100 * share:.1f}" for share in covered), f"{width.max():.2f}"]
+        print_row([design.name, *cells, seconds(time.process_time() - start)])
+
+
+def timing():
+    print_row(["n, p, correlation", "tuned fit", "all intervals", "ratio"], True)
+    for family in MOMENTS:
+        design = Design(family, 500, 1000, 0.5)
+        X, y, *_ = simulate(design, np.random.default_rng(0))
+        model = estimator(family).fit(X, y)
+        start = time.process_time()
+        for _ in range(3):
+            model.fit(X, y)
+        fit, start = (time.process_time() - start) / 3, time.process_time()
+        model.intervals(X, y)
+        taken = time.process_time() - start
+        print_row([design.name, seconds(fit), seconds(taken), f"{taken / fit:.0f}"])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replications", type=int, default=1000)
+    parser.add_argument("--designs", type=int, nargs="+", default=range(len(DESIGNS)))
+    parser.add_argument("--timing", action="store_true")
+    options = parser.parse_args()
+    if options.timing:
+        timing()
+    else:
+        coverage([DESIGNS[k] for k in options.designs], options.replications)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,104 @@
+"""A fitted estimator's intervals as a table, for the rows of its summary that were asked for."""
+
+from copy import copy
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hal_cvx._data._dataset import Estimate
+from hal_cvx._estimators._arguments import read_arguments
+from hal_cvx._estimators._summary import entries, estimate_of, index_of, is_graphical, owners_of
+from hal_cvx._inference._intervals import intervals
+from hal_cvx._model._common import Ints
+from hal_cvx._priors._layout import Layout, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def interval_frame(
+    model: Any,
+    X: Any,
+    y: Any,
+    fit_params: dict[str, Any],
+    level: float,
+    coefficients: Any,
+    n_jobs: int | None,
+) -> "pd.DataFrame":
+    import pandas as pd
+
+    data, frequency = model._read_again(X, y, fit_params), None
+    if getattr(model, "class_weight", None) is not None:
+        unweighted = copy(model)
+        unweighted.class_weight = None
+        frequency = unweighted._read(X, y, **fit_params)[0].weight
+    coef, index = estimate_of(model), index_of(model)
+    flat = entries(model, np.arange(coef.size).reshape(coef.shape))
+    rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)
+    columns = intervals(
+        data,
+        _estimate(model),
+        model.prior_,
+        read_arguments(model)[1],
+        flat[rows],
+        list(model.coef_names_),
+        index[rows].tolist(),
+        level,
+        frequency,
+        n_jobs,
+    )
+    frame = pd.DataFrame(columns, index[rows])
+    frame.attrs["level"] = float(level)
+    return frame
+
+
+def _estimate(model: Any) -> Estimate:
+    if is_graphical(model):
+        return Estimate(model.precision_, model.location_)
+    own = getattr(model, "variables_", [])
+    coef, intercept = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
+    return Estimate(coef, intercept, [], [own] if isinstance(own, dict) else own)
+
+
+def _rows(model: Any, flat: Ints, coefficients: Any) -> Ints:
+    """Rows of the summary, in the order asked for. ``flat`` is each one's place in the estimate."""
+    nested = index_of(model).nlevels > 1
+    one_pair = nested and isinstance(coefficients, tuple) and len(coefficients) == 2
+    alone = one_pair or isinstance(coefficients, str) or not np.iterable(coefficients)
+    keys = [coefficients] if alone else list(coefficients)
+    if np.asarray(keys[:1]).dtype == bool:
+        if np.shape(keys) != model.support_.shape:
+            raise ValueError(f"A mask of coefficients needs the shape {model.support_.shape}.")
+        rows = np.flatnonzero(entries(model, keys)).tolist()
+    else:
+        outer, inner = np.divmod(flat, len(model.coef_names_))
+        rows = [k for key in keys for k in _matching(model, outer, inner, key, nested)]
+    if not rows:
+        raise ValueError("coefficients selects nothing. Leave it out to get them all.")
+    return np.array(list(dict.fromkeys(rows)))
+
+
+def _matching(model: Any, outer: Ints, inner: Ints, key: Any, nested: bool) -> Ints:
+    if not (nested and isinstance(key, tuple | list) and len(key) == 2):
+        columns = _columns(model, key)
+        return np.flatnonzero(
+            np.isin(inner, columns) | np.isin(outer, columns) & is_graphical(model)
+        )
+    if is_graphical(model):
+        low, high = sorted(_columns(model, end)[0] for end in key)
+        if low == high and not model.penalize_diagonal:
+            raise ValueError(f"The pair {key!r} needs two different variables.")
+        return np.flatnonzero((outer == low) & (inner == high))
+    known = np.asarray(getattr(model, "classes_", range(len(model.coef_)))).tolist()
+    if key[0] not in known:
+        raise ValueError(f"There is no task or class {key[0]!r}. They are {listing(known)}.")
+    return np.flatnonzero((outer == known.index(key[0])) & np.isin(inner, _columns(model, key[1])))
+
+
+def _columns(model: Any, key: Any) -> Any:
+    """The coefficient with this name or position, or all those of a categorical column."""
+    features = list(getattr(model, "feature_names_in_", ()))
+    if isinstance(key, str) and key in features:
+        return np.flatnonzero(owners_of(model) == features.index(key))
+    names = list(model.coef_names_)
+    return Layout(np.arange(len(names)), names=names).find(key)

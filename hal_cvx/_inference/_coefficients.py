@@ -1,0 +1,196 @@
+"""Double selection for the coefficients of a regression or a classifier."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression
+from hal_cvx._data._scaling import scale_columns
+from hal_cvx._em._result import warn
+from hal_cvx._inference._controls import Predictors
+from hal_cvx._inference._curvature import Refit
+from hal_cvx._inference._wald import Wald, for_each, too_few_rows
+from hal_cvx._likelihoods._base import Likelihood, as_likelihood
+from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._priors._layout import listing
+from hal_cvx._tuning._progress import progress
+
+_RUNS_AWAY = (
+    "Its unpenalised refit has no finite estimate, as under separation or in a group without "
+    "events. Merge rare levels, or use bootstrap, which keeps the prior, or for two classes "
+    "HALClassifier(jeffreys='prior')."
+)
+
+
+def coefficient_errors(
+    data: RegressionData,
+    estimate: Estimate,
+    kept: Mask,
+    wanted: Ints,
+    names: Sequence[str],
+    frequency: Floats | None,
+    n_jobs: int | None,
+) -> list[Wald]:
+    """For each wanted entry of the flattened coefficients. Every refit has the ``kept`` columns."""
+    found, width = {}, len(data.owner)
+    for first, task in _tasks(data, estimate, names, frequency):
+        own = wanted[(wanted >= first) & (wanted < first + task.start.coef.size)]
+        if not len(own):
+            continue
+        task, predictors = task.examined(np.flatnonzero(kept))
+        sharing = defaultdict(list)  # columns that have the same controls need only one refit
+        for column in progress(np.unique(own % width), "controls"):
+            given = np.flatnonzero(kept | (data.owner == data.owner[column]))
+            features = data.owner[predictors.of(column, given)]
+            sharing[tuple(np.flatnonzero(np.isin(data.owner, features)))].append(column)
+        jobs = [(np.array(columns), targets) for columns, targets in sharing.items()]
+        for by_entry in for_each(task.refitted, jobs, n_jobs):
+            found |= {first + entry: wald for entry, wald in by_entry.items()}
+    return [found[entry] for entry in wanted]
+
+
+@dataclass(frozen=True)
+class _Task:
+    """One target, with a row of coefficients for each class if it has more than two."""
+
+    data: RegressionData
+    start: Estimate
+    names: Sequence[str]
+    frequency: Floats | None  # of each row, if the errors are to be a sandwich
+
+    def examined(self, kept: Ints) -> tuple["_Task", Predictors]:
+        """The task, if its loss is smooth, and its columns weighted by the loss's curvature."""
+        scaled, x = self._restricted(kept if len(kept) else np.zeros(1, np.intp))
+        loss: Any = scaled.loss
+        state, (rows,), task = loss.at(x), self.data.parts, self
+        if state.bound is None or state.bound.kinked:
+            why = "this one has a kink" if state.bound else f"there is {loss.unreadable}"
+            raise ValueError(
+                f"intervals needs the curvature of a smooth loss, but {why}. Use bootstrap, or a "
+                "smooth loss such as Huber()."
+            )
+        if self.frequency is not None and loss.row_slopes(state, x) is None:
+            warn(
+                "The loss has no separate term for each row, so the intervals take it to be the "
+                "exact negative log-likelihood. Return a value for each row to get a sandwich, or "
+                "set is_likelihood = True in a Likelihood class to confirm.",
+                UserWarning,
+            )
+            task = replace(self, frequency=None)
+        weight = loss.row_curvature(state)
+        weight = weight if weight is not None and weight.any() else rows.weight
+        centre = self.data.intercept or not getattr(self.data.likelihood, "has_intercept", True)
+        design, count = scale_columns(rows.matrix, weight, centre, True).design, len(self.names)
+
+        def correlations(column: int) -> Floats:
+            products = design.transpose_times(weight * design.columns(np.array([column]))[:, 0])
+            return (products / design.norms / design.norms[column])[:count]
+
+        n_samples = float(rows.weight.sum())
+        return task, Predictors(correlations, count, n_samples, len(kept) + loss.n_samples / 4)
+
+    def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
+        """By entry of the flattened coefficients, for these targets among the columns."""
+        classes, width = self.start.coef.shape
+        entries = [(k, j) for k in range(classes) for j in targets]
+        try:
+            scaled, start = self._restricted(columns)
+            refit = Refit(scaled.loss, start)
+            _require_interior(refit)
+        except (ValueError, SolverError) as failure:
+            return {k * width + j: _failed(failure) for k, j in entries}
+        index, found = scaled.layout.index.reshape(classes, -1), {}
+        per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
+        for k, j in entries:
+            contrast, place = np.zeros(len(start)), np.searchsorted(columns, j)
+            # Only differences between classes mean anything, and coef_ is centred over them.
+            contrast[index[:, place]] = np.eye(classes)[k] - (classes > 1) / classes
+            try:
+                if len(tied := refit.confounded(contrast)):
+                    raise ValueError(self._tied(j, columns[np.isin(index, tied).any(axis=0)]))
+                found[k * width + j] = self._wald(refit, contrast * per_unit[place])
+            except (ValueError, SolverError) as failure:
+                found[k * width + j] = _failed(failure)
+        return found
+
+    def _wald(self, refit: Refit, contrast: Floats) -> Wald:
+        loss: Any = refit.loss
+        state, bound, df = refit.state, refit.state.bound, np.inf
+        assert bound is not None
+        least_squares = bound.exact and loss.estimates_scale
+        if least_squares or self.frequency is not None:
+            if (spare := loss.n_samples - len(refit.free)) <= 0:
+                raise ValueError(too_few_rows(len(refit.free), loss.n_samples))
+            loss = loss.with_fixed_scale(state.x)
+        influence = refit.influence(contrast, loss)
+        variance = contrast @ influence
+        if self.frequency is not None:
+            variance = loss.row_slopes(state, influence) ** 2 @ (1 / self.frequency)
+        elif least_squares:  # with the unbiased estimate of the noise, the t interval is exact
+            variance, df = variance * 2 * bound.value / spare, spare
+        return Wald(float(contrast @ state.x), float(variance) ** 0.5, df)
+
+    def _restricted(self, columns: Ints) -> tuple[ScaledRegression, Floats]:
+        """The loss on these columns alone, and the model's own estimate as a point of it."""
+        (rows,), coef = self.data.parts, self.start.coef[:, columns]
+        parts, owner = [replace(rows, matrix=rows.matrix[:, columns])], np.arange(len(columns))
+        data = replace(self.data, parts=parts, owner=owner, names=None, shape=coef.shape)
+        scaled = data.scaled(True)
+        x = scaled.point(coef)
+        own = [np.ravel(each) for variables in self.start.variables for each in variables.values()]
+        if own:
+            x[-sum(map(len, own)) :] = np.concatenate(own)
+        if data.intercept:
+            x[scaled.intercepts] += self.start.intercept - scaled.in_user_units(x).intercept
+        return scaled, x
+
+    def _tied(self, target: int, columns: Ints) -> str:
+        others = [self.names[each] for each in columns if each != target]
+        return (
+            f"The effects of {self.names[target]!r} and {listing(others) or 'a constant'} cannot "
+            "be told apart, since they are collinear. Drop one of the columns, or put them in a "
+            "group and use stability_selection."
+        )
+
+
+def _tasks(
+    data: RegressionData, estimate: Estimate, names: Sequence[str], frequency: Floats | None
+) -> list[tuple[int, _Task]]:
+    """Tasks share nothing but the prior. Each comes with the place of its first coefficient."""
+    trusted = _claims_likelihood(as_likelihood(data.likelihood))
+    targets = [(part, y) for part in data.parts for y in part.targets]
+    tasks = []
+    for k, (part, y) in enumerate(targets):
+        rows = Rows(part.matrix, [y], part.weight, part.offset).weighted()
+        own = slice(None) if data.multinomial else slice(k, k + 1)
+        start = Estimate(estimate.coef[own], estimate.intercept[own], [], estimate.variables[own])
+        counts = None if trusted else rows.weight
+        counts = counts if frequency is None else frequency[part.weight > 0]
+        tasks.append((k * len(names), _Task(replace(data, parts=[rows]), start, names, counts)))
+    return tasks
+
+
+def _claims_likelihood(likelihood: Likelihood) -> bool:
+    """A parent's claim does not cover a loss that overrides the parent's."""
+    spaces = map(vars, [likelihood, *type(likelihood).__mro__])
+    nearest = next(space for space in spaces if "is_likelihood" in space or "loss" in space)
+    return bool(nearest.get("is_likelihood", False))
+
+
+def _require_interior(refit: Refit) -> None:
+    loss: Any = refit.loss
+    limited = getattr(loss, "constrained", False)
+    if limited and Constraints(loss.constraints, loss.units).bind_at(refit.state.x):
+        raise ValueError(
+            "The likelihood's constraints on its own variables are active, so the estimate is not "
+            "normally distributed. Write the likelihood without them, or use bootstrap."
+        )
+
+
+def _failed(failure: Exception) -> Wald:
+    return Wald(trouble=_RUNS_AWAY if isinstance(failure, UnboundedError) else str(failure))

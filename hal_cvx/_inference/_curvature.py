@@ -1,0 +1,125 @@
+"""The unpenalised minimum of a small smooth loss, and the curvature of its true value there."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs, dpstrf
+
+from hal_cvx._model._common import Floats, Ints, SolverError
+from hal_cvx._model._loss import Loss, MayDiverge, State, Unpenalised
+
+COLLINEAR = 1e-11  # the share of a column's variance below which the others determine it
+_DECREMENT = 1e-11  # the squared length, in standard errors, of a step that is the last
+_MOST_STEPS = 1000
+_NUDGE = 1e-3  # in standard errors, for differences of the gradient
+_SUSPECT = 1e4  # a variance that grows this much in a refit may belong to one that runs away
+
+Solve = Callable[[Floats], Floats]
+
+
+def independent(matrix: Floats) -> Ints:
+    """As many columns of a semi-definite matrix as can be told apart."""
+    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    _, order, rank, _ = dpstrf(matrix / np.outer(sizes, sizes), tol=COLLINEAR)
+    return np.sort(order[:rank] - 1).astype(np.intp)
+
+
+class Refit:
+    """A loss at its minimum. Entries that the others make redundant stay where they start."""
+
+    def __init__(self, loss: Loss, start: Floats) -> None:
+        self.loss, self.state = loss, loss.at(start)
+        assert self.state.bound is not None
+        self._first = self.state.bound.hessian(np.arange(len(start)))
+        self.free = independent(self._first)
+        self._solve = self._first_solve = self._solver(self._first[np.ix_(self.free, self.free)])
+        self._descend()
+
+    def confounded(self, contrast: Floats) -> Ints:
+        """The entries that can change ``contrast @ x`` together, and leave the loss as it is."""
+        if len(self.free) == len(contrast):
+            return self.free[:0]
+        held = np.setdiff1d(np.arange(len(contrast)), self.free)
+        flat = np.eye(len(contrast))[:, held] - self._first_solve(self._first[:, held])
+        sizes = np.sqrt(self._first.diagonal())
+        sizes = np.where(sizes > 0, sizes, 1.0)
+        flat /= sizes[held]
+        harmful = np.abs(contrast @ flat) > 1e-5 * np.abs(contrast / sizes).max()
+        return np.flatnonzero((np.abs(flat[:, harmful]) * sizes[:, None] > 1e-5).any(axis=1))
+
+    def influence(self, contrast: Floats, loss: Loss) -> Floats:
+        """The inverse of the true Hessian of ``loss``, times the contrast.
+
+        EM's bound has the true gradient, so differences of it give the true curvature. The
+        bound's own Hessian only preconditions conjugate gradients, which mostly end in one step.
+        """
+        solution, residual = np.zeros(len(contrast)), contrast
+        direction = self._solve(residual)
+        first = size = float(residual @ direction)
+        if first > _SUSPECT * (contrast @ self._first_solve(contrast)):
+            self._require_finite()
+        for _ in range(2 * len(self.free)):
+            product = self._hessian_times(loss, direction, _NUDGE / size**0.5)
+            if not (curvature := direction @ product) > 1e-7 * size:
+                raise ValueError("The refitted loss is flat there, so the data do not bound it.")
+            solution += size / curvature * direction
+            residual = residual - size / curvature * product
+            preconditioned = self._solve(residual)
+            size, before = float(residual @ preconditioned), size
+            if size < 1e-12 * first:
+                break
+            direction = preconditioned + size / before * direction
+        return solution
+
+    def _descend(self) -> None:
+        """Newton steps on the bound, each followed by an E-step."""
+        for _ in range(_MOST_STEPS):
+            state, bound = self.state, self.state.bound
+            assert bound is not None
+            step = -self._solve(bound.gradient)
+            decrement, rounding = -bound.gradient @ step, 1e-13 * bound.magnitude
+            if decrement < _DECREMENT**2:
+                return
+            trials = (self.loss.at(state.x + step / 2**halvings) for halvings in range(60))
+            lower = next((each for each in trials if each.value <= state.value + rounding), None)
+            if lower is None:
+                break
+            assert lower.bound is not None
+            self.state, self._solve = lower, self._solver(lower.bound.hessian(self.free))
+            if decrement < _DECREMENT or np.array_equal(lower.x, state.x):
+                return
+        self._require_finite()
+        raise SolverError("The unpenalised refit did not converge.")
+
+    def _solver(self, hessian: Floats) -> Solve:
+        for damping in (0.0, 1e-12, 1e-6):  # curvature may vanish on the way
+            added = np.diag(damping * self._first.diagonal()[self.free])
+            factor, singular = dpotrf(hessian + added)
+            if not singular:
+                break
+        else:
+            raise SolverError("The refitted loss has no curvature.")
+        free = self.free
+
+        def solve(right: Floats) -> Floats:
+            solution = np.zeros(right.shape)
+            if len(free):
+                solution[free] = dpotrs(factor, right[free])[0]
+            return solution
+
+        return solve
+
+    def _hessian_times(self, loss: Loss, direction: Floats, length: float) -> Floats:
+        ahead, behind = (loss.at(self.state.x + side * direction) for side in (length, -length))
+        return (_gradient(ahead) - _gradient(behind)) / (2 * length)
+
+    def _require_finite(self) -> None:
+        if isinstance(self.loss, MayDiverge):
+            self.loss.check_finite(self.state, Unpenalised(self.free, lambda _: []), failed=True)
+
+
+def _gradient(state: State) -> Floats:
+    assert state.bound is not None
+    if not np.isfinite(state.value):
+        raise ValueError("The refit lies on the edge of the likelihood's domain.")
+    return state.bound.gradient

@@ -1,0 +1,103 @@
+"""Confidence intervals by double selection, for coefficients whether selected or not.
+
+Each is refitted unpenalised, beside the columns that the model kept and those that predict its own
+column. A column in neither set is tied only weakly to both, so leaving it out biases little.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._regression import RegressionData
+from hal_cvx._data._summary import SummarisedRegression
+from hal_cvx._em._result import warn
+from hal_cvx._fit import Settings, fit_model, prepare
+from hal_cvx._inference._coefficients import coefficient_errors
+from hal_cvx._inference._edges import edge_errors
+from hal_cvx._inference._resampling import quiet, require_level
+from hal_cvx._inference._wald import Wald
+from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._priors._base import Prior
+from hal_cvx._priors._hierarchical import HAL
+from hal_cvx._priors._layout import listing
+from hal_cvx._tuning._choice import Choice
+
+
+def intervals(
+    data: Any,
+    estimate: Estimate,
+    prior: Prior,
+    settings: Settings,
+    wanted: Ints,
+    names: Sequence[str],
+    labels: Sequence[Any],
+    level: float,
+    frequency: Floats | None,
+    n_jobs: int | None,
+) -> dict[str, Floats]:
+    """Columns with a value for each wanted entry of the flattened estimate, which has a label.
+
+    ``frequency`` is how often each row occurred, if the data's weights say more than that.
+    """
+    require_level(level)
+    estimate, kept = _first_selection(data, estimate, prior, settings)
+    if isinstance(data, SummarisedRegression):
+        estimate = replace(estimate, intercept=estimate.intercept - data.shift(estimate.coef))
+        data = data.stand_in
+    if isinstance(data, RegressionData):
+        kept = np.isin(data.owner, data.owner[kept.any(axis=0)])
+        found = coefficient_errors(data, estimate, kept, wanted, names, frequency, n_jobs)
+        return _columns(found, labels, level)
+    columns = _columns(edge_errors(data, estimate, kept, wanted, names, n_jobs), labels, level)
+    columns |= {name: np.tanh(columns[name]) for name in ("estimate", "lower", "upper")}
+    columns["std_error"] *= 1 - np.nan_to_num(columns["estimate"]) ** 2
+    return columns
+
+
+def _first_selection(
+    data: Any, estimate: Estimate, prior: Prior, settings: Settings
+) -> tuple[Estimate, Mask]:
+    """The fit to start from, and which of its entries every refit must have."""
+    scaled, posterior = prepare(data, prior, settings)
+    if posterior.constraints.bind_at(scaled.point(estimate.coef)):
+        raise ValueError(
+            "The constraints are active at the estimate, which is then not normally distributed. "
+            "Fit a model without them for intervals, or use bootstrap or stability_selection, "
+            "which keep them."
+        )
+    free = np.zeros(len(scaled.loss.origin))
+    free[posterior.unpenalised.index] = 1.0
+    unpenalised = scaled.standardised(free).reshape(estimate.coef.shape) > 0
+    chosen = np.count_nonzero(scaled.point(estimate.coef * ~unpenalised)[scaled.layout.index])
+    if chosen > scaled.loss.n_observations / 2:  # too many to refit, as under a ridge
+        plain = replace(quiet(settings), standardize=True, constraints=None, start="auto")
+        plain = replace(plain, choice=Choice("ebic", 5, False, 1))
+        estimate = fit_model(data, HAL(), plain).estimate
+    return estimate, unpenalised | (estimate.coef != 0)
+
+
+def _columns(found: list[Wald], labels: Sequence[Any], level: float) -> dict[str, Floats]:
+    if failed := [k for k, each in enumerate(found) if each.trouble]:
+        message = f"There is no interval for {listing([labels[k] for k in failed])}"
+        reason = f"{'The first: ' * (len(failed) > 1)}{found[failed[0]].trouble}"
+        if len(failed) == len(found):
+            raise ValueError(f"{message}. {reason}")
+        warn(f"{message} ({len(failed)} of {len(found)}). {reason}", UserWarning)
+    estimate, error, df = np.array([each[:3] for each in found]).T
+    centre, margin = (
+        np.where(np.isnan(estimate), 0.0, estimate),
+        stdtrit(df, (1 + level) / 2) * error,
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # an exact fit has no error
+        statistic = np.where(estimate == 0, 0.0, np.abs(estimate) / error)
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "lower": centre - margin,
+        "upper": centre + margin,
+        "p_value": 2 * stdtr(df, -statistic),
+    }
