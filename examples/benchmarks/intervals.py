@@ -23,7 +23,7 @@ class Design(NamedTuple):
     """Columns have correlation ``rho**abs(i - j)``, or all ``rho`` if ``equal``.
 
     The effects of `SIZES` stand side by side in a random order. ``weak`` further columns each have
-    an effect of 1.5 standard errors.
+    an effect of 1.5 standard errors. Unless the fit is ``tuned``, its scale is set by a rule.
     """
 
     family: str
@@ -32,6 +32,7 @@ class Design(NamedTuple):
     rho: float
     equal: bool = False
     weak: int = 0
+    tuned: bool = False
 
     @property
     def name(self):
@@ -40,14 +41,13 @@ class Design(NamedTuple):
 
 
 DESIGNS = [
+    Design("linear", 100, 150, 0.8, tuned=True),
+    Design("logistic", 1000, 12, 0.8, tuned=True),
+    Design("poisson", 400, 12, 0.8, tuned=True),
     Design("linear", 200, 20, 0.0),
-    Design("linear", 200, 20, 0.8),
-    Design("linear", 100, 150, 0.5),
     Design("logistic", 1000, 12, 0.0),
-    Design("logistic", 1000, 12, 0.8),
     Design("poisson", 400, 12, 0.0),
-    Design("poisson", 400, 12, 0.8),
-    Design("logistic", 150, 12, 0.5),
+    Design("logistic", 200, 12, 0.0),
     Design("linear", 100, 70, 0.5, equal=True, weak=60),
 ]
 # The mean of y and its variance, from the linear predictor.
@@ -85,36 +85,47 @@ def oracle_width(family, X, y, beta, columns, column):
     return 2 * stats.t.ppf((1 + LEVEL) / 2, df) * np.sqrt(noise * covariance[place, place])
 
 
-def estimator(family):
-    if family == "logistic":
-        return hal.HALClassifier()
-    return hal.HALRegressor(likelihood=hal.Poisson() if family == "poisson" else None)
+def estimator(design):
+    """The default; or, several times quicker, a weight at zero of the universal threshold."""
+    information = design.n * MOMENTS[design.family](np.zeros(1))[1].item()
+    threshold = np.sqrt(2 * information * np.log(design.p))
+    prior = None if design.tuned else hal.HAL(a=2, b=3 / threshold)
+    if design.family == "logistic":
+        return hal.HALClassifier(prior)
+    return hal.HALRegressor(prior, likelihood=hal.Poisson() if design.family == "poisson" else None)
 
 
 def replicate(design, seed):
     """For each size of effect: whether it is covered, and the width over the oracle's."""
     X, y, beta, places, linked = simulate(design, np.random.default_rng(seed))
-    frame = estimator(design.family).fit(X, y).intervals(X, y, LEVEL, coefficients=places)
+    frame = estimator(design).fit(X, y).intervals(X, y, LEVEL, coefficients=places)
     lower, upper = frame["lower"].to_numpy(), frame["upper"].to_numpy()
     ideal = [oracle_width(design.family, X, y, beta, (beta != 0) | linked[j], j) for j in places]
     return (lower <= beta[places]) & (beta[places] <= upper), (upper - lower) / ideal
 
 
 def coverage(designs, replications):
-    print_row(["n, p, correlation", *map(str, SIZES), "width", "CPU"], True)
+    print_row(["n, p, correlation", "scale", *map(str, SIZES), "width", "CPU"], True)
     for design in designs:
         start = time.process_time()
         covered, width = np.mean([replicate(design, seed) for seed in range(replications)], axis=0)
         cells = [*(f"{100 * share:.1f}" for share in covered), f"{width.max():.2f}"]
-        print_row([design.name, *cells, seconds(time.process_time() - start)])
+        print_row(
+            [
+                design.name,
+                "tuned" if design.tuned else "given",
+                *cells,
+                seconds(time.process_time() - start),
+            ]
+        )
 
 
 def timing():
     print_row(["n, p, correlation", "tuned fit", "all intervals", "ratio"], True)
     for family in MOMENTS:
-        design = Design(family, 500, 1000, 0.5)
+        design = Design(family, 500, 1000, 0.5, tuned=True)
         X, y, *_ = simulate(design, np.random.default_rng(0))
-        model = estimator(family).fit(X, y)
+        model = estimator(design).fit(X, y)
         start = time.process_time()
         for _ in range(3):
             model.fit(X, y)

@@ -252,9 +252,12 @@ class HALEstimator(BaseEstimator, ABC):
         data, _ = self._read(X, y, **fit_params)
         return prepare(data, prior, settings)[1].subproblem()
 
-    def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
+    def _read_for_intervals(self, X: Any, y: Any, **fit_params: Any) -> tuple[Dataset, Table]:
+        return self._read(X, y, **fit_params)
+
+    def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any], read: Any = None) -> Dataset:
         check_is_fitted(self)
-        data, table = self._read(X, y, **fit_params)
+        data, table = (read or self._read)(X, y, **fit_params)
         require_same_order(table.labels, self._labels_, "X", "fit")
         if table.coef_names != list(self.coef_names_):
             raise ValueError(

@@ -27,7 +27,7 @@ def interval_frame(
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    data, frequency = model._read_again(X, y, fit_params), None
+    data, frequency = model._read_again(X, y, fit_params, model._read_for_intervals), None
     if getattr(model, "class_weight", None) is not None:
         unweighted = copy(model)
         unweighted.class_weight = None

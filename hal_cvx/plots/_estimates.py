@@ -11,36 +11,45 @@ from hal_cvx._estimators._summary import is_graphical, strengths
 from hal_cvx.plots._style import BLUE, GREY, ORANGE, axes, label, largest, legend_beside
 
 
-def coefficients(model: Any, *, max_shown: int = 30, ax: Axes | None = None) -> Axes:
-    """The estimates in your units, with their intervals if ``model.bootstrap`` has been run.
+def coefficients(
+    model: Any, *, intervals: Any = None, max_shown: int = 30, ax: Axes | None = None
+) -> Axes:
+    """The estimates in your units, with the given intervals, or those of ``model.bootstrap``.
 
     Parameters
     ----------
     model : fitted estimator
         For a graphical model, the entries of the precision matrix are shown.
+    intervals : pandas.DataFrame, optional
+        From ``model.intervals``, or some of its rows. Those rows are shown, with their refitted
+        estimates, which for a graphical model are partial correlations.
     max_shown : int, default=30
-        Beyond this, the largest standardised estimates are shown, then the most often selected.
+        Beyond this, the largest standardised estimates are shown, then the most often selected,
+        or those with the smallest p-values.
     ax : matplotlib.axes.Axes, optional
     """
-    table = fitted(model).summary()
-    sizes = strengths(model)
-    sizes = np.where(sizes > 0, 1 + sizes, table.get("frequency", 0.0))
+    table = fitted(model).summary().assign(size=strengths(model))
+    level, name = getattr(model, "interval_level_", None), estimate_name(model)
+    if intervals is not None:
+        table, level = _with_intervals(table, intervals), intervals.attrs.get("level")
+        name = "partial correlation" if is_graphical(model) else name
+    sizes = np.where(table["size"] > 0, 1 + table["size"], table.get("frequency", 0.0))
     shown = table.iloc[np.sort(largest(sizes, max_shown))]
     ax, rows = _rows(ax, [row_label(table.index, key) for key in shown.index], len(table))
     ax.axvline(0, color=GREY, linewidth=1, zorder=0)
-    estimate, handles = shown["estimate"].to_numpy(), list[Any]()
-    for chosen, face, text in ((estimate != 0, BLUE, "kept"), (estimate == 0, "white", "zero")):
+    estimate, kept, handles = shown["estimate"].to_numpy(), shown["size"] > 0, list[Any]()
+    dropped = "zero" if intervals is None else "not kept"
+    for chosen, face, text in ((kept, BLUE, "kept"), (~kept, "white", dropped)):
         if chosen.any():
             handles += ax.plot(estimate[chosen], rows[chosen], "o", c=BLUE, mfc=face, label=text)
     if "lower" in shown:
-        text = f"{100 * model.interval_level_:g}% interval"
-        if np.isfinite(shown["lower"]).all():
-            ends = shown["lower"], shown["upper"]
-            handles.append(ax.hlines(rows, *ends, color="black", zorder=1.5, label=text))
-        else:
-            lines = [ax.axhline(row, c="black", zorder=1.5, label="unbounded") for row in rows]
-            handles.append(lines[0])
-    ax.set_xlabel(estimate_name(model))
+        text = f"{100 * level:g}% interval" if level else "interval"
+        if (finite := np.isfinite(shown["lower"])).any():
+            ends = shown["lower"][finite], shown["upper"][finite]
+            handles.append(ax.hlines(rows[finite], *ends, color="black", zorder=1.5, label=text))
+        look: dict[str, Any] = {"c": "black", "ls": ":", "zorder": 1.5, "label": "unbounded"}
+        handles += [ax.axhline(row, **look) for row in rows[~finite]][:1]
+    ax.set_xlabel(name)
     legend_beside(ax, handles)
     return ax
 
@@ -99,6 +108,15 @@ def row_label(index: Any, key: Any) -> str:
     if index.names[0] in ("task", "class"):
         return f"{label(key[1])} ({index.names[0]} {label(key[0], 14)})"
     return label(key)
+
+
+def _with_intervals(table: Any, intervals: Any) -> Any:
+    if not {"estimate", "lower", "upper"} <= set(getattr(intervals, "columns", ())):
+        raise TypeError("intervals must be the frame that model.intervals(X, y) returns.")
+    if not len(intervals) or not intervals.index.isin(table.index).all():
+        raise ValueError("intervals has no rows, or rows that are not in this model's summary.")
+    evidence = np.nan_to_num(1 - intervals.get("p_value", 1.0))
+    return intervals.assign(size=table["size"].loc[intervals.index], frequency=evidence)
 
 
 def _rows(ax: Axes | None, labels: list[str], total: int) -> tuple[Axes, np.ndarray]:
