@@ -5,6 +5,7 @@ python -m examples.benchmarks.intervals [--replications 1000] [--designs 0 1 ...
 
 import argparse
 import time
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ DESIGNS = [
     Design("linear", 200, 20, 0.0),
     Design("logistic", 1000, 12, 0.0),
     Design("poisson", 400, 12, 0.0),
-    Design("logistic", 200, 12, 0.0),
+    Design("logistic", 100, 12, 0.0),
     Design("linear", 100, 70, 0.5, equal=True, weak=60),
 ]
 # The mean of y and its variance, from the linear predictor.
@@ -98,7 +99,12 @@ def estimator(design):
 def replicate(design, seed):
     """For each size of effect: whether it is covered, and the width over the oracle's."""
     X, y, beta, places, linked = simulate(design, np.random.default_rng(seed))
-    frame = estimator(design).fit(X, y).intervals(X, y, LEVEL, coefficients=places)
+    model = estimator(design).fit(X, y)
+    try:
+        with warnings.catch_warnings(action="error", category=UserWarning):
+            frame = model.intervals(X, y, LEVEL, coefficients=places)
+    except (ValueError, UserWarning):  # a refusal, as under separation, counts as a miss
+        return np.zeros(len(SIZES)), np.full(len(SIZES), np.nan)
     lower, upper = frame["lower"].to_numpy(), frame["upper"].to_numpy()
     ideal = [oracle_width(design.family, X, y, beta, (beta != 0) | linked[j], j) for j in places]
     return (lower <= beta[places]) & (beta[places] <= upper), (upper - lower) / ideal
@@ -108,7 +114,8 @@ def coverage(designs, replications):
     print_row(["n, p, correlation", "scale", *map(str, SIZES), "width", "CPU"], True)
     for design in designs:
         start = time.process_time()
-        covered, width = np.mean([replicate(design, seed) for seed in range(replications)], axis=0)
+        outcomes = [replicate(design, seed) for seed in range(replications)]
+        covered, width = np.nanmean(outcomes, axis=0)
         cells = [*(f"{100 * share:.1f}" for share in covered), f"{width.max():.2f}"]
         print_row(
             [

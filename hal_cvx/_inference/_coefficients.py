@@ -37,7 +37,7 @@ def coefficient_errors(
     n_jobs: int | None,
 ) -> list[Wald]:
     """For each wanted entry of the flattened coefficients. Every refit has the ``kept`` columns."""
-    found, width = {}, len(data.owner)
+    found, width = dict[int, Wald](), len(data.owner)
     for first, task in _tasks(data, estimate, names, frequency):
         own = wanted[(wanted >= first) & (wanted < first + task.start.coef.size)]
         if not len(own):

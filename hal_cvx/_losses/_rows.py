@@ -162,10 +162,10 @@ class RowLoss(Loss):
         by_eta = state.bound.terms.gradient[: len(self._y)]
         slopes = by_eta * self.design.times(direction[: self._width])
         if size := np.abs(direction[self._width :] * state.bound.noise[self._width :]).sum():
-            step, at = 1e-4 / size, (self.likelihood, self.eta(state.x), self._y)
+            step, eta = 1e-4 / size, self.eta(state.x)
             ahead, behind = (
-                evaluate_loss(*at, **self.variables(state.x + side * direction), **state.latents)
-                for side in (step, -step)
+                evaluate_loss(self.likelihood, eta, self._y, **self.variables(x), **state.latents)
+                for x in (state.x + step * direction, state.x - step * direction)
             )
             slopes += self._weight * (ahead - behind) / (2 * step)
         return slopes
