@@ -122,6 +122,23 @@ def test_several_classes_are_centred():
     assert_allclose(frame["std_error"] ** 2, variances, rtol=1e-6)
 
 
+@pytest.mark.skipif(
+    "class_weight" not in hal.HALClassifier().get_params(), reason="not an argument"
+)
+@pytest.mark.parametrize("y", [LABELS, CLASSES])
+def test_class_weights_get_a_sandwich_in_which_only_sample_weights_count_rows(y):
+    model = hal.HALClassifier(FREE, class_weight={1: 5.0})
+    frame, count = intervals(y, model=model, sample_weight=WEIGHT), y.max()
+    peer, factor = sm.MNLogit(y[REPEATED], Z[REPEATED]), np.where(y == 1, 5, 1)[REPEATED]
+    copies = REPEATED.repeat(factor)
+    weighted = sm.MNLogit(y[copies], Z[copies]).fit(disp=0, tol=1e-12)
+    scores = factor[:, None] * peer.score_obs(weighted.params.T.ravel())
+    centring = np.kron((np.eye(3) - 1 / 3)[:, 1:] if count > 1 else 1, np.eye(4)[:3])
+    influence = scores @ weighted.cov_params() @ centring.T
+    assert_allclose(frame["estimate"], centring @ weighted.params.T.ravel(), rtol=1e-6)
+    assert_allclose(frame["std_error"], np.linalg.norm(influence, axis=0), rtol=1e-6)
+
+
 def test_each_task_has_its_own_noise():
     targets = np.column_stack([Y, AMOUNTS])
     frame = intervals(targets, model=hal.MultiTaskHAL(FREE))
@@ -189,6 +206,15 @@ def test_a_likelihoods_own_variables_add_to_the_error(intercept):
     bread = np.linalg.inv(approx_hess3(theta, lambda at: by_row(at).sum()))
     influence = approx_fprime(theta, by_row, centered=True) @ bread
     assert_allclose(frame["std_error"], np.linalg.norm(influence, axis=0)[:3], rtol=1e-4)
+
+
+def test_active_constraints_on_a_likelihoods_variables_are_refused():
+    class Reversed(Thresholds):
+        def constraints(self, cuts):
+            return [cp.diff(cuts) <= 0]
+
+    with pytest.raises(ValueError, match="own variables are active"):
+        intervals(CLASSES, Reversed())
 
 
 def test_a_graph_has_fishers_intervals():

@@ -142,6 +142,23 @@ def test_only_the_columns_at_fault_go_without():
     assert np.isfinite(firth.intervals(rare, labels)).all(axis=None)
 
 
+def test_a_group_without_events_has_no_interval():
+    group = X[["a"]].assign(spared=np.arange(60) < 10)
+    y = np.column_stack([np.exp(-Y), ~group["spared"]])
+    model = hal.HALRegressor(hal.Normal(1.0), likelihood=hal.Cox()).fit(group, y)
+    with pytest.warns(UserWarning, match="'spared' .1 of 2.*without events"):
+        assert np.isfinite(model.intervals(group, y).loc["a"]).all()
+
+
+def test_a_pair_that_is_never_observed_together_has_no_interval():
+    gaps = X[["a", "b"]].assign(y=Y)
+    gaps.loc[:29, "a"] = gaps.loc[30:, "b"] = np.nan
+    with pytest.warns(UserWarning, match="never observed together"):
+        graph = hal.GraphicalHAL(PRIOR).fit(gaps)
+        with pytest.raises(ValueError, match="Too few rows have its columns together"):
+            graph.intervals(gaps, coefficients=("a", "b"))
+
+
 def test_no_rows_are_left_to_measure_the_noise():
     with pytest.raises(ValueError, match="7 unknowns and only 7 observations"):
         hal.HALRegressor(FREE).fit(X[:7], Y[:7]).intervals(X[:7], Y[:7])
