@@ -75,6 +75,9 @@ def _with_gaps(
 ) -> tuple[Floats, float]:
     """The likeliest precision of these variables, and the variance of z by the delta method."""
     labels = [str(gaps.labels[each]) for each in members]
+    seen = 1.0 - np.isnan(gaps.matrix[np.ix_(gaps.weight > 0, members)])
+    if len(apart := np.argwhere(seen.T @ seen == 0)):
+        raise ValueError(f"No row has both of {listing([labels[end] for end in apart[0]])}.")
     scaled = graph_data(gaps.matrix[:, members], gaps.weight, labels).scaled(True)
     upper = np.triu_indices(len(members))
     refit = Refit(scaled.loss, np.linalg.inv(correlation)[upper])

@@ -155,10 +155,11 @@ def test_a_pair_that_is_never_observed_together_has_no_interval():
     gaps.loc[:29, "a"] = gaps.loc[30:, "b"] = np.nan
     with pytest.warns(UserWarning, match="never observed together"):
         graph = hal.GraphicalHAL(PRIOR).fit(gaps)
-        with pytest.raises(ValueError, match="Too few rows have its columns together"):
+        with pytest.raises(ValueError, match="No row has both of 'a', 'b'"):
             graph.intervals(gaps, coefficients=("a", "b"))
 
 
+@pytest.mark.filterwarnings("ignore:The fit has nearly as many")
 def test_no_rows_are_left_to_measure_the_noise():
     with pytest.raises(ValueError, match="7 unknowns and only 7 observations"):
         hal.HALRegressor(FREE).fit(X[:7], Y[:7]).intervals(X[:7], Y[:7])
