@@ -122,9 +122,6 @@ def test_several_classes_are_centred():
     assert_allclose(frame["std_error"] ** 2, variances, rtol=1e-6)
 
 
-@pytest.mark.skipif(
-    "class_weight" not in hal.HALClassifier().get_params(), reason="not an argument"
-)
 @pytest.mark.parametrize("y", [LABELS, CLASSES])
 def test_class_weights_get_a_sandwich_in_which_only_sample_weights_count_rows(y):
     model = hal.HALClassifier(FREE, class_weight={1: 5.0})
