@@ -7,6 +7,7 @@ from typing import Any
 
 from hal_cvx._data._dataset import Dataset, Estimate, Scaled
 from hal_cvx._data._outliers import fit_despite_outliers
+from hal_cvx._em._certificate import certified
 from hal_cvx._em._loop import Limits
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import Result, report
@@ -53,6 +54,7 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
         )
     else:
         runs = find_modes(posterior, start, limits)  # EM from each start, best first
+        runs[0] = certified(posterior, runs[0], limits)
     result = report(posterior, runs, lambda x: [scaled.standardised(x)], limits)
     return Fit(scaled.in_user_units(posterior.identified(runs[0].x)), prior, result, path)
 

@@ -24,9 +24,12 @@ class Kink:
     exact: Callable[[Floats], Local]  # the true value, and any subgradient
     project: Callable[[Floats], Local]  # onto the set: the slopes, and their Jacobian as curvature
     size: Callable[[Floats], Floats]  # how far each entry is from its kink
+    interval: bool = False  # whether the set is one
 
-    def smoothed(self, u: Floats, centre: Floats, rho: float) -> Local:
-        _, best, diagonal, v, sign = self.project(centre + rho * u)
+    def smoothed(self, u: Floats, centre: Floats, rho: float, foresight: bool = True) -> Local:
+        _, best, diagonal, v, sign = self.project(m := centre + rho * u)
+        if self.interval and foresight:
+            diagonal = np.maximum(diagonal, _FORESIGHT / (1 + np.abs(m - best)) ** 2)
         shift = best - centre
         value = (best * u - shift * shift / (2 * rho)).sum(axis=0)
         return Local(value, best, rho * diagonal, None if v is None else rho**0.5 * v, sign)
@@ -34,7 +37,7 @@ class Kink:
 
 def _onto_interval(m: Floats, low: float) -> Local:
     best = np.minimum(np.maximum(m, low), 1.0)
-    return Local(m[0], best, np.where(best == m, 1.0, _FORESIGHT / (1 + np.abs(m - best)) ** 2))
+    return Local(m[0], best, (best == m) * 1.0)
 
 
 def _onto_simplex(m: Floats) -> Local:
@@ -71,7 +74,7 @@ def _positive(u: Floats) -> Local:
     return Local(np.maximum(u[0], 0.0), (u > 0) * 1.0)
 
 
-ABSOLUTE = Kink(_absolute, partial(_onto_interval, low=-1.0), np.abs)
-POSITIVE = Kink(_positive, partial(_onto_interval, low=0.0), np.abs)
+ABSOLUTE = Kink(_absolute, partial(_onto_interval, low=-1.0), np.abs, interval=True)
+POSITIVE = Kink(_positive, partial(_onto_interval, low=0.0), np.abs, interval=True)
 MAXIMUM = Kink(_maximum, _onto_simplex, lambda u: np.ptp(u, axis=0))
 NORM = Kink(_norm, _onto_ball, lambda u: _norm(u).value)

@@ -29,6 +29,7 @@ class Multipliers(NamedTuple):
 
     centres: dict[int, Floats]
     sizes: dict[int, float]
+    foresight: bool = True
 
 
 class Tape:
@@ -160,7 +161,8 @@ class Evaluation:
             return atom.rule.exact(u)
         if not rho:
             return Local(atom.rule.exact(u).value, multipliers.centres[number])
-        return atom.rule.smoothed(u, multipliers.centres[number], rho / self._sizes[number])
+        centre, stiffness = multipliers.centres[number], rho / self._sizes[number]
+        return atom.rule.smoothed(u, centre, stiffness, multipliers.foresight)
 
     @property
     def multipliers(self) -> Multipliers:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from hal_cvx._data._far_out import dense_far_out, sparse_far_out
 from hal_cvx._losses._design import Design
 from hal_cvx._model._common import Floats
 
@@ -38,6 +39,16 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
     if not intercept:
         means = np.zeros(len(means))
 
+    if is_sparse:
+        far, usual = sparse_far_out(scaled, np.sqrt(variances))
+    else:
+        far, usual = dense_far_out(matrix, np.sqrt(variances))
+    if intercept and len(far):
+        squares[far] += (means[far] - usual) ** 2
+        means[far] = usual
+        if not is_sparse:
+            scaled[:, far] = matrix[:, far] - usual
+
     shift = None
     norms = np.sqrt(n * squares) * factors
     if is_sparse:
@@ -48,7 +59,7 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
         scaled[:, : len(means)] *= factors
     if intercept:
         norms = np.append(norms, np.sqrt(n))
-    return Columns(Design(scaled, shift, weight, norms, intercept), means, scales)
+    return Columns(Design(scaled, shift, weight, norms, intercept, far), means, scales)
 
 
 def _dense_copy(matrix: Floats, weight: Floats, intercept: bool) -> tuple[Any, Floats, Floats]:

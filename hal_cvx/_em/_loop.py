@@ -42,6 +42,8 @@ class Run:
     residual: float
     converged: bool
     rose: bool = False
+    gain: float = 0.0  # what Newton steps could still take off the objective, if they refuted it
+    failures: tuple[str, ...] = ()  # of the other starts, each with its reason
 
     @property
     def x(self) -> Floats:
@@ -82,13 +84,15 @@ def run_em(
             return replace(run, rose=True)
         residual = solution.residual(current.loss, current.weights)
         stalled = run and not ahead and run.residual <= residual <= solution.noise_floor
+        # A solver that returns the same point will go on doing so, however poor its duals are.
+        stuck = run and not ahead and solution.bound is None and np.array_equal(run.x, solution.x)
         history = [*(run.history if run else ()), current.objective]
         weights = [*(run.weights if run else ()), bounds.block_weights]
         converged = bool(residual <= limits.tol or stalled)
         run = Run(solution, current, history, weights, residual, converged)
         if limits.verbose:
             print(f"{iteration:4d}  objective {run.objective:.10g}  residual {residual:.2e}")
-        if converged:
+        if converged or stuck:
             break
     assert run is not None
     return run
@@ -113,6 +117,8 @@ def _iterate(
 
 def _ceiling(run: Run, solution: Solution, share: float = _ALLOWED_RISE) -> float:
     errors = 2 * (run.solution.error + solution.error)
+    if (bound := run.end.loss.bound) is not None and share == _ALLOWED_RISE:
+        errors += 1e-14 * bound.magnitude  # large terms may cancel in the objective
     return run.objective + share * (1 + abs(run.objective)) + errors
 
 

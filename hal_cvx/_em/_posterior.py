@@ -6,10 +6,12 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import CVXPY_LOCK, Floats, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import Expansion, HasPilot, Loss, Overparameterised, State, Unpenalised
+from hal_cvx._mstep._checker import Checker
 from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._legible import legible
 from hal_cvx._mstep._routes import choose_mstep
@@ -115,6 +117,14 @@ class Posterior:
             self.loss.pilot, self.cells, self.constraints, self.solver, self.counts
         )
         return replace(self, loss=self.loss.pilot, mstep=mstep)
+
+    @lazy
+    def checker(self) -> Checker | None:
+        """None if the model has no derivatives."""
+        try:
+            return Checker(self.loss, self.cells, self.constraints, self.counts)
+        except NoRule:
+            return None
 
     @property
     def convex(self) -> bool:

@@ -14,6 +14,7 @@ from hal_cvx._em._modes import Mode, distinct_modes
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._search import saturated
 from hal_cvx._model._common import Floats
+from hal_cvx._mstep._solvers import SolveCounts
 
 # A list that takes this thread's warnings. `warnings.catch_warnings` would take every thread's.
 HELD_WARNINGS: ContextVar[list[str] | None] = ContextVar("held_warnings", default=None)
@@ -37,7 +38,8 @@ class Result:
     n_iter : int
         Iterations of the run that was kept.
     converged : bool
-        Whether the optimality conditions hold to ``tol``, or to the solver's own accuracy.
+        Whether the optimality conditions hold to ``tol``, or to the solver's own accuracy, and
+        Newton steps from the answer gain less than 1e-6 in the objective.
     kkt_residual : float
         The largest violation of those conditions. It does not depend on units.
     n_compiles, n_solves : int
@@ -79,6 +81,19 @@ def report(
             "bound that touches it. Otherwise try another solver.",
             ConvergenceWarning,
         )
+    elif run.gain:
+        warn(
+            f"EM stopped short of a mode: the objective can still fall by {run.gain:.1e}. Columns "
+            "may be nearly collinear, or numbers of very unlike size. Drop or rescale them, use a "
+            "stronger prior, raise max_iter, or use solver='auto'.",
+            ConvergenceWarning,
+        )
+    elif not run.converged and len(run.history) < limits.max_iter and run.solution.bound is None:
+        warn(
+            f"The solver could not bring the optimality residual below {run.residual:.1e}. Try "
+            "another, or rescale the data so that their numbers are of like size.",
+            ConvergenceWarning,
+        )
     elif not run.converged and not one_step:
         warn(
             f"EM did not converge in max_iter={limits.max_iter} iterations: the optimality "
@@ -86,6 +101,8 @@ def report(
             "or try another start.",
             ConvergenceWarning,
         )
+    for failure in run.failures:
+        warn(f"{failure} The fit is from the other starts, and may be poorer.", ConvergenceWarning)
     if saturated(posterior, run.x):
         warn(
             "The fit has nearly as many non-zero coefficients as observations, so it interpolates "
@@ -104,8 +121,13 @@ def report(
         n_compiles=posterior.counts.compiles,
         n_solves=posterior.counts.solves,
         modes=distinct_modes(ends),
-        route=f"cvxpy: {posterior.counts.reason}" if posterior.counts.reason else "newton",
+        route=_route(posterior.counts),
     )
+
+
+def _route(counts: SolveCounts) -> str:
+    ending = "; Newton steps finished its inexact answer" if counts.finished else ""
+    return f"cvxpy: {counts.reason}{ending}" if counts.reason else "newton"
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def find_modes(posterior: Posterior, start: Start | Run, limits: Limits) -> list
     if isinstance(start, MultiStart):
         return _many_runs(posterior, start, limits)
     automatic = isinstance(start, str) and start == "auto"
-    runs, failures = [], []
+    runs, failures, lost = [], [], []
     for each in _automatic_starts(posterior) if automatic else [start]:
         if limits.verbose:
             print(f"start: {'given' if isinstance(each, np.ndarray | Run) else each}")
@@ -56,9 +57,12 @@ def find_modes(posterior: Posterior, start: Start | Run, limits: Limits) -> list
             runs.append(run_em(posterior, _point(posterior, each, limits), limits))
         except (UnboundedError, SolverError) as failure:
             failures.append(failure)
+            if isinstance(failure, SolverError):  # the other kind has no mode to offer
+                lost.append(f"The start {each!r} failed. {failure}")
     if not runs:
         raise failures[0]
-    return ranked(posterior, [leave_saddle(posterior, run, limits) for run in runs])
+    runs = ranked(posterior, [leave_saddle(posterior, run, limits) for run in runs])
+    return [replace(run, failures=tuple(lost)) for run in runs] if lost else runs
 
 
 def _many_runs(posterior: Posterior, start: MultiStart, limits: Limits) -> list[Run]:

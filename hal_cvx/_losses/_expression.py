@@ -31,6 +31,10 @@ class TapeExpansion(Expansion):
             return self
         return TapeExpansion(self.tape, self.x, self._units, self._at.multipliers, rho)
 
+    def without_foresight(self) -> "TapeExpansion":
+        centres = self._centres and self._centres._replace(foresight=False)
+        return TapeExpansion(self.tape, self.x, self._units, centres, self._rho)
+
     @property
     def gaps(self) -> tuple[float, float]:
         return self._at.gaps

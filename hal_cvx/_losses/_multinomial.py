@@ -111,11 +111,27 @@ class _SoftmaxExpansion(Expansion):
 
     @property
     def signal(self) -> float:
+        if len(self._design.far_out):
+            return float((self._curvatures * self._linear**2).sum(axis=0).max()) ** 0.5
         return (self.mean_curvature * (self._weight @ self._linear**2).max()) ** 0.5
 
     @lazy
+    def _curvatures(self) -> Floats:
+        return self._weight[:, None] * self.probabilities * (1 - self.probabilities)
+
+    @lazy
     def noise(self) -> Floats:
-        return np.tile(self._design.norms * self.mean_curvature**0.5, self._loss.shape[0])
+        by_row = self._curvatures.mean(axis=1) if len(self._design.far_out) else None
+        return np.tile(self._design.noise(self.mean_curvature, by_row), self._loss.shape[0])
+
+    @property
+    def usual_noise(self) -> Floats:
+        if not len(self._design.far_out):
+            return self.noise
+        one_class = self.noise[: self._loss.shape[1]]
+        return np.tile(
+            self._design.usual_noise(self.mean_curvature, one_class), self._loss.shape[0]
+        )
 
     def hessian(self, index: Ints) -> Floats:
         classes, columns = np.divmod(index, self._loss.shape[1])

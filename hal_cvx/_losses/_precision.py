@@ -136,6 +136,8 @@ class PrecisionLoss(Loss):
 
 
 class _LogDetExpansion(Expansion):
+    definite = True
+
     def __init__(self, loss: PrecisionLoss, x: Floats) -> None:
         self._loss, self.x, self.value = loss, x, np.inf
         self.largest_matrix = max(500, 2 * loss.order)

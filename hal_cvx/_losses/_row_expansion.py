@@ -32,6 +32,11 @@ class RowExpansion(Expansion):
             return self
         return RowExpansion(self._design, self.x, self.linear, self.terms.recentred(rho), self)
 
+    def without_foresight(self) -> "RowExpansion":
+        if not self.kinked:
+            return self
+        return RowExpansion(self._design, self.x, self.linear, self.terms.without_foresight(), self)
+
     @property
     def gaps(self) -> tuple[float, float]:
         return self.terms.gaps
@@ -56,12 +61,31 @@ class RowExpansion(Expansion):
     @lazy
     def noise(self) -> Floats:
         mean, by_variable = self._information
-        noise = self._design.norms * mean**0.5
+        noise = self._design.noise(mean, self._by_row)
         return np.append(noise, np.sqrt(by_variable)) if len(by_variable) else noise
 
     @property
+    def usual_noise(self) -> Floats:
+        if self._by_row is None:
+            return self.noise
+        return self._design.usual_noise(self._information[0], self.noise)
+
+    @property
     def signal(self) -> float:
-        return (self._information[0] * (self._design.weight @ (self.linear * self.linear))) ** 0.5
+        if (curvature := self._by_row) is None:
+            curvature = self._information[0] * self._design.weight
+        return float(curvature @ (self.linear * self.linear)) ** 0.5
+
+    @lazy
+    def _by_row(self) -> Floats | None:
+        """Each row's curvature, where the mean will not do: a far-out row may have lost its own."""
+        if not len(self._design.far_out) or self.exact or self.kinked:
+            return None
+        if self.terms.curvature is not None:
+            return self.terms.curvature
+        # Of coupled rows, one that is fitted perfectly has neither slope nor curvature.
+        sizes = np.abs(self.terms.gradient[: self._rows])
+        return sizes * (self._information[0] * self._design.n_samples / (sizes.sum() or 1.0))
 
     def hessian(self, index: Ints) -> Floats:
         design, terms, rows = self._design, self.terms, self._rows

@@ -45,7 +45,11 @@ class HandWritten:
 
     @property
     def magnitude(self) -> float:
-        return abs(self.value) + self.bound.weight.sum()
+        _, _, y, weight, _, spread = self.bound
+        terms = weight.sum()
+        if abs(self.value) < 1 and y.ndim == 1:  # counts in tiny units make every term tiny
+            terms = min(terms, weight @ np.abs(y) / spread or terms)
+        return abs(self.value) + terms
 
     @lazy
     def curvature(self) -> Any:
@@ -102,6 +106,10 @@ class FromExpression:
 
     def recentred(self, rho: float) -> "FromExpression":
         return FromExpression(self.bound, self._tape, self._inputs, self.multipliers, rho)
+
+    def without_foresight(self) -> "FromExpression":
+        centres = self._centres and self._centres._replace(foresight=False)
+        return FromExpression(self.bound, self._tape, self._inputs, centres, self._rho)
 
     @property
     def multipliers(self) -> Multipliers:

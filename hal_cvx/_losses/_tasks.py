@@ -91,6 +91,9 @@ class _TaskExpansion(Expansion):
     def recentred(self, rho: float) -> "_TaskExpansion":
         return _TaskExpansion(self.x, [part.recentred(rho) for part in self.parts], self._starts)
 
+    def without_foresight(self) -> "_TaskExpansion":
+        return _TaskExpansion(self.x, [p.without_foresight() for p in self.parts], self._starts)
+
     @property
     def gaps(self) -> tuple[float, float]:
         gaps, errors = zip(*(part.gaps for part in self.parts), strict=True)
@@ -103,6 +106,10 @@ class _TaskExpansion(Expansion):
     @lazy
     def noise(self) -> Floats:
         return np.concatenate([part.noise for part in self.parts])
+
+    @property
+    def usual_noise(self) -> Floats:
+        return np.concatenate([part.usual_noise for part in self.parts])
 
     @lazy
     def gradient(self) -> Floats:

@@ -23,6 +23,7 @@ class Expansion(ABC):
     x: Floats
     value: float
     exact = False  # whether the bound is a quadratic
+    definite = False  # whether the Hessian is never singular
     kinked = False  # whether it has kinks, which `recentred` smooths
 
     largest_matrix = 2000  # beyond this order, `operator` is usually quicker than `hessian`
@@ -55,6 +56,11 @@ class Expansion(ABC):
 
         return Operator(times, lambda residual: residual / diagonal)
 
+    @property
+    def usual_noise(self) -> Floats:
+        """The noise without the part of any far-out row."""
+        return self.noise
+
     @lazy
     def gradient_scale(self) -> Floats:
         """For each entry of the gradient, a size against which it counts as small.
@@ -63,13 +69,17 @@ class Expansion(ABC):
         100 times more, and beyond that only what rounding takes. A tiny loss is allowed less.
         """
         if (signal := self.signal) > 1:
-            return self.noise * max(min(signal, 100.0), 1e-5 * signal)
+            return self.usual_noise * max(min(signal, 100.0), 1e-5 * signal)
         if (least := self.magnitude**0.5) < 1:
             least = max(least, signal, np.abs(self.gradient / self.noise).max())
-        return self.noise * (min(least, 1.0) or 1.0)
+        return self.usual_noise * (min(least, 1.0) or 1.0)
 
     def recentred(self, rho: float) -> "Expansion":
         """With each kink smoothed around its present multiplier; not at all if ``rho`` is zero."""
+        return self
+
+    def without_foresight(self) -> "Expansion":
+        """With no curvature beside the kinks. It saves steps, but stalls a far-out row."""
         return self
 
     def gradient_ceiling(self) -> Floats | None:

@@ -1,6 +1,6 @@
 """Minimising a quadratic plus the penalty, by Newton steps on the current zeros and signs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -9,7 +9,7 @@ from hal_cvx._model._common import Floats, Ints
 from hal_cvx._mstep._penalty import Groups, Penalty
 
 ROUNDING_FLOOR = 1e-7  # a residual below this that has stopped falling is rounding error
-_DAMPING = 1e-12  # on a singular Hessian, sends the step along the null space to the next kink
+DAMPING = 1e-12  # on a singular Hessian, sends the step along the null space to the next kink
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,7 @@ class Quadratic:
     centre: Floats
     penalty: Penalty
     scale: Floats  # a slope is small relative to this
+    damping: float = DAMPING
 
     def change(self, x: Floats, gradient: Floats, moved: Floats) -> float:
         step = moved - x
@@ -64,7 +65,7 @@ def _curvature(problem: Quadratic, x: Floats, free: Ints) -> Floats:
         bend = groups.weights[free] / np.where(lengths > 0, lengths, np.inf)
         same = groups.labels[free, None] == groups.labels[free]
         matrix += same * bend[:, None] * (np.eye(len(free)) - np.outer(unit, unit))
-    matrix.ravel()[:: len(free) + 1] *= 1 + _DAMPING
+    matrix.ravel()[:: len(free) + 1] *= 1 + problem.damping
     return matrix
 
 
@@ -77,7 +78,8 @@ def newton_step(problem: Quadratic, x: Floats, slope: Floats) -> Floats | None:
             return None
         _, step[free], failed = dposv(_curvature(problem, x, free).T, -slope[free], overwrite_a=1)
         if failed:
-            return None
+            careful = replace(problem, damping=DAMPING)
+            return newton_step(careful, x, slope) if problem.damping < DAMPING else None
         if not entering.any():
             return step
         backwards = entering & (step * slope > 0) & problem.penalty.stops_at_zero()

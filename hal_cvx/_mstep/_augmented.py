@@ -51,6 +51,10 @@ class Augmented(Expansion):
             self.inner.recentred(rho), self.cones, self.x, self.duals, rho, self.curvature
         )
 
+    def without_foresight(self) -> "Augmented":
+        inner = self.inner.without_foresight()
+        return Augmented(inner, self.cones, self.x, self._given, self._relative_rho, self.curvature)
+
     @lazy
     def duals(self) -> Duals:
         if not self._rho:
@@ -92,7 +96,7 @@ class Augmented(Expansion):
     @lazy
     def gradient_scale(self) -> Floats:
         scale = self.inner.gradient_scale
-        return np.append(scale, self.noise[self._size :] * scale[0] / self.inner.noise[0])
+        return np.append(scale, self.noise[self._size :] * scale[0] / self.inner.usual_noise[0])
 
     def hessian(self, index: Ints) -> Floats:
         hessian, own = np.zeros((len(index), len(index))), np.searchsorted(index, self._size)

@@ -8,13 +8,16 @@ import numpy as np
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._loss import Expansion
 from hal_cvx._model._memory import require_memory
-from hal_cvx._mstep._active_set import ROUNDING_FLOOR, Quadratic, minimise
+from hal_cvx._mstep._active_set import DAMPING, ROUNDING_FLOOR, Quadratic, minimise
 from hal_cvx._mstep._conjugate import IllConditioned, conjugate_step
 from hal_cvx._mstep._penalty import Penalty
 
 _LARGEST_SMOOTH_MATRIX = 500  # a larger Newton system without kinks goes to conjugate gradients
 _LARGEST_MATRIX = 3000  # beyond this they are never given up for a factorisation
 _LEAST_DAMPING = 1e-6  # as a share of the usual curvature
+_FAINT_DAMPING = 1e-15  # lets a step follow a direction that is all but flat
+_MANY_STEPS = 20
+_NOTHING = 1e-14  # a gain in log posterior
 
 
 class Optimality(NamedTuple):
@@ -39,28 +42,66 @@ def descend(bound: Expansion, penalty: Penalty, tol: float, most: int = 200) -> 
 
     Where a step proves too long, the next ones are damped, as Levenberg and Marquardt's are.
     """
-    previous, damping, vanished = np.inf, 0.0, 1e-30 * bound.magnitude
+    vanished = 1e-30 * bound.magnitude
+    previous, damping, creeping, idle = np.inf, 0.0, 0, 0
     for _ in range(most):
+        if creeping == _MANY_STEPS:
+            bound = bound.without_foresight()
         here = optimality(bound, penalty)
         residual = here.gaps.max()
-        if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and not damping):
+        settled = not 0 < damping <= 1  # damping that slows the steps is no sign of rounding
+        if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and settled):
             return bound
         if bound.magnitude < vanished:  # an exact fit, or separation, which the loss will name
             return bound
         if not np.isfinite(residual):
             return None
-        target, previous = _target(bound, penalty, here, damping, tol), residual
+        # A residual that falls slowly is rounding error, or lies along a nearly flat direction.
+        slow = residual > previous / 2 and not damping
+        creeping, previous = creeping + 1 if slow else creeping * (not damping), residual
+        target = _target(bound, penalty, here, damping, tol, creeping > 5 or bound.definite)
+        if slow and target is not None:
+            promised = here.gradient @ (bound.x - target) - penalty.change(bound.x, target)
+            nothing = _NOTHING * max(min(bound.magnitude, 1.0), 1e-6 * bound.magnitude)
+            if abs(promised) <= nothing and (idle := idle + 1) > 2:
+                return bound
         if target is not None and bound.exact:
             bound, damping = bound.at(target), 0.0
         elif target is not None and (found := _line_search(bound, target, here.gradient, penalty)):
-            bound, fraction = found
+            (bound, fraction), ceiling = found, min(100 * damping, 1e6) if damping >= 1 else 1.0
             damping = damping / 30 if fraction == 1 else max(damping, _LEAST_DAMPING) / fraction
-            damping = min(damping, 1.0) if damping >= _LEAST_DAMPING else 0.0
+            damping = min(damping, ceiling) if damping >= _LEAST_DAMPING else 0.0
         elif damping < 1:
             damping = min(max(1e3 * damping, _LEAST_DAMPING), 1.0)
         else:
             return bound if target is not None and residual <= ROUNDING_FLOOR else None
     return None
+
+
+def exhaust(bound: Expansion, penalty: Penalty, enough: float) -> Expansion:
+    """Take steps, however small the gradient is, until they promise far less than ``enough``."""
+    for _ in range(50):
+        here, x = optimality(bound, penalty), bound.x
+        # Conjugate gradients do not see the flat directions that this is meant to find.
+        if not 0 < here.gaps.max() < np.inf or np.count_nonzero(x) > _LARGEST_SMOOTH_MATRIX:
+            break
+        if (target := _target(bound, penalty, here, 0.0, 0.0, True)) is None:
+            break
+        if here.gradient @ (x - target) - penalty.change(x, target) < 1e-3 * enough:
+            break
+        found = _line_search(bound, target, here.gradient, penalty)
+        if found is None or fall(bound, found[0], penalty) <= 0:
+            break
+        bound = found[0]
+    return bound
+
+
+def fall(bound: Expansion, trial: Expansion, penalty: Penalty) -> float:
+    """How much lower the bound plus the penalty is at the trial."""
+    rise = trial.value - bound.value + penalty.change(bound.x, trial.x)
+    if penalty.ridge is not None:
+        rise += penalty.ridge @ ((trial.x - bound.x) * (trial.x + bound.x)) / 2
+    return -rise
 
 
 def _working_set(x: Floats, penalty: Penalty, gaps: Floats) -> Ints:
@@ -76,7 +117,7 @@ def _working_set(x: Floats, penalty: Penalty, gaps: Floats) -> Ints:
 
 
 def _target(
-    bound: Expansion, penalty: Penalty, here: Optimality, damping: float, tol: float
+    bound: Expansion, penalty: Penalty, here: Optimality, damping: float, tol: float, flat: bool
 ) -> Floats | None:
     """The minimiser of the quadratic model on the working set."""
     index = _working_set(bound.x, penalty, here.gaps)
@@ -105,7 +146,9 @@ def _target(
     hessian = bound.hessian(index)
     if damping or penalty.ridge is not None:
         hessian[np.diag_indices_from(hessian)] += added
-    found = minimise(Quadratic(hessian, gradient, x, kinks, here.scale[index]), share * residual)
+    least = _FAINT_DAMPING if flat else DAMPING
+    model = Quadratic(hessian, gradient, x, kinks, here.scale[index], least)
+    found = minimise(model, share * residual)
     target[index] = x if found is None else found
     return None if found is None else target
 
@@ -118,9 +161,7 @@ def _line_search(
     promised, rounding = gradient @ step + penalty.change(x, target), 1e-13 * bound.magnitude
     for _ in range(40):
         trial = bound.at(target if fraction == 1 else x + fraction * step)
-        rise = trial.value - bound.value + penalty.change(x, trial.x)
-        if penalty.ridge is not None:
-            rise += penalty.ridge @ ((trial.x - x) * (trial.x + x)) / 2
+        rise = -fall(bound, trial, penalty)
         if bound.kinked and fraction == 1 and rise < 0.9 * promised < -rounding:
             return _onward(trial, step, penalty), 1.0
         if rise < rounding + 1e-4 * fraction * promised:
@@ -138,8 +179,7 @@ def _onward(bound: Expansion, step: Floats, penalty: Penalty) -> Expansion:
         if (penalty.stops_at_zero() & (np.sign(x) != np.sign(bound.x))).any():
             break
         trial = bound.at(x)
-        ridge = 0.0 if penalty.ridge is None else penalty.ridge @ (x * x - bound.x**2) / 2
-        if not trial.value - bound.value + penalty.change(bound.x, x) + ridge < 0:
+        if not fall(bound, trial, penalty) > 0:
             break
         bound = trial
     return bound

@@ -34,7 +34,7 @@ class NewtonStep:
         if isinstance(loss, Constrained) and loss.constrained:
             constraints = Constraints(lambda x: [*self._users(x), *loss.constraints(x)], loss.units)
         self.constraints, self._layout = constraints, PenaltyLayout(cells, len(loss.origin))
-        self._has_cones = constraints.general or len(self._layout.copied) > 0
+        self.has_cones = constraints.general or len(self._layout.copied) > 0
 
     @lazy
     def _whole(self) -> ConicStep:
@@ -64,14 +64,16 @@ class NewtonStep:
         if not np.isfinite(bound.value):
             return None
         earlier = previous.lagrangian if isinstance(previous, NewtonSolution) else None
-        if not self._has_cones or self.likely_inactive(bound.x, earlier):
+        if not self.has_cones or self.likely_inactive(bound.x, earlier):
             # Without the constraints there may be no minimum, so the attempt is kept short.
-            found = self._minimise(bound, penalty, tol, 30 if self._has_cones else 200)
-            if not self._has_cones or (found and self.constraints.slack(found.x) >= 0):
-                return None if found is None else NewtonSolution(self, found, None)
+            found = self._minimise(bound, penalty, tol, 30 if self.has_cones else 200)
+            if not self.has_cones or (found and self.constraints.slack(found.x) >= 0):
+                return None if found is None else NewtonSolution(self, found, None, weights, tol)
         augmented = self._augmented(bound, earlier)
         found = self._minimise(augmented, self.penalty(weights, len(augmented.x)), tol, 200)
-        return NewtonSolution(self, found.inner, found) if isinstance(found, Augmented) else None
+        if not isinstance(found, Augmented):
+            return None
+        return NewtonSolution(self, found.inner, found, weights, tol)
 
     def likely_inactive(self, x: Floats, earlier: Augmented | None) -> bool:
         if len(self._layout.copied) or (earlier and any(map(np.any, earlier.duals.multipliers))):
@@ -136,7 +138,7 @@ class NewtonStep:
             bound, before, gap = found, gap, found.gaps[0]
             if max(gap, inner) <= tol and (exact := self._with_exact_zeros(found, penalty, tol)):
                 return exact
-            if gap <= _NEAR_ENOUGH and inner == tol:  # rounding error may allow no better
+            if gap <= 10 * _NEAR_ENOUGH and inner == tol:  # rounding error may allow no better
                 good = self._with_exact_zeros(found, penalty, ROUNDING_FLOOR) or good
                 if good is not None and gap >= before / 2 and rho >= 1e4:
                     break
@@ -173,8 +175,17 @@ class NewtonSolution:
     step: NewtonStep
     bound: Expansion
     lagrangian: Augmented | None  # None if no constraint needed a multiplier
+    weights: Floats | None = None  # that the problem was solved with, like `tol`
+    tol: float = 0.0
 
-    noise_floor = ROUNDING_FLOOR
+    @property
+    def noise_floor(self) -> float:
+        """Where the steps ended for lack of anything to gain, what they left is rounding error."""
+        if self.weights is None:
+            return ROUNDING_FLOOR
+        bound = self.lagrangian or self.bound
+        left = optimality(bound, self.step.penalty(self.weights, len(bound.x))).gaps.max()
+        return max(ROUNDING_FLOOR, 3 * left * (left > self.tol))
 
     @property
     def x(self) -> Floats:

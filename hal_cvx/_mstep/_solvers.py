@@ -87,6 +87,7 @@ class SolveCounts:
     compiles: int = 0
     solves: int = 0
     reason: str | None = None
+    finished: bool = False  # whether Newton steps had to carry on from its answer
 
 
 def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int], extra: float) -> list[str]:

@@ -163,9 +163,11 @@ class UserLoss(Loss):
         return matrix.indices.astype(np.intp) if picks and not constant.any() else None
 
     def _small_optimum(self) -> float | None:
-        """The objective at zero, if that bounds the optimum and is too small for a solver."""
+        """About how far the objective can fall from zero, if that is too little for a solver."""
         zeros, at_zero = self._values(self.origin), self.at(self.origin).value
-        if not (self._loss.is_nonneg() and 0 < at_zero < _SMALL_LOSS):
+        if not self._loss.is_nonneg():
+            at_zero = self._first_gain() if abs(at_zero) < _SMALL_LOSS else np.inf
+        if not 0 < at_zero < _SMALL_LOSS:
             return None
         domains = [each for variable in self._variables for each in variable.domain]
         sides = [*self._expressions]
@@ -176,6 +178,15 @@ class UserLoss(Loss):
                 sides += constraint.args
         moved = any(evaluate(side, self._variables, zeros).any() for side in sides)
         return None if moved else at_zero
+
+    def _first_gain(self) -> float:
+        """What a Newton step from zero promises, entry by entry."""
+        if self.parameters and any(each.value is None for each in self.parameters):
+            return np.inf
+        bound = self.differentiated().at(self.origin).bound
+        if bound is None or bound.kinked or not np.isfinite(bound.value):
+            return np.inf
+        return float(np.sum((bound.gradient / bound.noise) ** 2))
 
     def _expressions_at(self, start: Mapping[Any, Any]) -> list[Floats] | None:
         given = {id(variable): value for variable, value in start.items()}

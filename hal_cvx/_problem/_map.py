@@ -1,11 +1,13 @@
 """The public face of a user's own CVXPY model."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from hal_cvx._em._certificate import certified
 from hal_cvx._em._loop import MAX_ITER, TOL, Limits
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import Result, report
@@ -104,7 +106,9 @@ class MAPProblem:
             start = check_start(start, loss.point)
             posterior = self._posterior(check_solver(solver))
             posterior.counts.compiles = posterior.counts.solves = 0
+            posterior.counts.finished = False
             runs = find_modes(posterior, start, limits)
+            runs[0] = certified(self._readable(posterior), runs[0], limits)
             best = loss.with_exact_zeros(runs[0].x)
         finally:
             loss.assign(best)
@@ -123,6 +127,11 @@ class MAPProblem:
             for each, index in zip(self._attached, self._loss.positions, strict=True)
             for part in each.prior._parts().values()
         ]
+
+    def _readable(self, posterior: Posterior) -> Posterior:
+        """With derivatives, which a named solver does without, for the last check."""
+        unread = posterior.loss is self._loss
+        return replace(posterior, loss=self._loss.differentiated()) if unread else posterior
 
     def _posterior(self, solver: str) -> Posterior:
         priors = self._bind_priors()

@@ -10,6 +10,7 @@ import numpy as np
 
 from hal_cvx._data._dataset import Dataset, Estimate, Scaled
 from hal_cvx._data._regression import RegressionData
+from hal_cvx._em._certificate import certified
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
@@ -144,7 +145,8 @@ def _runs(posterior: Posterior, x: Floats | Run, start: Start, limits: Limits) -
     # A run that began at the chosen mode has no history to show, so prefer one that went there.
     twins = (run for run in others if run.converged and same_mode(run.x / units, own.x / units))
     kept = next(twins, own)
-    return [_polished(posterior, kept, limits), *(run for run in others if run is not kept)]
+    best = certified(posterior, _polished(posterior, kept, limits), limits)
+    return [best, *(run for run in others if run is not kept)]
 
 
 def _polished(posterior: Posterior, run: Run, limits: Limits) -> Run:

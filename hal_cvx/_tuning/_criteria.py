@@ -63,7 +63,9 @@ class Criteria:
     def refit(self, support: Mask, start: Floats | Run) -> Refit:
         if (key := support.tobytes()) not in self._refits:
             penalties, state = self._penalties, None
-            relaxed = penalties.convex(self._posterior, _REFIT_LAMBDA, support)
+            relaxed = penalties.convex(
+                self._posterior, _REFIT_LAMBDA * penalties.faintness, support
+            )
             with suppress(UnboundedError, SolverError):
                 run = run_em(relaxed, start, LOOSE, self._last)
                 state, self._last = run.end.loss, run.solution

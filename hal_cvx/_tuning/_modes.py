@@ -44,7 +44,7 @@ def modes_along_path(
     absorbing = np.isinf(penalties.held.weights_at_zero).any()
     neighbour, lam = penalties.lambda_max()
     lasso, first = neighbour, True
-    while given is not None or lam > _LAMBDA_MIN:
+    while given is not None or lam > _LAMBDA_MIN * penalties.faintness:
         if (scale := penalties.scale(lam) if given is None else next(given, None)) is None:
             return
         lam, posterior = penalties.lam(scale), penalties.held.rescaled(scale)

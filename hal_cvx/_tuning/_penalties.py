@@ -51,7 +51,11 @@ class Penalties:
         self.overlap = (cells.subset(~self.smooth) if self.smooth.any() else cells).overlap
         self.shared = bool((self.candidates & ~self.tuned).any())  # whether a held part selects
 
-        noise, sizes = loss.noise(loss.at(self.reference)) * informative, np.maximum(self.sizes, 1)
+        state = loss.at(self.reference)
+        noise, sizes = loss.noise(state) * informative, np.maximum(self.sizes, 1)
+        # A far-out row inflates its column's noise, so the other rows call for a smaller lambda.
+        bound = state.bound
+        self.faintness = 1.0 if bound is None else float(np.min(bound.usual_noise / bound.noise))
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
         self.relative, at_zero = np.zeros((2, cells.count))
         self.relative[self.tuned], self.power, at_zero[self.tuned] = _read_prior(term)

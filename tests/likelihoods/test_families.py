@@ -138,10 +138,7 @@ def test_a_gamma_fit_that_is_exact_or_spans_many_orders():
     assert two_groups("Gamma", [1e-9, 3e-9], [1e9, 3e9]).coef_ == pytest.approx(np.log(1e18))
 
 
-LOOSE = pytest.mark.xfail(reason="the stopping rule is relative to the norm of the column")
-
-
-@pytest.mark.parametrize("far", [50, pytest.param(1e6, marks=LOOSE)])
+@pytest.mark.parametrize("far", [50, 1e6])
 def test_probit_with_one_far_out_row(far):
     x, y = np.array([-1, 1] * 20 + [far])[:, None], [0, 1] * 18 + [1, 0, 1, 0, 1]
     assert regressor("Probit").fit(x, y).coef_ == pytest.approx(ndtri(0.9), abs=1e-5)

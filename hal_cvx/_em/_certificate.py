@@ -1,0 +1,57 @@
+"""The last check of a run, which is the same on every route.
+
+A small gradient proves little between nearly collinear columns, and a solver's duals prove only
+what its own scaling lets it see. So Newton's method, which no change of coordinates affects, sets
+out from the answer, and must fail to lower the convex bound that touches the objective there.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hal_cvx._em._loop import Limits, Run, run_em
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import SolverError
+
+ALLOWED_GAIN = 1e-6  # in log posterior
+_ROUNDING = 1e-14  # of the terms in the objective
+_MOST_ROUNDS = 4
+
+
+def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
+    """The run if it passes. Otherwise Newton steps carry it on, or it is marked unconverged."""
+    if posterior.loss.unreadable or limits.tol == np.inf or not (checker := posterior.checker):
+        return run
+    if run.end.loss.bound is None:
+        run = replace(run, end=posterior.e_step(run.x))
+    for _ in range(_MOST_ROUNDS):
+        spare = limits.max_iter - len(run.history)
+        if not (run.converged or (spare and run.solution.bound is None)):
+            return run
+        allowed = _allowed(run, limits.tol)
+        x, gain = checker.improved(run.end.loss, run.end.weights, run.solution, allowed)
+        if gain <= allowed and (run.converged or x is None):
+            return run
+        run = replace(run, converged=False, gain=gain if gain > allowed else 0.0)
+        if x is None or not spare or not checker.complete:
+            return run
+        try:
+            more = run_em(
+                replace(posterior, mstep=checker.step), x, replace(limits, max_iter=spare)
+            )
+        except SolverError:
+            return run
+        posterior.counts.finished |= run.solution.bound is None
+        history, weights = run.history + more.history, run.weights + more.weights
+        run = replace(more, history=history, weights=weights, failures=run.failures)
+    return replace(run, converged=False, gain=gain)
+
+
+def _allowed(run: Run, tol: float) -> float:
+    bound = run.end.loss.bound
+    assert bound is not None
+    # A residual of tol in each entry, at its most lenient, is worth about this much.
+    allowed = max(ALLOWED_GAIN, 1e4 * tol**2 * len(run.x))
+    if bound.magnitude < 1:  # a tiny loss is allowed less
+        allowed *= min(1.0, float(np.max(bound.gradient_scale / bound.noise)) ** 2)
+    return allowed + _ROUNDING * bound.magnitude

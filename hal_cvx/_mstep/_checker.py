@@ -1,0 +1,63 @@
+"""What Newton steps can still gain from a solution, whichever route found it."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from hal_cvx._model._affine import NoRule
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import Floats, InfeasibleError
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import Loss, State
+from hal_cvx._mstep._active_set import ROUNDING_FLOOR
+from hal_cvx._mstep._descent import exhaust, fall
+from hal_cvx._mstep._newton import NewtonSolution, NewtonStep
+from hal_cvx._mstep._solvers import SolveCounts
+from hal_cvx._mstep._step import Solution
+
+
+class Checker:
+    """A power between 1 and 2, which Newton steps cannot take, is bounded by a square."""
+
+    def __init__(
+        self, loss: Loss, cells: Cells, constraints: Constraints, counts: SolveCounts
+    ) -> None:
+        self._cells, self._curved = cells, (cells.powers != 1) & (cells.powers != 2)
+        self.complete = not self._curved.any()  # whether `step` can take the model's M-steps
+        if not self.complete:
+            cells = Cells(cells.index, cells.sizes, np.where(self._curved, 2.0, cells.powers))
+        self.step = NewtonStep(loss, cells, constraints, counts)
+
+    def improved(
+        self, state: State, weights: Floats, solution: Solution, enough: float
+    ) -> tuple[Floats | None, float]:
+        """A better point, if one is found, and how far the bound falls on the way there."""
+        assert state.bound is not None
+        if not self.complete:
+            powers = self._cells.powers
+            with np.errstate(divide="ignore", invalid="ignore"):
+                squares = weights * powers / 2 * self._cells.lengths(state.x) ** (powers - 2)
+            weights = np.where(self._curved & (weights > 0), squares, weights)
+        bound, gain = state.bound, 0.0
+        found = solution if isinstance(solution, NewtonSolution) else None
+        if found is None or found.lagrangian or bound.kinked:  # multipliers are needed
+            tol, found = 1e-9 if found is None else ROUNDING_FLOOR, None
+            with suppress(NoRule, InfeasibleError, MemoryError):
+                found = self.step.attempt(state, weights, tol, solution)
+            if found is not None:
+                # A rise means that the answer owed its value to breaking a constraint.
+                change = fall(bound, found.bound, self.step.penalty(weights, len(state.x)))
+                gain = max(change, -change / 100) - 2 * found.error
+                bound = (found.lagrangian or found.bound).recentred(1.0)
+            elif self.step.has_cones or bound.kinked:
+                return None, 0.0
+        # With the right multipliers, the answer also minimises the smoothed bound.
+        penalty = self.step.penalty(weights, len(bound.x))
+        further = exhaust(bound, penalty, enough)
+        x, ignored = (
+            further.x[: len(state.x)],
+            self.step.has_cones and not (found and found.lagrangian),
+        )
+        if further is bound or (ignored and self.step.constraints.slack(x) < 0):
+            return None if found is None else found.x, gain
+        return x, gain + fall(bound, further, penalty)
