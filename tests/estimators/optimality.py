@@ -130,18 +130,3 @@ def _best_subgradient(model, values, informative, terms, low, high, noise):
     target = -matrix[:, ~free] @ lower[~free]
     lower[free] = lsq_linear(matrix[:, free], target, (lower[free], upper[free]), "bvls", 1e-14).x
     return lower[: len(low), None] * size
-
-
-def graph_violation(model, X, weight):
-    covariance = np.cov(X - X[0], rowvar=False, aweights=weight, ddof=0)
-    n, outer = weight.sum(), np.sqrt(np.outer(*[covariance.diagonal()] * 2))
-    assert np.array_equal(model.precision_, model.precision_.T)
-    np.linalg.cholesky(model.precision_ * outer)
-    units = outer if model.standardize else 1.0
-    gradient = n * (covariance - np.linalg.inv(model.precision_ * outer) * outer) / units
-    gradient[np.diag_indices(len(outer))] /= 2
-    noise = np.sqrt(n) * outer / units
-    entries = np.triu_indices(len(outer), 0 if model.penalize_diagonal else 1)
-    parts = (matrix[entries][None] for matrix in (model.precision_ * units, gradient, noise))
-    worst = _violation(model.prior_, *parts, np.ones(len(entries[0]), bool))
-    return max(worst, 0 if model.penalize_diagonal else np.abs(gradient / noise).diagonal().max())

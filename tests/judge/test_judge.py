@@ -1,0 +1,51 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+
+from tests.judge.bounds import bound_at
+from tests.judge.optimiser import gain
+from tests.judge.problems import make_problem
+from tests.judge.verdicts import ALLOWED, GAVE_UP, SOLVED, WRONG, judge
+
+
+def test_awkward_problems_get_a_right_answer_or_a_true_reason():
+    verdicts = Counter()
+    for seed in range(150):
+        verdict, remark = judge(seed)
+        assert verdict != WRONG, f"seed {seed}: {remark}\n{make_problem(seed)}"
+        verdicts[verdict] += 1
+    assert verdicts[SOLVED] >= 0.9 * verdicts.total()
+    assert verdicts[GAVE_UP] <= 0.01 * (verdicts[SOLVED] + verdicts[GAVE_UP])
+
+
+@pytest.mark.parametrize("seed", [200, 516, 607, 647, 707, 729, 532])
+def test_far_out_rows_at_kinks_and_cones_need_no_conic_solve(seed):
+    verdict, route = judge(seed)
+    assert verdict == SOLVED and route.startswith("newton")
+
+
+def test_a_nearly_flat_direction_under_overlapping_groups_is_not_passed_in_silence():
+    assert judge(597)[0] != WRONG
+
+
+def test_the_judge_sees_through_answers_that_are_a_tenth_too_small():
+    caught = []
+    for problem in map(make_problem, range(40)):
+        # Shrinking could break a constraint, which is another check's business.
+        if problem.tuned or problem.constraint or problem.options["solver"] != "auto":
+            continue
+        if model := _shrunk(problem):
+            with np.errstate(all="ignore"):
+                caught.append(gain(bound_at(problem, model)) > ALLOWED)
+    assert len(caught) > 15 and np.mean(caught) > 0.9
+
+
+def _shrunk(problem):
+    try:
+        model = problem.fit()
+    except ValueError:
+        return None
+    name = "precision_" if problem.kind == "graph" else "coef_"
+    setattr(model, name, 0.9 * getattr(model, name))
+    return model if getattr(model, name).any() else None
