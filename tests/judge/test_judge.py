@@ -29,6 +29,12 @@ def test_a_nearly_flat_direction_under_overlapping_groups_is_not_passed_in_silen
     assert judge(597)[0] != WRONG
 
 
+@pytest.mark.xfail(strict=True, reason="MAPProblem misses separation, and can stop short")
+@pytest.mark.parametrize("seed", [2108, 2587, 2990, 3328, 3447, 3889, 4763, 4879])
+def test_known_wrong_answers(seed):
+    assert judge(seed)[0] != WRONG
+
+
 def test_the_judge_sees_through_answers_that_are_a_tenth_too_small():
     caught = []
     for problem in map(make_problem, range(40)):
