@@ -37,7 +37,7 @@ class Rows:
             None if self.offset is None else self.offset[rows],
         )
 
-    def weighted(self) -> "Rows":
+    def without_zero_weights(self) -> "Rows":
         """Without the rows of weight zero, so that nothing can depend on them."""
         return self if self.weight.all() else self.take(np.flatnonzero(self.weight))
 
@@ -85,13 +85,13 @@ class RegressionData:
         fitted = list(estimate.likelihoods)
         for task, (part, k) in enumerate(tasks):
             if overrides(as_likelihood(fitted[task]), "after_fit"):
-                rows = part.weighted()
+                rows = part.without_zero_weights()
                 eta = rows.eta(estimate.coef[task], estimate.intercept[task])
                 fitted[task] = fitted[task].after_fit(eta, rows.targets[k], rows.weight)
         return fitted
 
     def total_loss(self, estimate: Estimate) -> float:
-        parts = [part.weighted() for part in self.parts]
+        parts = [part.without_zero_weights() for part in self.parts]
         if self.multinomial:
             eta = parts[0].eta(estimate.coef, estimate.intercept)
             return float(parts[0].weight @ class_losses(eta, parts[0].targets[0])[0])
@@ -114,7 +114,7 @@ class ScaledRegression:
 
     def __init__(self, data: RegressionData, standardize: bool) -> None:
         self._data = data
-        parts = [part.weighted() for part in data.parts]
+        parts = [part.without_zero_weights() for part in data.parts]
         _require_rows(parts, data.classes)
         shifts = not getattr(data.likelihood, "has_intercept", True)  # then centring is free
         centre = data.intercept or shifts

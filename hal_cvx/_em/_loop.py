@@ -71,13 +71,13 @@ def run_em(
     for iteration in range(1, limits.max_iter + 1):
         tol = _m_step_tolerance(posterior, current, run, limits, iteration)
         ahead = extrapolated(posterior, trail, current, solution) if iteration > 2 else None
-        bounds = ahead or current
-        solution, current = _iterate(posterior, bounds, tol, solution, diverges)
+        e_step = ahead or current
+        solution, current = _iterate(posterior, e_step, tol, solution, diverges)
         # Outside the constraints, a lower objective promises nothing: take the plain step.
         if ahead and run and not current.objective <= _ceiling(run, solution, 1e-13):
-            bounds = run.end
-            solution, current = _iterate(posterior, bounds, tol, run.solution, diverges)
-        trail = [bounds.loss.x, solution.x] if ahead else [*trail[-2:], solution.x]
+            e_step = run.end
+            solution, current = _iterate(posterior, e_step, tol, run.solution, diverges)
+        trail = [e_step.loss.x, solution.x] if ahead else [*trail[-2:], solution.x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
         if run and not posterior.improper and not current.objective <= _ceiling(run, solution):
@@ -87,7 +87,7 @@ def run_em(
         # A solver that returns the same point will go on doing so, however poor its duals are.
         stuck = run and not ahead and solution.bound is None and np.array_equal(run.x, solution.x)
         history = [*(run.history if run else ()), current.objective]
-        weights = [*(run.weights if run else ()), bounds.block_weights]
+        weights = [*(run.weights if run else ()), e_step.block_weights]
         converged = bool(residual <= limits.tol or stalled)
         run = Run(solution, current, history, weights, residual, converged)
         if limits.verbose:
@@ -99,15 +99,15 @@ def run_em(
 
 
 def _iterate(
-    posterior: Posterior, bounds: EStep, tol: float, previous: Solution | None, diverges: bool
+    posterior: Posterior, e_step: EStep, tol: float, previous: Solution | None, diverges: bool
 ) -> tuple[Solution, EStep]:
     """The paper's two steps: a weighted convex fit, and new weights from its solution."""
     loss: MayDiverge = posterior.loss  # type: ignore[assignment]
     try:
-        solution = posterior.mstep.solve(bounds.loss, bounds.weights, tol, previous)  # M-step
+        solution = posterior.mstep.solve(e_step.loss, e_step.weights, tol, previous)  # M-step
     except (SolverError, UnboundedError):
         if diverges:  # the loss may be able to name the cause
-            loss.check_finite(bounds.loss, posterior.unpenalised, failed=True)
+            loss.check_finite(e_step.loss, posterior.unpenalised, failed=True)
         raise
     following = posterior.e_step(solution.x, solution.bound)  # E-step
     if diverges:

@@ -10,7 +10,7 @@ import numpy as np
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._modes import MultiStart, random_point, spawn_seeds
 from hal_cvx._em._posterior import Posterior
-from hal_cvx._em._starts import Tempering, scheduled, tempered, unpenalised, untied
+from hal_cvx._em._starts import Tempering, dense_start, scheduled, tempered, untied
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
 from hal_cvx._model._loss import HasNoise
 from hal_cvx._model._memory import refits_bytes, require_memory
@@ -91,7 +91,10 @@ def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
         return run
     if (nudged := untied(posterior, run)) is None:
         return run
-    other = run_em(posterior, nudged, limits, run.solution)
+    try:
+        other = run_em(posterior, nudged, limits, run.solution)
+    except (UnboundedError, SolverError):
+        return run
     dropped = np.count_nonzero(other.x) < np.count_nonzero(run.x)
     better = dropped if posterior.improper else _clearly_lower(other, run)
     return other if other.converged and better else run
@@ -165,5 +168,5 @@ def _point(
         return tempered(posterior)
     # A pole at zero would hold every block there for ever.
     if start == "mle" or posterior.improper:
-        return unpenalised(posterior, limits)
+        return dense_start(posterior, limits)
     return posterior.loss.origin

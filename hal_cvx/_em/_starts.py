@@ -58,7 +58,7 @@ def scheduled(posterior: Posterior, schedule: Tempering, limits: Limits) -> Floa
         for stage in _stages(schedule)
     ]
     absorbing = np.isinf(stages[0].weights_at_zero).any()
-    x = unpenalised(posterior, limits) if absorbing else posterior.loss.origin
+    x = dense_start(posterior, limits) if absorbing else posterior.loss.origin
     for stage in stages:
         x = run_em(stage, x, Limits(limits.max_iter, limits.tol)).x
     return x
@@ -82,7 +82,7 @@ def tempered(posterior: Posterior) -> Run:
     return run_em(held.rescaled(excess), run, STAGE) if excess > 1.2 else run
 
 
-def unpenalised(posterior: Posterior, limits: Limits) -> Floats:
+def dense_start(posterior: Posterior, limits: Limits) -> Floats:
     """The fit without a prior, or under a light penalty where there is none.
 
     The penalty is halved so that weak effects enter, and stops before the fit interpolates.

@@ -47,6 +47,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         A function from the estimate, as a CVXPY expression, to a list of convex constraints.
     start : {"auto", "zero", "mle", "tempered"}, Tempering, MultiStart or array-like, default="auto"
         Where EM's first weights come from. "auto" tries several and keeps the lowest objective.
+        If the scale is tuned, the criterion picks the mode, and starts only add to ``modes``.
     criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
         How a scale that the prior leaves out is chosen.
     cv : int, splitter or iterable of splits, default=5

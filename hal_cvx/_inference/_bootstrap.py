@@ -106,7 +106,7 @@ def _takes_weights(data: Dataset) -> bool:
     """Whether the loss is given the weights, or has a term for each row that no other enters."""
     if not isinstance(data, RegressionData) or data.classes is not None:
         return True
-    rows, likelihood = data.parts[0].weighted(), as_likelihood(data.likelihood)
+    rows, likelihood = data.parts[0].without_zero_weights(), as_likelihood(data.likelihood)
     if likelihood.couples_rows:
         return True
     y, likelihood = rows.targets[0], likelihood.prepared(1.0, data.intercept)

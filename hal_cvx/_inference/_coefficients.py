@@ -166,7 +166,7 @@ def _tasks(
     targets = [(part, y) for part in data.parts for y in part.targets]
     tasks = []
     for k, (part, y) in enumerate(targets):
-        rows = Rows(part.matrix, [y], part.weight, part.offset).weighted()
+        rows = Rows(part.matrix, [y], part.weight, part.offset).without_zero_weights()
         own = slice(None) if data.multinomial else slice(k, k + 1)
         start = Estimate(estimate.coef[own], estimate.intercept[own], [], estimate.variables[own])
         counts = None if trusted else rows.weight

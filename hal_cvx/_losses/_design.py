@@ -17,8 +17,8 @@ _LARGEST_CACHED_GRAM = 512
 class Design:
     """The matrix ``matrix - shift`` with row weights. The shift centres without filling in.
 
-    With ``intercept``, the last column is all ones. ``norms`` are the weighted column norms, zero
-    for a column that carries no information. The columns ``far_out`` owe their norm to a few rows,
+    With ``intercept``, the last column is all ones. ``norms`` are the weighted column norms, given
+    as zero for a column that carries no information. The columns ``far_out`` owe their norm to a few rows,
     and are centred among the others.
     """
 
@@ -38,7 +38,6 @@ class Design:
         self.n_samples = float(weight.sum())
         self.informative = norms > 0
         self.norms = np.where(self.informative, norms, np.sqrt(self.n_samples))
-        self._sparse = sparse.issparse(matrix)
         self.large = matrix.size > _SMALL
         self._block_index, self._block = np.zeros(0, np.intp), None
         self._known = np.zeros(0, np.intp)

@@ -1,18 +1,18 @@
 """The shape of a convex penalty: which coefficients are zero or non-zero together."""
 
 from collections.abc import Sequence
-from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._model._common import Expression, Floats, Ints, Mask
+from hal_cvx._model._common import Expression, Floats, Ints, Mask, lazy
 
 
 class Cells:
     """The sets and powers of the penalty ``sum_k weights[k] * norm(x[cell k]) ** powers[k]``.
 
     ``index`` lists the members of each cell in turn. Cells may overlap, and need not cover ``x``.
+    For the lasso and HAL, each cell is one coefficient.
     """
 
     def __init__(self, index: Ints, sizes: Ints, powers: float | Floats = 1.0) -> None:
@@ -37,7 +37,7 @@ class Cells:
             np.concatenate([part.powers for part in parts]),
         )
 
-    @cached_property
+    @lazy
     def overlap(self) -> bool:
         return bool(np.bincount(self.index, minlength=1).max() > 1)
 

@@ -118,7 +118,7 @@ class NewtonStep:
     ) -> Expansion | None:
         """Minimise a smoothed bound, move its multipliers to where they point, and repeat."""
         if not (bound.kinked or isinstance(bound, Augmented)):
-            return descend(bound, penalty, tol, most)
+            return descend(bound, penalty, tol, most)  # all that a plain weighted lasso needs
         here, gap, stalls = optimality(bound, penalty), np.inf, 0
         if (residual := max(here.gaps.max(), bound.gaps[0])) <= tol:
             return bound

@@ -127,7 +127,7 @@ class Prior(BaseEstimator, ABC):
         # The integral of exp(-norm(x)**q) over each cell.
         log_volume = np.log(2 / self.q) + sizes / 2 * np.log(np.pi)
         log_volume += gammaln(sizes / self.q) - gammaln(sizes / 2)
-        log_normalizer = bound.spread.block_log_normalizer(bound.dimensions).sum()
+        log_normalizer = bound.per_block.block_log_normalizer(bound.dimensions).sum()
         return -bound.penalty_at(magnitudes) - log_volume.sum() - log_normalizer
 
     def sample(
@@ -152,7 +152,9 @@ class Prior(BaseEstimator, ABC):
         bound = BoundPrior(self, implied_layout(self, n_features))
         _require_density(bound)
         rng, cells = np.random.default_rng(random_state), bound.cells
-        scales = bound.spread.draw_scale((size, bound.blocks.count), rng)[:, bound.blocks.of_cell]
+        scales = bound.per_block.draw_scale((size, bound.blocks.count), rng)[
+            :, bound.blocks.of_cell
+        ]
         lengths = rng.gamma(cells.sizes / self.q, scales) ** (1 / self.q)
         normal = rng.standard_normal((size, len(cells.index)))
         draws = np.empty_like(normal)

@@ -25,6 +25,7 @@ class _InverseGammaScale(Prior):
         return (self.a + d) * np.where(pole, np.log(np.where(m > 0, m, 1.0)), proper)
 
     def block_weight(self, m: Floats, d: Floats) -> Floats:
+        # The paper's E-step. For HAL, d is 1 and m is abs(beta).
         return (self.a + d) / (self.b + m)
 
     def block_log_normalizer(self, d: Floats) -> Floats:

@@ -32,15 +32,15 @@ class BoundPrior:
             if np.isinf(scale).any():
                 self.penalised = np.isfinite(scale)
         self.dimensions = self.blocks.dimensions[self.penalised]
-        self.spread = copy(prior)
-        vars(self.spread).update({name: each[self.penalised] for name, each in values.items()})
-        self.spread.check(self.dimensions)
+        self.per_block = copy(prior)
+        vars(self.per_block).update({name: each[self.penalised] for name, each in values.items()})
+        self.per_block.check(self.dimensions)
         at_zero = self.block_weights_at(np.zeros(self.blocks.count))
         self.weights_at_zero = self._cell_weights(at_zero, np.zeros(self.cells.count))
         self.improper = bool(np.isinf(at_zero).any())
         # Weights never rise, so they are constant if they are the same very far out.
         with np.errstate(all="ignore"):
-            far = self.spread.block_weight(np.full(len(self.dimensions), 1e150), self.dimensions)
+            far = self.per_block.block_weight(np.full(len(self.dimensions), 1e150), self.dimensions)
         self.convex = bool(prior.q >= 1 and np.all(far == at_zero[self.penalised]))
         self._check_weights()
 
@@ -53,12 +53,14 @@ class BoundPrior:
         return PriorState(value, self._cell_weights(by_block, lengths), by_block)
 
     def penalty_at(self, magnitudes: Floats) -> Any:
-        return self.spread.block_penalty(magnitudes[..., self.penalised], self.dimensions).sum(-1)
+        return self.per_block.block_penalty(magnitudes[..., self.penalised], self.dimensions).sum(
+            -1
+        )
 
     def block_weights_at(self, magnitudes: Floats) -> Floats:
         weights = np.zeros(magnitudes.shape)
         with np.errstate(divide="ignore", over="ignore"):
-            weights[..., self.penalised] = self.spread.block_weight(
+            weights[..., self.penalised] = self.per_block.block_weight(
                 magnitudes[..., self.penalised], self.dimensions
             )
         if not weights.min(initial=0.0) >= 0:
@@ -71,8 +73,8 @@ class BoundPrior:
     def rescaled(self, factor: float) -> "BoundPrior":
         other, name = copy(self), self.prior.scale_name
         if name is not None and not self.held:
-            other.spread = copy(self.spread)
-            setattr(other.spread, name, getattr(self.spread, name) * factor)
+            other.per_block = copy(self.per_block)
+            setattr(other.per_block, name, getattr(self.per_block, name) * factor)
             at_zero = other.block_weights_at(np.zeros(self.blocks.count))
             other.weights_at_zero = other._cell_weights(at_zero, np.zeros(self.cells.count))
         return other
@@ -95,8 +97,8 @@ class BoundPrior:
         m = np.multiply.outer([1.0, 1.001, 10.0], 10.0**decades)
         with np.errstate(all="ignore"):
             flat = m.reshape(3 * len(decades), count)
-            values = self.spread.block_penalty(flat, self.dimensions).reshape(m.shape)
-            weights = self.spread.block_weight(flat, self.dimensions)
+            values = self.per_block.block_penalty(flat, self.dimensions).reshape(m.shape)
+            weights = self.per_block.block_weight(flat, self.dimensions)
             weights = np.broadcast_to(weights, flat.shape).reshape(m.shape)
             rises, steps = np.diff(values, axis=0), np.diff(m, axis=0)
             slack = 1e-5 * np.abs(rises) + 1e-11 * (1 + np.abs(values[1:]))

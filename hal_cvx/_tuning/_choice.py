@@ -23,7 +23,7 @@ from hal_cvx._priors._scales import bind, left_out, with_scales
 from hal_cvx._tuning._folds import cross_validate, read_splits
 from hal_cvx._tuning._grid import Trial, search_grids
 from hal_cvx._tuning._path import Path
-from hal_cvx._tuning._release import solve_in_full
+from hal_cvx._tuning._release import release_noise
 from hal_cvx._tuning._search import fit_path
 
 CRITERIA = ("ebic", "bic", "aic", "cv")
@@ -70,7 +70,9 @@ def tune(
 ) -> tuple[Prior, Path, list[Run]]:
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
-    ``prepare`` makes the posterior of other rows under a ``prior``, for the folds.
+    `fit_path` finds a mode at each scale, and improves the best support by exchanges. A criterion
+    or the folds choose a point. `release_noise` solves it in full, and `_runs` tries the user's
+    starts at that scale. ``prepare`` makes the posterior of other rows, for the folds.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
     _check_task_units(posterior)
@@ -104,7 +106,7 @@ def tune(
     # full solve lets in any that were not scored, go back among the points with the same score.
     tried = _retreat(scores, best)
     for best in tried:
-        point, scale, x = solve_in_full(path.penalties, points[best], limits)
+        point, scale, x = release_noise(path.penalties, points[best], limits)
         runs = _runs(trial.posterior.rescaled(scale), x, start, limits)
         if not (path.penalties.support(runs[0].x) & ~point.refit.support).any():
             break

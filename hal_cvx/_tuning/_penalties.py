@@ -25,6 +25,9 @@ class Penalties:
     z-score. An estimated noise scale is held at its value for ``reference``. Left free it would
     feed back: more variables, less noise, more variables, in one jump from empty to saturated.
 
+    ``free`` and ``held`` are the posterior with the noise scale estimated and held. The cells
+    that may be zero are ``optional``, and the ``candidates`` are those with a column that varies.
+
     In a sum, one part is tuned and the others are held. A held part with a kink has a say in the
     support. One without only shrinks, so its cells are neither optional nor candidates.
     """
@@ -167,7 +170,7 @@ def _read_prior(term: BoundPrior) -> tuple[Floats, float, Floats]:
     powers = powers[np.isfinite(powers) & (np.abs(powers) > 1e-6)]
     power = float(np.median(powers)) if len(powers) else 1.0
     relative = np.zeros(len(zero))
-    relative[term.penalised] = getattr(term.spread, term.prior.scale_name) ** -power
+    relative[term.penalised] = getattr(term.per_block, term.prior.scale_name) ** -power
     # A pole at zero says nothing of the scale, which is then taken to be that of a magnitude.
     at_zero = weights if len(powers) and not term.improper else relative
     return relative[of_cell], power, at_zero[of_cell]

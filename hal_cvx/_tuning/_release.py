@@ -29,7 +29,7 @@ def variance_ratio(posterior: Posterior, x: Floats, old: Floats, new: Floats) ->
     return curvature(old) / curvature(new)
 
 
-def solve_in_full(
+def release_noise(
     penalties: Penalties, point: Point, limits: Limits
 ) -> tuple[Point, float, Floats | Run]:
     """The point, and the scale and mode that it becomes under its own estimate of the noise.

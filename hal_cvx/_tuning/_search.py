@@ -44,7 +44,7 @@ class FittedPath:
 
 
 def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
-    """The modes from the empty model down, with any better ones that exchanges lead to."""
+    """The modes from the empty model on, with any better ones that exchanges lead to."""
     penalties = _first_penalties(posterior)
     criteria, best = Criteria(penalties), None
     if posterior.loss.estimates_scale:
