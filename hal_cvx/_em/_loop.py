@@ -67,7 +67,8 @@ def run_em(
         solution, current = start.solution, posterior.e_step(start.x, start.end.loss.bound)
     else:
         solution, current = like, posterior.e_step(start)
-    run, trail, diverges = None, [current.loss.x], isinstance(posterior.loss, MayDiverge)
+    run: Run | None = None
+    trail, diverges = [current.loss.x], isinstance(posterior.loss, MayDiverge)
     for iteration in range(1, limits.max_iter + 1):
         tol = _m_step_tolerance(posterior, current, run, limits, iteration)
         ahead = extrapolated(posterior, trail, current, solution) if iteration > 2 else None
