@@ -18,8 +18,8 @@ class Design:
     """The matrix ``matrix - shift`` with row weights. The shift centres without filling in.
 
     With ``intercept``, the last column is all ones. ``norms`` are the weighted column norms, given
-    as zero for a column that carries no information. The columns ``far_out`` owe their norm to a few rows,
-    and are centred among the others.
+    as zero for a column that carries no information. The columns ``far_out`` owe their norm to a
+    few rows, and are centred among the others.
     """
 
     def __init__(
