@@ -43,7 +43,7 @@ def minimise(problem: Quadratic, tol: float) -> Floats | None:
         else:
             step, previous = newton_step(problem, x, slope), residual
             moved = None if step is None else _advance(problem, x, gradient, step)
-        if moved is None:
+        if moved is None or not np.isfinite(moved).all():  # curvature can underflow
             break
         x, gradient = moved, problem.gradient + problem.hessian @ (moved - problem.centre)
     return None if x is problem.centre else x

@@ -9,10 +9,11 @@ import numpy as np
 
 from hal_cvx._calculus._tape import Tape
 from hal_cvx._losses._expression import TapeExpansion
+from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._model._affine import AffineReader, NoRule, attribute_constraints
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints
 from hal_cvx._model._convexity import require_continuous, require_values
-from hal_cvx._model._loss import ConicForm, Loss, State
+from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 from hal_cvx._model._memory import conic_size
 from hal_cvx._problem._units import Rescaling, evaluate
 
@@ -29,6 +30,7 @@ class UserLoss(Loss):
 
     def __init__(self, loss: Expression, expressions: list[Expression], constraints: list) -> None:
         self._loss, self._expressions, self._constraints = loss, expressions, constraints
+        self._quadratic = loss.is_quadratic()
         self._roots = [loss, *expressions, *constraints]
         self._variables = list({v.id: v for root in self._roots for v in root.variables()}.values())
         for variable in self._variables:
@@ -89,6 +91,25 @@ class UserLoss(Loss):
             bound = known or TapeExpansion(self._tape, x, self.units, None)
             return State(x, bound.value, bound=bound)
         return State(x, evaluate(self._loss, self._variables, self._values(x)).item())
+
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        if self.unreadable or self._tape.kinked or self._quadratic:
+            return
+
+        def constraints(x: Expression) -> list[Any]:
+            """The user's, and that a prior's expression stays where it is, unless it is free."""
+            stand_ins = {id(each): self._read(x, each) for each in self._variables}
+            found = attribute_constraints(self._variables, stand_ins.values())
+            for each in self._copies:
+                index = self._index[id(each)]
+                if (held := ~np.isin(index, free.index)).any():
+                    moved = cp.vec(_substituted(each, stand_ins), order="C")
+                    found.append(moved[held] == state.x[index[held]])
+            return found + [_substituted(each, stand_ins) for each in self._constraints]
+
+        if len(index := free.index[free.index < self._tape.size]):
+            variables = Unpenalised(index, constraints)
+            refuse_runaway(self, state, variables, lambda x: self.at(x).value, failed)
 
     def conic(self) -> ConicForm:
         rescaled = self._rescaling.rewrite

@@ -6,7 +6,7 @@ import pytest
 from tests.judge.bounds import bound_at
 from tests.judge.optimiser import gain
 from tests.judge.problems import make_problem
-from tests.judge.verdicts import ALLOWED, GAVE_UP, SOLVED, WRONG, judge
+from tests.judge.verdicts import ALLOWED, GAVE_UP, NO_ANSWER, SOLVED, WRONG, judge
 
 
 def test_awkward_problems_get_a_right_answer_or_a_true_reason():
@@ -29,8 +29,17 @@ def test_a_nearly_flat_direction_under_overlapping_groups_is_not_passed_in_silen
     assert judge(597)[0] != WRONG
 
 
-@pytest.mark.xfail(strict=True, reason="MAPProblem misses separation, and can stop short")
-@pytest.mark.parametrize("seed", [2108, 2587, 2990, 3328, 3447, 3889, 4763, 4879])
+@pytest.mark.parametrize("seed", [2108, 2587, 4879])
+def test_a_problem_of_your_own_is_refused_under_separation(seed):
+    assert judge(seed)[0] == NO_ANSWER
+
+
+def test_a_step_that_overflows_lets_out_no_numpy_warning():
+    assert judge(2990)[0] != WRONG
+
+
+@pytest.mark.xfail(strict=True, reason="MAPProblem can stop short under extreme units")
+@pytest.mark.parametrize("seed", [3328, 3447, 3889, 4763])
 def test_known_wrong_answers(seed):
     assert judge(seed)[0] != WRONG
 
