@@ -54,12 +54,17 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
         _CAREFUL,
         {**_CAREFUL, **dict.fromkeys(_TOLERANCES, 1e-9)},
         {**_CLARABEL, "max_step_fraction": 0.6, "static_regularization_constant": 1e-10},
+        {**_CAREFUL, "equilibrate_enable": False},  # its own scaling can cause a stall
+        {**_CAREFUL, "max_step_fraction": 0.4, "max_iter": 500},
     ],
     "SCS": [
         {"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 20_000},
         {"warm_start": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 100_000},
     ],
-    "OSQP": [{"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000}],
+    "OSQP": [
+        {"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000},
+        {"warm_start": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
+    ],
 }
 
 

@@ -139,9 +139,9 @@ def test_the_automatic_starts_include_the_unpenalised_fit():
 
 
 def test_the_light_fit_holds_every_effect_and_does_not_interpolate(monkeypatch):
-    starts, unpenalised = [], _search.unpenalised
+    starts, dense_start = [], _search.dense_start
     monkeypatch.setattr(
-        _search, "unpenalised", lambda *given: starts.append(unpenalised(*given)) or starts[-1]
+        _search, "dense_start", lambda *given: starts.append(dense_start(*given)) or starts[-1]
     )
     X, y, truth = data(WIDE, 0)
     hal.HALRegressor(hal.HAL(0, 0)).fit(X, y)

@@ -39,6 +39,12 @@ def test_both_routes_give_the_same_estimate_and_zeros(family, prior, constraint,
     assert_same(in_units(fast, units), in_units(whole, units), atol=1e-4)
 
 
+def test_a_stall_that_comes_from_clarabels_own_scaling_is_rescued():
+    model, X, y, _ = make_case("invariant", "group hal", "box", "plain", 300)
+    fast, whole = (clone(model).set_params(solver=s).fit(X, y) for s in ("auto", "CLARABEL"))
+    assert fast.result_.objective == pytest.approx(whole.result_.objective, abs=1e-5)
+
+
 @settings(max_examples=4, phases=[Phase.generate])
 @given(st.sampled_from([hal.HAL(1, 0.05), hal.Laplace(0.02)]), SEEDS)
 def test_a_split_graph_is_that_of_a_named_solver(prior, seed):
