@@ -86,7 +86,8 @@ class NewtonStep:
     def _first_point(self, bound: Expansion, penalty: Penalty, warm: bool) -> Expansion:
         """The start, or the origin if it is outside the domain or would mostly be thrown away."""
         x, origin = bound.x, self._loss.origin
-        if not warm and (count := np.count_nonzero(x)) > _LARGEST_DENSE_START:
+        cold = not warm and self._loss.n_samples < np.inf
+        if cold and (count := np.count_nonzero(x)) > _LARGEST_DENSE_START:
             gradient = np.abs(x) * self._loss.n_samples / self._loss.units**2  # at zero, roughly
             if count > 2 * np.count_nonzero(~penalty.holds_at_zero(gradient, 0 * x) & (x != 0)):
                 x = origin
