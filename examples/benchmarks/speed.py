@@ -67,13 +67,11 @@ def in_turn(solvers, case, data):
 def measure(case, patience):
     """A row of the table of fits, and a row of the table of cold starts."""
     able = [name for name in SOLVERS if case.family not in CANNOT.get(name, ())]
-    # skglm has Poisson built in, so there it only checks the estimate of a user's function.
-    peer = "plain CVXPY" if case.family == "poisson" else "skglm"
     fast = [name for name in able if name in ("hal_cvx", "skglm")]
     warm, estimates = in_turn(fast, case, simulate(case))
     cold, limit = {}, 3 * patience
     for name in able:
-        outcome = cold_start(case, name, limit if name == peer else patience)
+        outcome = cold_start(case, name, limit if name == "skglm" else patience)
         if isinstance(outcome, str):
             outcome = [outcome, outcome, None]
         cold[name] = outcome[0]
@@ -84,10 +82,7 @@ def measure(case, patience):
     gaps = {name: np.abs(ours - e).max() for name, e in estimates.items() if e is not None}
     if gaps["skglm"] > 1e-5 or ((ours == 0) != (estimates["skglm"] == 0)).any():
         raise SystemExit(f"{case.name}: skglm reached another estimate ({gaps['skglm']:.1e} away).")
-    if isinstance(warm[peer], str):
-        ratio = "" if warm[peer] == "failed" else f"< {warm['hal_cvx'] / limit:.2g}"
-    else:
-        ratio = f"{warm['hal_cvx'] / warm[peer]:.2g}"
+    ratio = f"{warm['hal_cvx'] / warm['skglm']:.2g}"
     fits = [seconds(warm.get(name, "")) for name in SOLVERS]
     others = max((gap for name, gap in gaps.items() if name not in fast), default=None)
     distances = [f"{gap:.0e}" if gap is not None else "" for gap in (gaps.get("skglm"), others)]

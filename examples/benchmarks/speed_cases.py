@@ -34,7 +34,6 @@ CASES = [
     Case("groups", 1_000, 1_000, 1.0),
     Case("precision", 1_000, 100, 0.5),
     Case("precision", 1_000, 400, 0.5),
-    Case("poisson", 300, 3_000, 0.05),
 ]
 
 
