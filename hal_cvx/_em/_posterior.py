@@ -108,11 +108,15 @@ class Posterior:
         """Left free under a weak penalty, the noise scale shrinks until the fit interpolates."""
         return replace(self, loss=self.loss.with_fixed_scale(x))
 
-    @lazy
+    @property
     def pilot(self) -> "Posterior":
         """The posterior on which to search for modes: this one, unless its loss names another."""
+        return self._other_pilot or self  # to cache itself would keep the data alive in a cycle
+
+    @lazy
+    def _other_pilot(self) -> "Posterior | None":
         if not isinstance(self.loss, HasPilot):
-            return self
+            return None
         mstep = choose_mstep(
             self.loss.pilot, self.cells, self.constraints, self.solver, self.counts
         )

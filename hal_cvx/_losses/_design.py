@@ -39,6 +39,8 @@ class Design:
         self.informative = norms > 0
         self.norms = np.where(self.informative, norms, np.sqrt(self.n_samples))
         self.large = matrix.size > _SMALL
+        # What picking out a column costs, as a multiple of its part in a product with them all.
+        self.cost_of_picking = 3 if shift is not None or matrix.flags.f_contiguous else 30
         self._block_index, self._block = np.zeros(0, np.intp), None
         self._known = np.zeros(0, np.intp)
         self._position = np.full(len(norms), -1)

@@ -128,7 +128,7 @@ class RowExpansion(Expansion):
         return ceiling
 
     def gradient_on(self, index: Ints) -> Floats:
-        if 3 * len(index) > len(self.x):
+        if self._design.cost_of_picking * len(index) > len(self.x):
             return self.gradient
         gradient, slopes, columns = (
             np.zeros(self._width),

@@ -1,5 +1,6 @@
 """Oversized input is refused at once, and input that is merely large takes linear memory."""
 
+import gc
 import json
 import os
 import subprocess
@@ -73,3 +74,18 @@ def test_compiling_for_each_solve_changes_nothing(monkeypatch):
     result = change_points(400, hal.HAL(1, 0.1)).solve(start="zero")
     assert_same(result.estimates[0], expected.estimates[0])
     assert result.n_compiles == result.n_solves
+
+
+@pytest.mark.parametrize("prior", [None, hal.HAL(2, 0.1)])
+def test_a_fit_frees_its_copy_of_the_data_without_the_garbage_collector(prior):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((20_000, 20))
+    y = X[:, 0] + rng.standard_normal(len(X))
+    gc.disable()
+    tracemalloc.start()
+    try:
+        hal.HALRegressor(prior).fit(X, y)
+        assert tracemalloc.get_traced_memory()[0] < X.nbytes / 4
+    finally:
+        tracemalloc.stop()
+        gc.enable()
