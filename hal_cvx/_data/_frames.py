@@ -46,8 +46,8 @@ class Column(NamedTuple):
 
 
 def is_dask(data: Any) -> bool:
-    """Whether this is a Dask array."""
-    return _is(data, "dask.array", "Array")
+    """Whether this is a Dask array, frame or series."""
+    return _is(data, "dask.array", "Array") or _is(data, "dask.dataframe", "DataFrame", "Series")
 
 
 def _is(data: Any, library: str, *classes: str) -> bool:
@@ -164,14 +164,9 @@ def _open(data: Any, name: str) -> Any:
         return pd.Series(data)
     if is_dask(data):
         raise ValueError(
-            f"{name} is a Dask array, which this would load into memory. Only a Gaussian "
-            "likelihood and GraphicalHAL can fit or score in blocks, and only if X is a Dask "
-            f"array. If {name} fits in memory, pass {name}.compute()."
-        )
-    if _is(data, "dask.dataframe", "DataFrame", "Series"):
-        raise ValueError(
-            f"{name} is a Dask {type(data).__name__}. Pass {name}.to_dask_array(lengths=True), "
-            f"or {name}.compute() if it fits in memory."
+            f"{name} is a Dask {type(data).__name__.lower()}, which this would load into memory. "
+            "Rows are read in blocks only if X is in Dask, and by MultiTaskHAL only under a "
+            f"Gaussian likelihood. If {name} fits in memory, pass {name}.compute()."
         )
     # narwhals reads only Arrow's chunked containers.
     if _is(data, "pyarrow", "RecordBatch"):

@@ -29,13 +29,7 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
     scaled, means, variances = (_sparse_copy if is_sparse else _dense_copy)(
         matrix, weight, intercept
     )
-    variances[variances <= (_ROUNDING * means) ** 2] = 0.0
-    squares = variances if intercept else variances + means**2
-    scales = np.ones(len(means))
-    if standardize:
-        # Without an intercept a constant column is a real predictor, scaled by its size.
-        scales = np.sqrt(np.where(variances > 0, variances, np.where(squares > 0, squares, 1.0)))
-    factors = np.where(squares > 0, 1 / scales, 0.0)
+    scales, factors, squares = column_scales(means, variances, intercept, standardize)
     if not intercept:
         means = np.zeros(len(means))
 
@@ -60,6 +54,19 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
     if intercept:
         norms = np.append(norms, np.sqrt(n))
     return Columns(Design(scaled, shift, weight, norms, intercept, far), means, scales)
+
+
+def column_scales(
+    means: Floats, variances: Floats, intercept: bool, standardize: bool
+) -> tuple[Floats, Floats, Floats]:
+    """What to divide by; its inverse, or zero for an idle column; and the mean squares."""
+    variances[variances <= (_ROUNDING * means) ** 2] = 0.0
+    squares = variances if intercept else variances + means**2
+    scales = np.ones(len(means))
+    if standardize:
+        # Without an intercept a constant column is a real predictor, scaled by its size.
+        scales = np.sqrt(np.where(variances > 0, variances, np.where(squares > 0, squares, 1.0)))
+    return scales, np.where(squares > 0, 1 / scales, 0.0), squares
 
 
 def _dense_copy(matrix: Floats, weight: Floats, intercept: bool) -> tuple[Any, Floats, Floats]:

@@ -10,6 +10,7 @@ from scipy.linalg import helmert
 
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression
+from hal_cvx._data._table import Table
 from hal_cvx._model._common import Floats, Ints
 
 _ROUNDING = 8 * np.finfo(float).eps  # a column that varies less than this share is constant
@@ -98,6 +99,7 @@ class SummarisedRegression:
     def of(
         cls,
         summaries: Sequence[Summary],
+        table: Table,
         shape: tuple[int, ...],
         intercept: bool,
         likelihood: object,
@@ -111,8 +113,7 @@ class SummarisedRegression:
             parts.append(Rows(rows[:, :width], list(rows[:, width:].T.copy()), weight))
             column_means += [left_out[:width]] * len(parts[-1].targets)
             target_means += list(left_out[width:])
-        owner = np.arange(width, dtype=np.intp)
-        data = RegressionData(parts, owner, None, shape, intercept, likelihood)
+        data = RegressionData(parts, table.owner, table.names, shape, intercept, likelihood)
         return cls(data, np.array(column_means), np.array(target_means))
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> NoReturn:

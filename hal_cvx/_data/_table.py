@@ -105,7 +105,7 @@ def read_tables(
     sources = [open_matrix(X, "X") for X in designs]
     names, n_features = sources[0].names(), sources[0].shape[1]
     for source in sources[1:]:
-        _require_same_columns(source, sources[0])
+        require_same_columns(source, sources[0])
     if not sparse and any(sp.issparse(source.data) for source in sources):
         raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
     masks = [_mask(rows, source) for rows, source in zip(used, sources, strict=True)]
@@ -129,10 +129,14 @@ def read_tables(
     for matrix, source in zip(matrices, sources, strict=True):
         check_matrix(matrix, source, owner, allow_tiny=False)
         tables.append(Table(matrix, names, n_features, levels, owner, source.index, labels, unseen))
-    if levels and len(set(coded := tables[0].coef_names)) < len(owner):
+    require_distinct_names(tables[0])
+    return tables
+
+
+def require_distinct_names(table: Table) -> None:
+    if table.levels and len(set(coded := table.coef_names)) < len(coded):
         repeated = next(name for name in coded if coded.count(name) > 1)
         raise ValueError(f"Encoding X gives duplicate columns named {repeated!r}. Rename one.")
-    return tables
 
 
 def read_table_like(
@@ -236,7 +240,7 @@ def _mask(used: Mask | None, source: Source) -> Mask:
     return np.ones(source.shape[0], bool) if used is None else used
 
 
-def _require_same_columns(source: Source, model: Source) -> None:
+def require_same_columns(source: Source, model: Source) -> None:
     start = "Every design must have the same columns in the same order, but"
     if source.shape[1] != model.shape[1]:
         raise ValueError(

@@ -192,7 +192,7 @@ def _symmetric_semidefinite(S: Floats, source: Source, usable: Callable[[Floats]
 def _open_target(y: Any, table: HasRows) -> Source:
     if y is None:
         raise ValueError("This estimator requires y to be passed, but the target y is None.")
-    source = Source(y, "y")
+    source = y if isinstance(y, Source) else Source(y, "y")
     if len(source.shape) not in (1, 2) or source.shape[1:] == (0,):
         raise ValueError(f"y must have a value or a row per sample, but has shape {source.shape}.")
     _check_rows(source, table)

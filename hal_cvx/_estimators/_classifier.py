@@ -7,10 +7,13 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
-from hal_cvx._data._dataset import Estimate
+from hal_cvx._blocks._reading import read_classes, refuse
+from hal_cvx._blocks._scores import accuracy
+from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
-from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table
+from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
@@ -87,6 +90,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         Parameters
         ----------
         X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
+            Or a Dask array or frame.
         y : array-like of shape (n_samples,)
             Labels of any kind.
         sample_weight : array-like of shape (n_samples,), optional
@@ -126,13 +130,25 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy."""
+        if is_dask(X):
+            design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
+            return accuracy(
+                design.with_offset(offset, self._width()), self._block_method("predict")
+            )
         eta, table, weight = self._eta(X, offset, sample_weight)
         classes, codes = read_labels(y, table)
         return float(accuracy_score(classes[codes], self._labels(eta), sample_weight=weight))
 
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
-    ) -> tuple[RegressionData, Table]:
+    ) -> tuple[Dataset, Table]:
+        if is_dask(X):
+            if self.jeffreys is not None:
+                refuse("a Jeffreys term is a determinant over all rows, and not a sum over blocks")
+            design = (
+                Tall.of(X).with_target(y).with_weights(sample_weight).with_input("offset", offset)
+            )
+            return read_classes(design, self.class_weight, bool(self.fit_intercept))
         table, weight = self._read_design(X, sample_weight)
         classes, codes = read_labels(y, table)
         factors = class_factors(self.class_weight, classes, codes, weight)

@@ -7,14 +7,16 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from hal_cvx._data._census import describe
 from hal_cvx._data._covariance import CovarianceData, Moments
-from hal_cvx._data._dask import Tall, summarise
+from hal_cvx._data._dask import summarise
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import SourceWithGaps, is_dask
 from hal_cvx._data._incomplete import IncompleteData, graph_data
 from hal_cvx._data._indefinite import is_bounded, repaired
 from hal_cvx._data._summary import Summary
 from hal_cvx._data._table import Table, open_matrix, read_table
+from hal_cvx._data._tall import Tall
 from hal_cvx._data._values import MISSING
 from hal_cvx._data._vectors import read_covariance, read_weights, warn_if_covariance
 from hal_cvx._data._weights import Tally
@@ -101,7 +103,7 @@ class GraphicalHAL(HALEstimator):
         ----------
         X : array-like, data frame or Dask array of shape (n_samples, n_features)
             NaN, None, NA, null and masked cells are taken to be missing at random. A Dask array
-            is read in one pass, and must be complete.
+            or frame is read in one pass, and must be complete.
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
@@ -169,10 +171,10 @@ class GraphicalHAL(HALEstimator):
     ) -> tuple[CovarianceData | IncompleteData, Table]:
         if is_dask(X):
             design = Tall.of(X)
-            _require_room(design.shape[1])
+            _require_room(design.n_features)
             summary = _summary(design, sample_weight)
             moments, tally = Moments.of_summary(summary), Tally(summary.n_samples, summary.n_rows)
-            table = replace(Table.of(moments.covariance), tally=tally)
+            table = replace(describe([design], None), tally=tally)
             return self._data(moments, table), table
         source = open_matrix(SourceWithGaps(X, "X"), "X")
         _require_room(source.shape[1])
@@ -223,8 +225,9 @@ def _require_room(order: int) -> None:
 
 
 def _summary(design: Tall, sample_weight: Any) -> Summary:
+    names = describe([design], None).names or range(design.n_features)
     try:
-        return summarise([design.with_weights(sample_weight)])[0]
+        return summarise([design.with_weights(sample_weight)], names)[0]
     except ValueError as error:
         if f"of X has {MISSING}" not in str(error):
             raise

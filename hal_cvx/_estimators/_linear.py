@@ -8,15 +8,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._data._dask import Tall, map_rows, summarise
+from hal_cvx._blocks._scores import r_squared_of
+from hal_cvx._data._census import coding, describe
+from hal_cvx._data._dask import map_rows, summarise
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._summary import SummarisedRegression
 from hal_cvx._data._table import Table, open_matrix, read_table
+from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._estimators._base import HALEstimator
@@ -89,13 +91,16 @@ class LinearEstimator(HALEstimator):
         return RegressionData(parts, owner, names, shape, intercept, likelihood, **rest), table
 
     def _summarised(
-        self, designs: list[Tall], shape: tuple[int, ...], likelihood: Any
+        self, designs: list[Tall], tasks: tuple[int, ...], likelihood: Any
     ) -> tuple[SummarisedRegression, Table]:
-        intercept = bool(self.fit_intercept)
-        summaries = summarise(designs)
-        data = SummarisedRegression.of(summaries, shape, intercept, likelihood)
+        table = describe(designs, intercept := bool(self.fit_intercept))
+        if table.levels:
+            designs = [replace(d, coding=coding(d, table.levels, intercept)) for d in designs]
+        summaries = summarise(designs, table.coef_names if table.names else range(len(table.owner)))
+        shape = (*tasks, len(table.owner))
+        data = SummarisedRegression.of(summaries, table, shape, intercept, likelihood)
         tally = Tally(sum(s.n_samples for s in summaries), sum(s.n_rows for s in summaries))
-        return data, replace(Table.of(data.stand_in.parts[0].matrix), tally=tally)
+        return data, replace(table, tally=tally)
 
     def _width(self) -> int | None:
         """The columns of the linear predictor; None where it is a vector."""
@@ -113,17 +118,18 @@ class LinearEstimator(HALEstimator):
         return (eta if known is None else eta + known), table, weight
 
     def _block_method(self, name: str) -> Callable[..., Any]:
-        """The method of a copy that is light to send, and that a later fit cannot change."""
+        """The method of a copy for coded columns: light to send, and safe from a later fit."""
         light = copy(self)
-        needed = {"coef_", "intercept_", "classes_", "likelihood_", "n_features_in_", "levels_"}
+        needed = {"coef_", "intercept_", "classes_", "likelihood_"}
         needed |= {"coef_names_", "jeffreys"}  # the classifier's tags read the latter
         light.__dict__ = {k: v for k, v in vars(self).items() if k in needed}
+        light.n_features_in_, light.levels_ = len(self.coef_names_), {}
         return getattr(light, name)
 
     def _lazily(self, name: str, X: Any, offset: Any) -> Any:
-        """The method's result for a Dask array, as one that is not yet computed."""
+        """The method's result for a Dask design, as an array that is not yet computed."""
         design, method = self._tall_like_fit(X), self._block_method(name)
-        example = method(np.zeros((1, design.shape[1])))
+        example = method(np.zeros((1, len(self.coef_names_))))
         return map_rows(design.with_offset(offset, self._width()), method, example)
 
 
@@ -137,7 +143,7 @@ def fitted_likelihoods(estimate: Estimate, data: Any) -> list[Any]:
 
 
 def in_blocks(X: Any, likelihood: Any) -> bool:
-    """Whether ``X`` is a Dask array, and summaries of it are enough for this likelihood."""
+    """Whether ``X`` is in Dask, and summaries of it are enough for this likelihood."""
     if not (is_dask(X) and isinstance(likelihood, Gaussian)):
         return False
     methods = (name for name, each in vars(Likelihood).items() if callable(each))
@@ -146,10 +152,7 @@ def in_blocks(X: Any, likelihood: Any) -> bool:
 
 def r_squared(design: Tall, predict: Callable[..., Any]) -> float:
     """The mean over targets, in one pass."""
-    (summary,) = summarise([design], predict)
-    rows, _ = summary.centred_rows()
-    (predicted, actual), means = np.split(rows, 2, axis=1), np.split(summary.mean, 2)
-    return float(r2_score(actual, predicted + (means[0] - means[1])))
+    return r_squared_of(summarise([design], transform=predict)[0])
 
 
 def support(coef: Floats) -> np.ndarray:

@@ -7,12 +7,12 @@ import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._data._dask import Tall
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import Source, is_dask
 from hal_cvx._data._labels import as_text, require_same_order
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table, open_matrix, read_tables
+from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
@@ -95,7 +95,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         ----------
         X : array-like of shape (n_samples, n_features), or a list of them
             One design for all tasks, or one for each, with the same columns. With a Gaussian
-            likelihood they may be Dask arrays, which are read in one pass.
+            likelihood they may be Dask arrays or frames.
         y : array-like of shape (n_samples, n_tasks), or a list with a target for each design
         sample_weight : array-like of shape (n_samples,), or a list with one for each design
         """
@@ -118,7 +118,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             tasks = self._by_task(X=X, y=y, sample_weight=sample_weight, offset=offset)
             return float(np.mean([task.score(*own) for task, own in tasks]))
         if in_blocks(X, self.likelihood_[0]):
-            design = self._tall_like_fit(X).with_target(y, several=True).with_weights(sample_weight)
+            design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
             self._require_tasks(design.n_targets)
             design = design.with_offset(offset, len(self.coef_))
             return r_squared(design, self._block_method("predict"))
@@ -149,13 +149,9 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         if listed:
             given = _one_each(len(X), X=X, y=y, sample_weight=sample_weight)
         if any(in_blocks(design, likelihood) for design, _, _ in given):
-            tall = [
-                Tall.of(x).with_target(t, several=not listed).with_weights(w) for x, t, w in given
-            ]
-            if len(widths := {design.shape[1] for design in tall}) > 1:
-                raise ValueError(f"Every design must have the same columns; got {sorted(widths)}.")
-            shape = (sum(design.n_targets for design in tall), *widths)
-            return self._summarised(tall, shape, likelihood)
+            tall = [Tall.of(x).with_target(t).with_weights(w) for x, t, w in given]
+            tall = [design.require_width("y", None) if listed else design for design in tall]
+            return self._summarised(tall, (sum(each.n_targets for each in tall),), likelihood)
 
         sources = [
             open_matrix(x, f"X[{k}]" if listed else "X") for k, (x, _, _) in enumerate(given)

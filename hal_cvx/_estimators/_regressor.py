@@ -6,11 +6,13 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._data._dask import Tall
+from hal_cvx._blocks._reading import read_regression
+from hal_cvx._blocks._scores import likelihood_score
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table
+from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_times
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._linear import (
@@ -18,7 +20,6 @@ from hal_cvx._estimators._linear import (
     fitted_likelihoods,
     given_likelihood,
     in_blocks,
-    r_squared,
     support,
 )
 from hal_cvx._likelihoods._base import as_likelihood
@@ -125,7 +126,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         Parameters
         ----------
         X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
-            With a Gaussian likelihood, also a Dask array, which is read in one pass.
+            Or a Dask array or frame, if the likelihood is smooth and a sum over rows.
         y : array-like of shape (n_samples,)
             `Cox` takes two columns, the time and the event. Your own likelihood may take several.
         sample_weight : array-like of shape (n_samples,), optional
@@ -179,9 +180,10 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         A score that is a share explained compares the fit with a null model that keeps the offset.
         """
         check_is_fitted(self)
-        if in_blocks(X, self.likelihood_):
+        if is_dask(X):
             design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
-            return r_squared(design.with_offset(offset), self._block_method("predict"))
+            likelihood, eta_of = as_likelihood(self.likelihood_), self._block_method("_eta")
+            return likelihood_score(design.with_offset(offset), eta_of, likelihood, self.variables_)
         eta, table, weight = self._eta(X, offset, sample_weight)
         likelihood = as_likelihood(self.likelihood_)
         target, used = read_target(likelihood.arrange_y(y), table, ndim=None), weight > 0
@@ -193,9 +195,11 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
     ) -> tuple[Dataset, Table]:
         likelihood = given_likelihood(self.likelihood)
-        if in_blocks(X, likelihood):
+        if is_dask(X):
             design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
-            return self._summarised([design], X.shape[1:], likelihood)
+            if in_blocks(X, likelihood):
+                return self._summarised([design.require_width("y", None)], (), likelihood)
+            return read_regression(design, likelihood, bool(self.fit_intercept))
         table, weight = self._read_design(X, sample_weight)
         target = read_target(as_likelihood(likelihood).arrange_y(y), table, ndim=None)
         rows = Rows(table.matrix, [target], weight, read_offset(offset, table))

@@ -44,17 +44,26 @@ class RowLoss(Loss):
     """
 
     def __init__(
-        self, design: Design, y: Floats, offset: Floats | None, likelihood: Likelihood
+        self,
+        design: Design,
+        y: Floats,
+        offset: Floats | None,
+        likelihood: Likelihood,
+        null: tuple[float, float] | None = None,
     ) -> None:
+        """For a block of rows, ``null`` is the whole's ``null_fit``, and is already prepared for."""
         self.design, self._y, self._weight, self._width = design, y, design.weight, design.shape[1]
         offset, centre, self.spread = np.zeros(len(y)) if offset is None else offset, 0.0, 1.0
         # A parent's first guess was written for the parent's loss, and so for one column of y.
-        if y.ndim == 1 or follows_loss(likelihood, "null_fit"):
+        if null is not None:
+            centre, self.spread = null
+        elif y.ndim == 1 or follows_loss(likelihood, "null_fit"):
             centre, self.spread = likelihood.null_fit(y, self._weight, offset, design.intercept)
         self.centre = centre if design.intercept else 0.0
         self._offset = offset + self.centre
         given = likelihood
-        self.likelihood = likelihood = likelihood.prepared(self.spread, design.intercept)
+        likelihood = likelihood if null else likelihood.prepared(self.spread, design.intercept)
+        self.likelihood = likelihood
         self.n_samples = self.n_observations = likelihood.count_observations(y, self._weight)
 
         with CVXPY_LOCK:
@@ -70,7 +79,7 @@ class RowLoss(Loss):
         written = audit_once(given, self._bound(self._first_latents), moved)
         self._by_row, self._tape = written.by_row, None
         fixed = likelihood.fixed(**self._first_latents)
-        self.estimates_scale = fixed is not likelihood
+        self.by_row, self.estimates_scale = written.by_row, fixed is not likelihood
         self.convex = not self.estimates_scale and moved is None
         self._separation = RowSeparation(design, self._bound(self._first_latents))
         self.constrained = bool(declared)

@@ -1,3 +1,5 @@
+import os
+
 import cvxpy as cp
 import dask
 import dask.array as da
@@ -191,7 +193,7 @@ def spoilt(values, bad, *places):
         ({"X": lazy(X * 1j)}, "complex"),
         ({"y": lazy(Y[:, 0])[1:]}, r"y must have shape \(400,\)"),
         ({"y": lazy(Y)}, r"y must have shape \(400,\)"),
-        ({"X": lazy(X)[lazy(OFFSET) > 0]}, "compute_chunk_sizes"),
+        ({"X": lazy(X)[lazy(OFFSET) > 0]}, r"y must have shape \(\d+,\) to match X"),
         ({"X": X}, "y is a Dask array"),
     ],
 )
@@ -200,15 +202,8 @@ def test_bad_input_is_named(arguments, message):
         hal.HALRegressor(PRIOR).fit(**{"X": lazy(X), "y": lazy(Y[:, 0]), **arguments})
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        hal.HALClassifier(PRIOR),
-        hal.HALRegressor(PRIOR, likelihood=hal.Huber()),
-        hal.MultiTaskHAL(PRIOR, likelihood=lambda eta, y: cp.square(y - eta)),
-    ],
-)
-def test_other_models_refuse_without_reading(model):
+def test_tasks_under_other_likelihoods_refuse_without_reading():
+    model = hal.MultiTaskHAL(PRIOR, likelihood=lambda eta, y: cp.square(y - eta))
     (tall, made), y = counted(X), Y[:, 0] > 5
     with pytest.raises(ValueError, match="X is a Dask array"):
         model.fit(tall, y)
@@ -252,3 +247,21 @@ def test_folds_resamples_and_replications_spread_over_a_cluster(client):
     assert len({task["worker"] for task in stream.data}) == 2
     for found, expected in zip(spread, everything_parallel(1), strict=True):
         assert_array_equal(found, expected)
+
+
+def test_losing_a_worker_changes_nothing(client, tmp_path):
+    def read(block, block_id=None):
+        """The first block's third reading, which is in the third pass, ends its own worker."""
+        if block_id[0] == 0:
+            with open(tmp_path / "readings", "a") as log:
+                log.write("x")
+            if (tmp_path / "readings").stat().st_size == 3:
+                os._exit(1)
+        return block
+
+    model, y, before = hal.HALClassifier(), lazy(Y[:, 0] > 6, 100), client.run(os.getpid)
+    expected = clone(model).fit(lazy(X, 100), y)
+    model.fit(lazy(X, 100).rechunk({1: -1}).map_blocks(read, meta=X[:0]), y)
+    assert set(before.values()) - set(client.run(os.getpid).values())
+    assert_array_equal(model.coef_, expected.coef_)
+    assert_array_equal(model.support_, clone(model).fit(X, Y[:, 0] > 6).support_)

@@ -1,0 +1,1 @@
+"""Fitting rows that Dask holds, through a quadratic model of their loss."""

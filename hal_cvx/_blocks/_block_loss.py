@@ -1,0 +1,141 @@
+"""One block's share of a pass: the in-memory loss of its rows, to second order."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hal_cvx._blocks._shared import SharedScale
+from hal_cvx._data._regression import Rows
+from hal_cvx._data._tall import Block
+from hal_cvx._likelihoods._base import true_latents, true_objective
+from hal_cvx._losses._design import Design
+from hal_cvx._losses._multinomial import MultinomialLoss
+from hal_cvx._losses._rows import RowLoss
+from hal_cvx._model._common import Floats
+
+_NUDGE = 1e-4  # for differences of slopes, as a share of the spread
+_NUMBERS = 2**21  # in the part of a block that is worked on at once
+
+
+class Terms(NamedTuple):
+    """A loss with two derivatives, in ``x`` and then in a scale if the rows share one."""
+
+    value: float
+    gradient: Floats
+    hessian: Floats
+    n_samples: float
+    calls: int = 1  # of the likelihood's objective
+    scatter: Any = 0.0  # the products of the rows' gradients, if they were asked for
+
+    def merged(self, other: "Terms") -> "Terms":
+        return Terms(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+    @property
+    def finite(self) -> bool:
+        return all(np.isfinite(each).all() for each in self[:3])
+
+
+@dataclass(frozen=True)
+class BlockLoss:
+    """All that a worker needs beside its rows. It is the same for every block."""
+
+    target: Callable[[Block], tuple[np.ndarray, Floats]]  # y, and the weights with class weights
+    means: Floats
+    factors: Floats
+    norms: Floats  # of the standardised columns and the intercept, for a total weight of 1
+    intercept: bool
+    n_classes: int  # zero unless the model is multinomial
+    likelihood: Any
+    null: tuple[float, float] | None = None
+    scale: SharedScale | None = None
+
+    def of_block(self, point: Floats, sandwich: bool, block: Block) -> Terms | None:
+        matrix, (y, weight), offset = block.matrix(), self.target(block), block.numbers("offset")
+        offset = offset if offset is None or self.n_classes else offset[:, 0]
+        rows, found = Rows(matrix, [y], weight, offset), None
+        used, step = np.flatnonzero(weight), max(_NUMBERS // len(point), 4 * len(point))
+        for top in range(0, len(used), step):
+            part: Any = slice(top, top + step) if len(used) == len(y) else used[top : top + step]
+            terms = self.terms(rows.take(part), point, block.weight[part] if sandwich else None)
+            found = terms if found is None else found.merged(terms)
+        return found
+
+    def design(self, rows: Rows) -> Design:
+        matrix = np.empty((len(rows.weight), len(self.norms)), order="F")
+        body, matrix[:, len(self.means) :] = matrix[:, : len(self.means)], 1.0
+        np.subtract(rows.matrix, self.means, out=body)
+        body *= self.factors
+        return Design(
+            matrix, None, rows.weight, self.norms * rows.weight.sum() ** 0.5, self.intercept
+        )
+
+    def loss(self, design: Design, rows: Rows, scale: Any = None, shift: float = 0.0) -> Any:
+        (y,), offset = rows.targets, rows.offset
+        if self.n_classes:
+            with np.errstate(divide="ignore"):  # a block may lack a class
+                return MultinomialLoss(design, y, self.n_classes, offset)
+        likelihood = self.likelihood if scale is None else self.scale.held(scale)  # type: ignore[union-attr]
+        offset = np.full(len(y), shift) + (0.0 if offset is None else offset)
+        return RowLoss(design, y, offset, likelihood, self.null)
+
+    def terms(self, rows: Rows, point: Floats, frequency: Floats | None = None) -> Terms:
+        design, x, scale = self.design(rows), point, None
+        if self.scale is not None:
+            x, scale = point[:-1], point[-1]
+        build = partial(self.loss, design, rows)
+        with np.errstate(all="ignore"):  # a step may go far out, and is then shortened
+            state = (loss := build(scale)).at(x)
+            if loss.convex:
+                hessian = state.bound.hessian(np.arange(len(x)))
+            else:
+                hessian = _true_hessian(loss, partial(build, scale), x)
+            terms = Terms(state.value, state.bound.gradient, hessian, loss.n_samples)
+            if frequency is not None:
+                slopes = np.array([loss.row_slopes(state, unit) for unit in np.eye(len(x))])
+                terms = terms._replace(scatter=(slopes / frequency) @ slopes.T)
+            if scale is None:
+                return terms
+            return self._with_scale(
+                terms, rows, x, scale, lambda s: loss if s == scale else build(s)
+            )
+
+    def _with_scale(self, terms: Terms, rows: Rows, x: Floats, scale: float, build: Any) -> Terms:
+        """Derivatives in the scale are differences, so that any likelihood has them."""
+        assert self.scale is not None
+        nodes, first, second = self.scale.stencil(scale)
+        values, gradients = [], []
+        for node in nodes:
+            loss = build(node)
+            own = loss.eta(x), rows.targets[0], rows.weight
+            extras = loss.variables(x) | true_latents(loss.likelihood, *own, **loss.variables(x))
+            values.append(true_objective(self.likelihood, *own, **extras))
+            gradients.append(terms.gradient if node == scale else loss.at(x).bound.gradient)
+        cross = first @ np.array(gradients)
+        return terms._replace(
+            value=values[nodes.index(scale)],
+            gradient=np.append(terms.gradient, first @ values),
+            hessian=np.block([[terms.hessian, cross[:, None]], [cross, second @ values]]),
+        )
+
+
+def _true_hessian(loss: RowLoss, shifted: Callable[[float], RowLoss], x: Floats) -> Floats:
+    """EM's bound curves more than the loss, which would cost passes and mislead the criteria.
+
+    It has the true slopes, so their differences give the true curvature.
+    """
+    (count, width), step = loss.design.shape, _NUDGE * loss.spread
+
+    def bound(loss: RowLoss, x: Floats) -> Any:
+        return loss.at(x).bound
+
+    ahead, behind = (bound(shifted(side), x).terms.gradient[:count] for side in (step, -step))
+    columns, hessian = loss.design.columns(np.arange(width)), np.empty((len(x), len(x)))
+    hessian[:width, :width] = (columns.T * ((ahead - behind) / (2 * step))) @ columns
+    for k, unit in enumerate(np.eye(len(x))[width:], width):
+        nudge = _NUDGE * (abs(x[k]) or 1.0)
+        ahead, behind = (bound(loss, x + side * unit).gradient for side in (nudge, -nudge))
+        hessian[k] = hessian[:, k] = (ahead - behind) / (2 * nudge)
+    return hessian

@@ -1,0 +1,131 @@
+"""A whole fit from blocks: search on a quadratic model, move the model there, and repeat."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from hal_cvx._blocks._passes import Model, Passes
+from hal_cvx._blocks._reading import BlockRegression, refuse
+from hal_cvx._blocks._steps import Settled, refit, settle
+from hal_cvx._em._loop import Limits
+from hal_cvx._em._modes import same_mode
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._result import warn
+from hal_cvx._em._search import check_start, find_modes
+from hal_cvx._fit import Fit, Settings, fit_model, prepare
+from hal_cvx._priors._base import Prior, needs_tuning
+
+_MOST_SEARCHES = 5
+# The error in log posterior that a model may have, before a search and before a comparison.
+_ROUGH, _CLOSE = 2.0, 0.05
+
+
+class _Candidate(NamedTuple):
+    score: float  # on all the rows, and not by a model that was made elsewhere
+    settled: Settled
+    fit: Fit | None = None
+
+
+def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fit:
+    passes = Passes(data, settings.standardize, settings.limits.verbose)
+    settings = replace(settings, limits=replace(settings.limits, verbose=False))
+    model = passes.first()
+    posterior = _posterior_of(prior, settings)(model)
+    if posterior.improper and settings.limits.max_iter == 1:
+        refuse("the one-step adaptive lasso needs the exact unpenalised fit beside its own")
+    model = settle(model, refit(None), model.loss.centre, _ROUGH).model
+    best = (_tuned if needs_tuning(prior) else _best_mode)(model, prior, settings)
+    prior, path = (prior, None) if best.fit is None else (best.fit.prior, best.fit.path)
+    final = settle(
+        best.settled.model, _posterior_of(prior, settings), best.settled.x, 0.0, settings.limits.tol
+    )
+    fit = _reported(final, prior, settings)
+    if not final.converged:
+        message = "The passes over the blocks ended before the estimate had stopped moving."
+        warn(f"{message} Use a stronger prior, or raise tol.", ConvergenceWarning)
+        fit = replace(fit, result=replace(fit.result, converged=False))
+    if path is not None:
+        path.coefs[path.best] = fit.estimate.coef.reshape(path.coefs.shape[1:])
+        path.intercepts[path.best] = fit.estimate.intercept.reshape(path.intercepts.shape[1:])
+        path.n_nonzero[path.best] = np.count_nonzero(fit.estimate.coef)
+    return replace(fit, path=path)
+
+
+def _posterior_of(prior: Prior, settings: Settings) -> Callable[[Model], Posterior]:
+    """A solver that the user names gives the answer, but passes are steered by exact steps."""
+    return lambda model: prepare(model, prior, replace(settings, solver="auto"))[1]
+
+
+def _tuned(model: Model, prior: Prior, settings: Settings) -> _Candidate:
+    """Tune, and tune again around the refit of the support chosen, until a support comes back.
+
+    A model is poor far from its centre, as for a level that separates the classes. So the
+    supports that were chosen are compared by their own refits.
+    """
+    found: dict[bytes, _Candidate] = {}
+    last = None
+    for _ in range(_MOST_SEARCHES):
+        fit = fit_model(model, prior, settings)
+        assert fit.path is not None
+        kept = fit.estimate.coef != 0
+        if (key := kept.tobytes()) in found:
+            if key == last:  # this path was made around its own choice
+                found[key] = found[key]._replace(fit=fit)
+            break
+        relaxed = refit(kept, _posterior_of(prior, settings)(model).constraints)
+        x = model.scaled(True).point(fit.estimate.coef)
+        foreseen = find_modes(relaxed(model), x, Limits())[0]
+        settled = settle(model, relaxed, foreseen.x, _CLOSE)
+        error = settled.model.loss.at(settled.x).value - foreseen.end.loss.value
+        found[key] = _Candidate(fit.path.scores[fit.path.best] + 2 * error, settled, fit)
+        model, last = settled.model, key
+    best = min(found.values(), key=lambda each: each.score)
+    assert best.fit is not None
+    if (
+        best.fit is fit and key == last
+    ):  # its mode is known, and the refit may lie in another's basin
+        x = model.scaled(True).point(fit.estimate.coef)
+        return best._replace(settled=best.settled._replace(x=x))
+    return best
+
+
+def _best_mode(model: Model, prior: Prior, settings: Settings) -> _Candidate:
+    """Follow the best mode of the model, and any that it is too rough to rank below that one."""
+    posterior_of, found = _posterior_of(prior, settings), dict[bytes, _Candidate]()
+    start, index = check_start(settings.start, model.scaled(True).point), model.passes.index
+    for _ in range(_MOST_SEARCHES):
+        runs = find_modes(posterior := posterior_of(model), start, settings.limits)
+        if posterior.convex:
+            return _Candidate(0.0, Settled(model, runs[0].x, False))
+        doubts = [model.doubt(run.x) for run in runs] if found else [0.0]
+        rivals = (
+            run
+            for run, doubt in zip(runs, doubts, strict=False)
+            if run.objective - doubt <= runs[0].objective + doubts[0]
+        )
+        run = next((each for each in rivals if (each.x[index] != 0).tobytes() not in found), None)
+        if run is None:
+            break
+        settled = settle(model, posterior_of, run.x, _CLOSE / 10)
+        # Under a pole at zero, objectives cannot be compared, and the latest search is the best.
+        score = (
+            -len(found)
+            if posterior.improper
+            else posterior_of(settled.model).e_step(settled.x).objective
+        )
+        for x in (run.x, settled.x):
+            found[(x[index] != 0).tobytes()] = _Candidate(score, settled)
+        model = min(found.values(), key=lambda each: each.score).settled.model
+    return min(found.values(), key=lambda each: each.score)
+
+
+def _reported(final: Settled, prior: Prior, settings: Settings) -> Fit:
+    """From the user's own starts if they lead to this mode, so that there is a history to show."""
+    scaled, posterior = prepare(final.model, prior, replace(settings, solver="auto"))
+    reached = find_modes(posterior, check_start(settings.start, scaled.point), settings.limits)[0]
+    if not same_mode(scaled.standardised(reached.x), scaled.standardised(final.x)):
+        settings = replace(settings, start=scaled.in_user_units(final.x).coef)
+    return fit_model(final.model, prior, settings)

@@ -1,0 +1,239 @@
+"""Passes over the blocks, each of which gives a quadratic model that can be fitted in memory."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import count
+from typing import Any, NoReturn
+
+import numpy as np
+
+from hal_cvx._blocks._block_loss import BlockLoss, Terms
+from hal_cvx._blocks._reading import BlockRegression, refuse
+from hal_cvx._blocks._shared import SharedScale
+from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression
+from hal_cvx._data._scaling import column_scales
+from hal_cvx._data._tall import reduce_blocks
+from hal_cvx._em._loop import Limits, run_em
+from hal_cvx._em._posterior import FixedWeights, Posterior
+from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood
+from hal_cvx._likelihoods._gaussian import with_value
+from hal_cvx._losses._quadratic import QuadraticLoss, spectrum
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import Floats, Ints, SolverError
+from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import Loss
+from hal_cvx._priors._layout import Layout
+from hal_cvx._tuning._progress import progress
+
+
+class Passes:
+    """The loss of all the rows, in the coordinates that it would have in memory."""
+
+    def __init__(self, data: BlockRegression, standardize: bool, verbose: bool = False) -> None:
+        self.data, self._verbose, self._ticks = data, verbose, progress(count(1), "passes")
+        few, spread = data.stand_in, data.spread
+        self.scales, factors, squares = column_scales(
+            spread.mean, spread.variance.copy(), few.intercept, standardize
+        )
+        self.means, width = spread.mean * few.intercept, len(few.owner)
+        norms = np.sqrt(np.append(squares * factors**2, np.ones(int(few.intercept))))
+        n_classes = few.shape[0] * few.multinomial
+        self.index = np.arange(n_classes or 1)[:, None] * len(norms) + np.arange(width)
+        informative = np.tile(squares > 0, len(self.index))
+        owner = np.tile(few.owner, len(self.index))
+        self.layout = Layout(self.index.ravel(), owner, few.names, informative=informative)
+        likelihood = as_likelihood(few.likelihood)
+        self._block = BlockLoss(
+            data.target, self.means, factors, norms, few.intercept, n_classes, likelihood
+        )
+        self.like: Any = self._sample_loss()
+        self.spread = getattr(self.like, "spread", 1.0)
+        # What a unit of each entry does to the eta of a row. A rare level does much to few rows.
+        most = (spread.high - spread.mean) * (spread.mean - spread.low)
+        self.indicator = np.zeros(len(self.like.units), bool)
+        self.indicator[self.index] = two = (spread.variance >= 0.999 * most) & (most > 0)
+        self.reach = 1 / self.like.units
+        jumps = (spread.high - spread.low) * factors / self.spread
+        self.reach[self.index] = np.where(two, jumps, self.reach[self.index])
+
+    def first(self) -> "Model":
+        """The model around a light ridge fit of the sample, which saves about three passes."""
+        index = self.index.ravel()
+        ridge = with_ridge(self.like, index, self.reach[index] ** 2 / 8)
+        x = self.like.origin
+        with suppress(SolverError):
+            x = run_em(ridge, x, Limits(50, 1e-3)).x
+        point = self._prepare(x)
+        for _ in range(8):
+            if (model := self.at(point)) is not None:
+                return model
+            point = np.append((point[: len(x)] + 3 * self.like.origin) / 4, point[len(x) :])
+        refuse("the loss is not finite on all of them near a fit to some")
+
+    def at(self, point: Floats, sandwich: bool = False) -> "Model | None":
+        """One pass. None if the loss is not finite there."""
+        number, scale = next(self._ticks), self._block.scale
+        (terms,) = reduce_blocks([self.data.tall], partial(self._block.of_block, point, sandwich))
+        if self._verbose:
+            print(f"pass {number}: loss {terms.value:.12g}")
+        if not terms.finite:
+            return None
+        if scale is not None:  # every block counted these terms, which belong to the whole
+            value, slope, bend = (terms.calls - 1) * scale.overhead(point[-1])
+            terms.gradient[-1] -= slope
+            terms.hessian[-1, -1] -= bend
+            terms = terms._replace(value=terms.value - value)
+        return Model.of(self, point, terms)
+
+    @property
+    def scale(self) -> SharedScale | None:
+        return self._block.scale
+
+    def _sample_loss(self) -> Loss:
+        (rows,), block = self.data.stand_in.parts, self._block
+        loss = block.loss(block.design(rows), rows)
+        if getattr(loss, "by_row", True):  # a total takes no weights
+            weight = rows.weight * self.data.inflation
+            rows = replace(rows, weight=weight * (len(weight) / weight.sum()))
+            loss = block.loss(block.design(rows), rows)
+        if loss.unreadable:
+            refuse(f"that needs the derivatives of the loss, and there is {loss.unreadable}")
+        if loss.at(loss.origin).bound.kinked:
+            refuse("this loss has a kink, which no quadratic describes. Huber() is a smooth one")
+        self._rows = rows
+        return loss
+
+    def _prepare(self, x: Floats) -> Floats:
+        """Fix what the blocks share, check that they add up, and append any scale to ``x``."""
+        like, rows = self.like, self._rows
+        if self._block.n_classes:
+            return x
+        likelihood, scale, (y,) = like.likelihood, None, rows.targets
+        if variables := like.variables(x):  # a block's own y might ask for fewer cut points
+            likelihood = with_value(likelihood, variables=partial(_declare, like.likelihood, y))
+        if like.estimates_scale:
+            scale = SharedScale.of(likelihood, (like.eta(x), y, rows.weight), variables)
+            x = np.append(x, scale.guess)
+        null = like.centre, like.spread
+        self._block = replace(self._block, likelihood=likelihood, null=null, scale=scale)
+        _require_sum(self._block, rows, x, like.units)
+        return x
+
+
+def with_ridge(loss: Loss, index: Ints, weights: Floats, constraints: Any = None) -> Posterior:
+    ridge = FixedWeights(Cells(index, np.ones(len(index), np.intp), 2.0), weights)
+    return Posterior.build(loss, [ridge], constraints or Constraints(None, loss.units), "auto")
+
+
+def _declare(likelihood: Any, y: Floats, _: Floats) -> dict[str, Any]:
+    return likelihood.variables(y)
+
+
+def _require_sum(block: BlockLoss, rows: Rows, point: Floats, units: Floats) -> None:
+    """Split by y, the parts differ in every statistic of it that a loss might use."""
+    order, size = np.argsort(rows.targets[0].reshape(len(rows.weight), -1)[:, 0]), len(units)
+    if len(order) < 2:
+        return
+    point = np.append(point[:size] + 1e-3 * units * np.cos(np.arange(size)), point[size:])
+    whole, cut = block.terms(rows, point), max(len(order) // 3, 1)
+    reason = (
+        "this loss is not a sum over rows: on two parts of a sample, it does not add up to that "
+        "of the whole. Compute anything like y.mean() or len(y) beforehand, and pass it as a number"
+    )
+    try:
+        one, other = (block.terms(rows.take(part), point) for part in (order[:cut], order[cut:]))
+    except (ValueError, ArithmeticError) as error:
+        refuse(f"{reason} (a part gave: {error})")
+    sizes = np.abs(one.gradient) + np.abs(other.gradient) + np.sqrt(abs(whole.hessian.diagonal()))
+    if (np.abs(one.merged(other).gradient - whole.gradient) > 1e-8 * sizes)[:size].any():
+        refuse(reason)
+
+
+@dataclass(frozen=True)
+class Model:
+    """The result of a pass, as a dataset. A shared scale is at its best for each ``x``."""
+
+    passes: Passes
+    point: Floats  # x, and then any scale
+    terms: Terms
+    loss: QuadraticLoss
+    best_scale: Floats  # at the centre, and then its slopes in x
+    weight: None = None
+
+    @classmethod
+    def of(cls, passes: Passes, point: Floats, terms: Terms) -> "Model":
+        terms = terms._replace(hessian=_convex(terms.hessian))
+        value, gradient, hessian = terms[:3]
+        x, best, scale = point, np.zeros(0), passes.scale
+        if scale is not None:
+            x, slope, cross, bend = point[:-1], gradient[-1], hessian[-1, :-1], hessian[-1, -1]
+            wanted = point[-1] - slope / bend
+            change = (moved := scale.limited(point[-1], wanted)) - point[-1]
+            best = np.append(moved, -cross / bend * (moved == wanted))
+            value += change * (slope + change * bend / 2)
+            gradient = gradient[:-1] + change * cross
+            hessian = hessian[:-1, :-1] + np.outer(cross, best[1:])
+        loss = QuadraticLoss(passes.like, x, value, gradient, hessian, terms.n_samples)
+        return cls(passes, point, terms, loss, best)
+
+    @property
+    def stand_in(self) -> RegressionData:
+        return self.passes.data.stand_in
+
+    def with_scale(self, x: Floats) -> Floats:
+        if (scale := self.passes.scale) is None:
+            return x
+        wanted = self.best_scale[0] + self.best_scale[1:] @ (x - self.loss.centre)
+        return np.append(x, scale.limited(self.point[-1], wanted))
+
+    def length(self, step: Floats) -> float:
+        """The most that an entry of a step moves a typical eta, or a scale relative to itself."""
+        reach, scale = self.passes.reach, self.passes.scale
+        if scale is not None:
+            reach = np.append(reach, 1 / max(self.point[-1], 1e4 * scale.step))
+        return float(np.abs(reach * step).max())
+
+    def doubt(self, x: Floats) -> float:
+        """Roughly, the error of the model's value at ``x``."""
+        step = self.with_scale(x) - self.point
+        return float(step @ self.terms.hessian @ step / 2 * min(self.length(step), 1.0))
+
+    def scaled(self, standardize: bool) -> ScaledRegression:
+        return _ScaledModel(self)
+
+    def resampled(self, *_: Any) -> NoReturn:
+        self.passes.data.resampled()
+
+    total_loss = resampled
+
+
+class _ScaledModel(ScaledRegression):
+    def __init__(self, model: Model) -> None:
+        self._model, passes = model, model.passes
+        self._data, self.loss, self.layout = model.stand_in, model.loss, passes.layout
+        self._index, self._means, self._scales = passes.index, passes.means, passes.scales
+        self._scales = np.broadcast_to(self._scales, self._index.shape)
+
+    def in_user_units(self, x: Floats) -> Estimate:
+        coef, passes = x[self._index] / self._scales, self._model.passes
+        intercept = np.zeros(len(coef))
+        if self._data.intercept:
+            intercept = x[self._index[:, -1] + 1] - coef @ self._means
+        if self._data.multinomial:
+            return Estimate(coef, intercept - intercept.mean())
+        like, fixed = passes.like, passes.like.likelihood
+        if passes.scale is not None:
+            held = replace(passes.scale, likelihood=fixed)
+            fixed = held.held(self._model.with_scale(x)[-1])
+        given = fixed.function if isinstance(fixed, FunctionLikelihood) else fixed
+        return Estimate(coef, intercept + like.centre, [given], [like.variables(x)])
+
+
+def _convex(hessian: Floats) -> Floats:
+    """Far from its minimum a loss may curve down. Turned up, that still leads downhill."""
+    values, vectors, sizes = spectrum(hessian := (hessian + hessian.T) / 2)
+    if values[0] > -1e-10 * values[-1]:
+        return hessian
+    return (vectors * np.abs(values)) @ vectors.T * np.outer(sizes, sizes)

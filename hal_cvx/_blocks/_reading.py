@@ -1,0 +1,143 @@
+"""From a Dask design to a regression that is read pass by pass, or to the reason why it cannot."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from hal_cvx._data._census import Census, Spread, coding, require_room, stack, take_census
+from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._table import Table
+from hal_cvx._data._tall import Block, Tall
+from hal_cvx._data._values import Place, warn_of_spellings
+from hal_cvx._data._vectors import read_labels
+from hal_cvx._data._weights import Tally, class_factors
+from hal_cvx._likelihoods._base import Likelihood, as_likelihood, overrides
+from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._model._common import Floats, Ints, UnboundedError
+
+IN_MEMORY = "If the rows fit in memory, pass X.compute() and y.compute()."
+
+
+@dataclass(frozen=True)
+class BlockRegression:
+    """What the census found. It has no loss of its own: each pass makes a model of one."""
+
+    tall: Tall
+    target: Any  # from a block to its y and weights
+    stand_in: RegressionData  # a few rows, with their own weights
+    inflation: Floats  # for each of them, the weight that it stands for over its own
+    spread: Spread
+    weight: None = None
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("classes", "shape"):
+            raise AttributeError(name)
+        return getattr(self.stand_in, name)
+
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise ValueError(f"This needs the rows in memory, but X is in Dask. {IN_MEMORY}")
+
+    resampled = scaled = total_loss = _refuse
+
+
+def refuse(reason: str) -> NoReturn:
+    raise ValueError(f"X is in Dask, and is read block by block, but {reason}. {IN_MEMORY}")
+
+
+def read_regression(tall: Tall, given: Any, intercept: bool) -> tuple[BlockRegression, Table]:
+    likelihood = as_likelihood(given)
+    if likelihood.couples_rows or not likelihood.has_intercept:
+        refuse(f"{type(likelihood).__name__} ties rows together, so it is not a sum over blocks")
+    if overrides(likelihood, "after_fit"):
+        refuse(f"{type(likelihood).__name__}.after_fit needs all the rows at once")
+    census = take_census([tall], partial(_by_zero, likelihood, intercept))
+    target = partial(_numbers, likelihood)
+    return _regression(tall, census, dict.fromkeys(census.strata, 1.0), target, given, intercept)
+
+
+def read_classes(tall: Tall, class_weight: Any, intercept: bool) -> tuple[BlockRegression, Table]:
+    census = take_census([tall], _by_class)
+    classes = census.names()
+    warn_of_spellings(classes, Place("y"))
+    totals = np.array([census.strata[name].spread.total for name in classes.tolist()])
+    factors = class_factors(class_weight, classes, np.arange(len(classes)), totals)
+    classes, factors = classes[factors > 0], factors[factors > 0]
+    if len(classes) < 2:
+        raise ValueError(f"y needs two classes or more, but has one class: {classes[0]}.")
+    by_class = dict(zip(classes.tolist(), factors, strict=True))
+    tall.require_width("offset", len(classes) if len(classes) > 2 else None)
+    target = partial(_codes, classes, factors)
+    return _regression(tall, census, by_class, target, Logistic(), intercept, classes)
+
+
+def _regression(
+    tall: Tall,
+    census: Census,
+    factors: dict[Any, float],
+    target: Any,
+    likelihood: Any,
+    intercept: bool,
+    classes: np.ndarray | None = None,
+) -> tuple[BlockRegression, Table]:
+    table = census.table(tall, intercept)
+    tall = replace(tall, coding=coding(tall, table.levels, intercept, table.unseen_levels))
+    count = 1 if classes is None or len(classes) == 2 else len(classes)
+    require_room(count * (len(table.owner) + 1), "Use fewer columns, levels or classes")
+    samples = []
+    for k, (name, factor) in enumerate(factors.items()):
+        own = dict(census.strata[name].sample)
+        ones = np.ones(len(own["weight"]))
+        own["inflation"] = ones * census.strata[name].spread.total / own["weight"].sum()
+        if classes is not None:
+            own["y"] = np.full(len(ones), k, float if count == 1 else np.intp)
+        samples.append(own | {"weight": own["weight"] * factor})
+    few = stack(samples)
+    offset = few["offset"][:, 0] if "offset" in few and count == 1 else few.get("offset")
+    rows = Rows(tall.coding(few["X"]).matrix, [few["y"]], few["weight"], offset)
+    shape = table.owner.shape if classes is None else (count, len(table.owner))
+    data = RegressionData(
+        [rows], table.owner, table.names, shape, intercept, likelihood, classes=classes
+    )
+    spread = census.spread(table, factors)
+    largest = np.maximum(np.abs(spread.low), np.abs(spread.high))
+    for k in np.flatnonzero((largest > 0) & (largest < 1e-150)):
+        name = census.places[table.owner[k]]
+        raise ValueError(f"{name} has values so small that their squares underflow. Rescale it.")
+    total = sum(each.spread.total for each in census.strata.values())
+    table = replace(table, tally=Tally(total, census.n_rows, census.whole))
+    return BlockRegression(tall, target, data, few["inflation"], spread), table
+
+
+def target_of(likelihood: Likelihood, block: Block) -> Floats:
+    y: Any = block.numbers("y", likelihood.arrange_y)
+    return y[:, 0] if y.shape[1] == 1 else y
+
+
+def _numbers(likelihood: Likelihood, block: Block) -> tuple[Floats, Floats]:
+    return target_of(likelihood, block), block.weight
+
+
+def _by_zero(likelihood: Likelihood, intercept: bool, block: Block) -> tuple[Floats, Any, Ints]:
+    """Events may be rare, and the sample must have some."""
+    y, used, offset = target_of(likelihood, block), block.weight > 0, block.numbers("offset")
+    if used.any() and y.ndim == 1:
+        known = np.zeros(len(y)) if offset is None else offset[:, 0]
+        with suppress(UnboundedError), np.errstate(all="ignore"):  # other blocks may bound it
+            likelihood.null_fit(y[used], block.weight[used], known[used], intercept)  # checks y
+    return y, np.arange(2), (y.reshape(len(y), -1)[:, -1] != 0).astype(np.intp)
+
+
+def _by_class(block: Block) -> tuple[Ints, np.ndarray, Ints]:
+    classes, codes = read_labels(block.source("y"), block)
+    return codes, classes, codes
+
+
+def _codes(classes: np.ndarray, factors: Floats, block: Block) -> tuple[np.ndarray, Floats]:
+    own, codes = read_labels(block.source("y"), block)
+    places = pd.Index(classes.tolist(), dtype=object).get_indexer(pd.Index(own, dtype=object))
+    codes, weight = places[codes], block.weight * np.append(factors, 0.0)[places][codes]
+    return (codes if len(classes) > 2 else codes.astype(float)), weight

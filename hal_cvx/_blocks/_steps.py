@@ -1,0 +1,126 @@
+"""Newton's method over passes: solve the model, make it again there, and shorten what fails."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hal_cvx._blocks._passes import Model, with_ridge
+from hal_cvx._em._loop import Limits, run_em
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import Floats, Mask, UnboundedError
+
+_MOST_PASSES = 50
+_EXACT = Limits(tol=1e-10)
+_FIRST_RADIUS = 3.0  # how far a step may move the eta of a level, in spreads
+_NEGLIGIBLE = 1e-7  # in log posterior
+_COLLAPSED = 1e-3  # the share of its curvature that is left along a way to infinity
+
+
+class Settled(NamedTuple):
+    model: Model
+    x: Floats  # the model's mode
+    converged: bool
+
+
+def refit(kept: Mask | None, constraints: Any = None) -> Callable[[Model], Posterior]:
+    """The fit of these coefficients, or of all, with a trace of ridge to make it unique."""
+
+    def posterior_of(model: Model) -> Posterior:
+        index = model.passes.index.ravel()
+        weights = 1e-10 * model.loss.usual_noise[index] ** 2
+        weights = weights if kept is None else np.where(kept.ravel(), weights, np.inf)
+        return with_ridge(model.loss, index, weights, constraints)
+
+    return posterior_of
+
+
+def settle(
+    model: Model,
+    posterior_of: Callable[[Model], Posterior],
+    x: Floats,
+    error: float,
+    tol: float = 0.0,
+) -> Settled:
+    """Follow the mode that EM reaches from ``x``, until the model is made close enough to it.
+
+    That is when the model's value there is off by about ``error``, or its mode by ``tol``.
+    """
+    passes, first = model.passes, model
+    posterior, radius, fraction, previous = posterior_of(model), _FIRST_RADIUS, 1.0, np.inf
+    # Until a step lands on a mode, the centre may break constraints or lie in another basin.
+    landed = False
+    for _ in range(_MOST_PASSES):
+        centre = model.loss.centre
+        # After a failure, one step of EM from the centre is sure to point downhill.
+        cautious = landed and fraction < 1
+        run = run_em(posterior, centre if cautious else x, Limits(1) if cautious else _EXACT)
+        x = x if cautious else run.x
+        step = model.with_scale(run.x) - model.point
+        size, gain = model.length(step), step @ model.terms.hessian @ step / 2
+        if fraction == 1:
+            if error and model.doubt(x) <= error:
+                return Settled(model, x, True)
+            if not error and _has_stopped(first, model, posterior, step, previous, tol, run):
+                return Settled(model, x, True)
+        jumps = np.abs(passes.reach * step[: len(x)])[passes.indicator].max(initial=1e-300)
+        allowed = max(radius, np.abs(passes.reach * centre).max() / 2)
+        share = fraction * min(1.0, allowed / jumps)
+        trial = passes.at(model.point + share * step)
+        if trial is None:
+            fraction /= 10
+            continue
+        # For a convex prior, a step falls by its gain or more, less what the model did not foresee.
+        unforeseen = trial.terms.value - model.terms.value - share * model.terms.gradient @ step
+        rise, following = unforeseen - 2 * share * gain, posterior_of(trial)
+        if landed and not posterior.improper:
+            rise = _objective(following, trial) - _objective(posterior, model)
+        if (
+            rise
+            > 1e-12 * model.loss.at(centre).bound.magnitude + 4 * run.solution.error + _NEGLIGIBLE
+        ):  # type: ignore[union-attr]
+            fraction *= np.clip(share * gain / max(unforeseen, 1e-300), 0.1, 0.5)
+            continue
+        if abs(unforeseen - share**2 * gain) < 0.05 * share**2 * gain and share < fraction:
+            radius *= 10
+        previous = size if share == 1 else np.inf
+        model, posterior, fraction, landed = trial, following, 1.0, landed or share == 1
+    return Settled(model, run_em(posterior, x, _EXACT).x, False)
+
+
+def _objective(posterior: Posterior, model: Model) -> float:
+    """The true one, at the centre."""
+    return model.terms.value + sum(each.at(model.loss.centre).value for each in posterior.priors)
+
+
+def _has_stopped(
+    first: Model,
+    model: Model,
+    posterior: Posterior,
+    step: Floats,
+    previous: float,
+    tol: float,
+    run: Any,
+) -> bool:
+    size, gain = model.length(step), step @ model.terms.hessian @ step / 2
+    whole = np.abs(model.passes.reach * run.x).max()
+    # The next step would be shorter than this one by at least the last ratio.
+    if size * (min(size / previous, 1.0) if previous < np.inf else 1.0) <= tol * min(whole, 1.0):
+        return True
+    if size < previous / 2:
+        return False
+    free = np.zeros(len(step))
+    free[posterior.unpenalised.index] = step[posterior.unpenalised.index]
+    if gain < 1e-4 and model.length(free) > max(size / 2, 0.05):
+        if free @ model.terms.hessian @ free < _COLLAPSED * (free @ first.terms.hessian @ free):
+            raise UnboundedError(
+                "There is no finite estimate: the likelihood keeps rising as unpenalised "
+                "coefficients grow. The usual causes are separation of the classes, and a level "
+                "whose counts are all zero. Give those columns a finite prior scale, or bound "
+                "them with constraints."
+            )
+        return False
+    # What is left is rounding, or the error of a conic solver.
+    return bool(
+        gain < _NEGLIGIBLE**2 * len(step) or (gain < _NEGLIGIBLE and size < 1e-5 * max(whole, 1))
+    )

@@ -1,0 +1,275 @@
+"""The first pass over a Dask design: its levels, classes and moments, and a few of its rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hal_cvx._data._frames import Column, Source
+from hal_cvx._data._labels import as_text
+from hal_cvx._data._table import (
+    Table,
+    check_matrix,
+    read_table_like,
+    require_distinct_names,
+    require_same_columns,
+)
+from hal_cvx._data._tall import Block, Tall, reduce_blocks
+from hal_cvx._data._values import Place, refuse_disguised_text, warn_of_spellings
+from hal_cvx._data._vectors import NO_WEIGHT
+from hal_cvx._model._common import Floats, Ints
+from hal_cvx._model._memory import memory_limit, require_memory
+
+SAMPLE = 8000  # rows, shared equally among the strata
+_COPIES = 16  # of a square matrix: those that one task merges, and those of a factorisation
+
+# From a block to its y, the names of its strata, and the stratum of each row.
+Stratify = Callable[[Block], tuple[np.ndarray, np.ndarray, Ints]]
+
+
+def require_room(unknowns: int, cause: str = "Select fewer columns") -> None:
+    reason = f"a fit from Dask keeps square matrices of order {unknowns:,}. {cause}"
+    require_memory(8 * _COPIES * unknowns**2, reason)
+
+
+class Spread(NamedTuple):
+    """The weighted moments and the range of columns."""
+
+    total: float
+    mean: Floats
+    variance: Floats
+    low: Floats
+    high: Floats
+
+    @classmethod
+    def of(cls, matrix: Floats, weight: Floats) -> "Spread":
+        # Measuring from one of the rows makes a constant column exactly zero.
+        shares, centred = weight / weight.sum(), matrix - matrix[0]
+        centred -= (drift := shares @ centred)
+        variance = shares @ np.square(centred, out=centred)
+        return cls(weight.sum(), matrix[0] + drift, variance, matrix.min(0), matrix.max(0))
+
+    def merged(self, other: "Spread") -> "Spread":
+        total, gap = self.total + other.total, other.mean - self.mean
+        mine, share = self.total / total, other.total / total
+        variance = mine * self.variance + share * other.variance + mine * share * gap**2
+        ends = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
+        return Spread(total, self.mean + share * gap, variance, *ends)
+
+
+class Stratum(NamedTuple):
+    """The rows of positive weight in one class; or those where y is zero, or is not."""
+
+    spread: Spread  # of the numeric columns
+    levels: dict[int, pd.Series]  # the weight on each level of the others
+    sample: dict[str, Any]  # the rows with the lowest random keys
+
+    def merged(self, other: "Stratum") -> "Stratum":
+        levels = {
+            j: pd.concat([own, other.levels[j]]).groupby(level=0, sort=False).sum()
+            for j, own in self.levels.items()
+        }
+        return Stratum(self.spread.merged(other.spread), levels, stack([self.sample, other.sample]))
+
+    def thinned(self, most: int) -> "Stratum":
+        rows = np.argsort(self.sample["key"], kind="stable")[:most]
+        return self._replace(sample={k: v.take(rows, axis=0) for k, v in self.sample.items()})
+
+
+@dataclass(frozen=True)
+class Census:
+    strata: dict[Any, Stratum]
+    declared: dict[int, list[tuple[Any, ...]]]  # the distinct lists of categories; none for text
+    places: list[str]
+    n_rows: int  # of positive weight
+    whole: bool  # whether the weights are whole numbers
+    stratum_type: Any
+    limit: float  # the client's, on memory
+
+    def merged(self, other: "Census") -> "Census":
+        if odd := self.declared.keys() ^ other.declared.keys():
+            name = self.places[min(odd)]
+            raise ValueError(f"{name} is numeric in some partitions, and not in others.")
+        strata = dict(self.strata)
+        for name, each in other.strata.items():
+            strata[name] = strata[name].merged(each) if name in strata else each
+        return replace(
+            self,
+            strata={k: each.thinned(_share(len(strata))) for k, each in strata.items()},
+            declared={
+                j: list(dict.fromkeys(v + other.declared[j])) for j, v in self.declared.items()
+            },
+            n_rows=self.n_rows + other.n_rows,
+            whole=self.whole and other.whole,
+            stratum_type=np.promote_types(self.stratum_type, other.stratum_type),
+        ).checked()
+
+    def checked(self) -> "Census":
+        for j in self.declared:
+            _require_few(len(self._seen(j)), self.limit, f"{self.places[j]} has", "levels")
+        return self
+
+    def _seen(self, j: int) -> set[Any]:
+        return {level for each in self.strata.values() for level in each.levels[j].index}
+
+    def table(self, design: Tall, drop_first: bool) -> Table:
+        """The table of a few rows, with the levels of them all."""
+        levels, unseen, few = {}, {}, stack([each.sample for each in self.strata.values()])["X"]
+        for j, lists in self.declared.items():
+            place, seen = Place(self.places[j]), self._seen(j)
+            if len(seen) > max(2, self.n_rows - 1 if lists else 0.9 * self.n_rows):
+                raise ValueError(
+                    f"{place.name} looks like an identifier: it has {len(seen)} levels in "
+                    f"{self.n_rows} rows. Drop it, or merge its levels."
+                )
+            if not lists:
+                column = Source(few, "a sample of X").column(j)
+                refuse_disguised_text(*column.factorize(), column.place)
+            # Partitions that disagree on an order have none, and the fit must not depend on them.
+            order = lists[0] if len(lists) == 1 else _sorted(seen, place.name)
+            levels[j] = _array([level for level in order if level in seen])
+            spare = (level for own in lists for level in own if level not in seen)
+            unseen[j] = np.fromiter(dict.fromkeys(spare), object)
+            warn_of_spellings(levels[j], place)
+        table = coding(design, levels, drop_first)(few)
+        require_distinct_names(table)
+        return with_labels(replace(table, unseen_levels=unseen), design)
+
+    def spread(self, table: Table, factors: dict[Any, float]) -> Spread:
+        """Of the table's columns, with the weights of each stratum multiplied."""
+        numeric, parts = ~np.isin(table.owner, list(table.levels)), []
+        for name, factor in factors.items():
+            own, moments = self.strata[name], np.zeros((4, len(numeric)))
+            moments[:, numeric] = own.spread[1:]
+            for j, levels in table.levels.items():
+                weights, columns = own.levels[j], table.owner == j
+                shares = np.array([weights.get(k, 0.0) for k in levels.tolist()]) / weights.sum()
+                shares = shares[-columns.sum() :]
+                moments[:, columns] = shares, shares * (1 - shares), shares == 1, shares > 0
+            parts.append(Spread(own.spread.total * factor, *moments))
+        return reduce(Spread.merged, parts)
+
+    def names(self) -> np.ndarray:
+        """Those of the strata, sorted."""
+        return np.array(_sorted(set(self.strata), "y"), self.stratum_type)
+
+
+def take_census(designs: Sequence[Tall], stratify: Stratify | None = None) -> Census:
+    require_room(designs[0].n_features)
+    found = reduce_blocks(designs, partial(_count, stratify, memory_limit()))
+    if any(each is None for each in found):
+        raise ValueError(f"X has no rows, or {NO_WEIGHT}")
+    return reduce(Census.merged, found)
+
+
+def coding(design: Tall, levels: Any, drop_first: bool, unseen: Any = None) -> Callable[..., Table]:
+    """What reads any rows of the design with these levels."""
+    return partial(
+        read_table_like,
+        names=Source(design.header, "X").names(),
+        n_features=design.n_features,
+        levels=levels,
+        drop_first=drop_first,
+        estimator="the model",
+        unseen_levels=unseen,
+    )
+
+
+def describe(designs: Sequence[Tall], drop_first: bool | None) -> Table:
+    """The designs' table, without rows. Levels cost a pass, and None refuses them."""
+    first = designs[0]
+    for other in designs[1:]:
+        require_same_columns(Source(other.header, "another"), Source(first.header, "one"))
+    if drop_first is not None and any(Source(d.header, "X").block() is None for d in designs):
+        return take_census(designs).table(first, drop_first)
+    names = Source(first.header, "X").names()
+    return with_labels(Table.of(np.zeros((0, first.n_features)), names), first)
+
+
+def with_labels(table: Table, design: Tall) -> Table:
+    labels = None if table.names else as_text(Source(design.header, "X").labels)
+    return replace(table, labels=labels)
+
+
+def stack(samples: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    def joined(parts: list[Any]) -> Any:
+        framed = isinstance(parts[0], pd.DataFrame)
+        return pd.concat(parts, ignore_index=True) if framed else np.concatenate(parts)
+
+    return {name: joined([each[name] for each in samples]) for name in samples[0]}
+
+
+def _count(stratify: Stratify | None, limit: float, block: Block) -> Census | None:
+    source, weight, cells = block.source("X"), block.weight, block.cells["X"]
+    matrix, columns = source.block(), dict[int, Column]()
+    positions = list(range(source.shape[1]))
+    if matrix is None:
+        read = [source.column(j) for j in positions]
+        columns = {j: column for j, column in enumerate(read) if not column.is_numeric}
+        positions = [j for j in positions if j not in columns]
+        matrix = np.array([read[j].numbers("") for j in positions]).reshape(-1, len(weight)).T
+    check_matrix(matrix, source, positions, allow_tiny=True)
+    y, names, codes = stratify(block) if stratify else (weight, np.zeros(1), 0 * weight)
+    if not weight.any():
+        return None
+    _require_few(len(names), limit, "y has", "classes")
+    keys = np.random.default_rng(block.number).random(len(weight))
+    # The ends of y tell a likelihood how many cut points it needs, so they are always kept.
+    if y.ndim == 1:
+        keys[y == y.max()] *= 1e-6
+        keys[y == y.min()] *= 1e-6
+    parts = {"X": cells, "y": y, "weight": weight, "key": keys, "offset": block.numbers("offset")}
+    factorised, strata = {j: column.factorize() for j, column in columns.items()}, {}
+    for k, name in enumerate(names.tolist()):
+        if not len(rows := np.flatnonzero((codes == k) & (weight > 0))):
+            continue
+        levels = {}
+        for j, (own, by_row) in factorised.items():
+            totals = np.bincount(by_row[rows], weight[rows], len(own))
+            levels[j] = pd.Series(totals, pd.Index(own.tolist(), dtype=object))[totals > 0]
+        few = rows[np.argsort(keys[rows])[: _share(len(names))]]
+        sample = {key: each.take(few, axis=0) for key, each in parts.items() if each is not None}
+        strata[name] = Stratum(Spread.of(matrix[rows], weight[rows]), levels, sample)
+    declared = {
+        j: [] if _is_text(cells, j) else [tuple(column.categories.tolist())]  # type: ignore[union-attr]
+        for j, column in columns.items()
+    }
+    places, whole = [source.place(j).name for j in range(source.shape[1])], not (weight % 1).any()
+    count = int(np.count_nonzero(weight))
+    return Census(strata, declared, places, count, whole, names.dtype, limit).checked()
+
+
+def _is_text(cells: Any, j: int) -> bool:
+    if not isinstance(cells, pd.DataFrame):
+        return True
+    return Source(cells.iloc[:1], "X").column(j).categories is None
+
+
+def _share(count: int) -> int:
+    return max(SAMPLE // count, 20)
+
+
+def _require_few(count: int, limit: float, who: str, what: str) -> None:
+    """Raised in a task, this ends the pass at once."""
+    if 8 * _COPIES * count**2 > limit:
+        raise MemoryError(
+            f"{who} at least {count:,} {what}, and a fit from Dask keeps square matrices of that "
+            "order. Merge the rare ones, or if it is an identifier, drop it."
+        )
+
+
+def _sorted(values: set[Any], name: str) -> list[Any]:
+    try:
+        return sorted(values)
+    except TypeError:
+        raise ValueError(
+            f"{name} mixes values of different types, such as text and numbers."
+        ) from None
+
+
+def _array(levels: list[Any]) -> np.ndarray:
+    plain = set(map(type, levels)) in [{str}, {bool}, {int}, {float}]
+    return np.array(levels) if plain else np.fromiter(levels, object)

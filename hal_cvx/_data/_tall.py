@@ -1,0 +1,278 @@
+"""Dask arrays and frames as blocks of rows. Dask is imported only once one is given."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hal_cvx._data._frames import Source, is_dask
+from hal_cvx._data._vectors import read_numbers, read_offset, refuse_negative
+from hal_cvx._model._common import Floats, lazy
+
+_FAN_IN = 8  # results merged by one task
+
+
+class Block:
+    """The same rows of ``X`` and of what goes with it. Errors count rows from the very top."""
+
+    def __init__(self, cells: dict[str, Any], number: int, first_row: int, coding: Any) -> None:
+        self.cells, self.number, self.first_row, self._coding = cells, number, first_row, coding
+        for name, values in cells.items():
+            if sparse.issparse(values):
+                raise ValueError(f"The blocks of the Dask array {name} must be dense.")
+            if not np.isscalar(values) and len(values) != len(cells["X"]):
+                raise ValueError(
+                    f"Partition {number} has {len(cells['X'])} rows in X and {len(values)} in "
+                    f"{name}. Give their lengths, as {name}.to_dask_array(lengths=True) does."
+                )
+        self.shape, self.index = cells["X"].shape, None
+
+    def source(self, name: str, arrange: Any = None) -> Source:
+        values = self.cells[name]
+        if np.isscalar(values):
+            values = np.full(self.shape[0], values)
+        elif isinstance(values, pd.DataFrame):  # text is read far sooner as categories
+            text = [k for k, dtype in values.dtypes.items() if isinstance(dtype, pd.StringDtype)]
+            values = values.astype(dict.fromkeys(text, "category"), copy=False) if text else values
+        source = Source(values if arrange is None else arrange(values), name, self.first_row)
+        source.index = None  # labels often start again in each partition
+        return source
+
+    def numbers(self, name: str, arrange: Any = None) -> Floats | None:
+        """As a checked matrix, if it was given."""
+        given = name in self.cells
+        return read_numbers(self.source(name, arrange), allow_tiny=True) if given else None
+
+    @lazy
+    def weight(self) -> Floats:
+        if (weight := self.numbers("sample_weight")) is None:
+            return np.ones(self.shape[0])
+        refuse_negative(weight[:, 0], self.source("sample_weight"))
+        return weight[:, 0]
+
+    def matrix(self) -> Any:
+        if self._coding is None:
+            return self.numbers("X")
+        matrix = self._coding(self.source("X"), self.weight > 0).matrix
+        return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+class _Cut(NamedTuple):
+    """One input in consecutive pieces, each delayed or in memory."""
+
+    pieces: list[Any]
+    sizes: tuple[int, ...] | None
+    columns: tuple[int, ...]
+
+    @classmethod
+    def of(cls, values: Any, name: str) -> "_Cut":
+        if not is_dask(values):
+            source = Source(values, name)
+            if sparse.issparse(source.data) or not source.shape:
+                raise ValueError(f"{name} must be dense, with a value or a row per sample.")
+            return cls([source.data], source.shape[:1], source.shape[1:])
+        # Optimised apart, a y that is derived from X would make each block of X a second time.
+        if not hasattr(values, "chunks"):
+            return cls(values.to_delayed(optimize_graph=False), None, values._meta.shape[1:])
+        if np.isnan(values.shape[1:]).any():
+            raise ValueError(f"{name} has columns of unknown number. Call compute_chunk_sizes().")
+        values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
+        sizes = None if np.isnan(values.shape[0]) else values.chunks[0]
+        return cls(list(values.to_delayed(optimize_graph=False).ravel()), sizes, values.shape[1:])
+
+    def recut(self, sizes: tuple[int, ...]) -> list[Any]:
+        from dask import delayed, is_dask_collection
+
+        assert self.sizes is not None
+        starts, pieces = np.cumsum([0, *self.sizes]), []
+        for top, end in pairwise(np.cumsum([0, *sizes])):
+            first = min(np.searchsorted(starts, top, "right") - 1, len(self.pieces) - 1)
+            parts = []
+            for k in range(first, max(np.searchsorted(starts, end), first + 1)):
+                piece, rows = self.pieces[k], (int(max(top - starts[k], 0)), int(end - starts[k]))
+                held = not is_dask_collection(piece)
+                parts.append(
+                    delayed(_take(piece, *rows), traverse=False)
+                    if held
+                    else delayed(_take)(piece, *rows)
+                )
+            pieces.append(delayed(_join)(parts) if parts[1:] else parts[0])
+        return pieces
+
+
+@dataclass
+class Tall:
+    """A Dask design in blocks of whole rows, and what goes with it. Rows match by position.
+
+    Inputs in equally many pieces of unknown length are taken to be cut alike, until a block shows
+    otherwise. Only then, or to number the row of an error, are the pieces measured.
+    """
+
+    inputs: dict[str, _Cut]
+    header: Any  # X without its rows
+    constants: dict[str, float] = field(default_factory=dict)
+    coding: Any = None  # from a source of X and its used rows to a table, unless X is numbers
+
+    @classmethod
+    def of(cls, X: Any) -> "Tall":
+        if not is_dask(X):
+            raise ValueError("Either every design must be a Dask array or frame, or none.")
+        if X.ndim != 2 or 0 in (cut := _Cut.of(X, "X")).columns or cut.sizes == (0,):
+            raise ValueError("X must be 2D and not empty.")
+        return cls({"X": cut}, np.zeros((0, *cut.columns)) if hasattr(X, "chunks") else X._meta)
+
+    @property
+    def n_features(self) -> int:
+        return self.header.shape[1]
+
+    @property
+    def n_targets(self) -> int:
+        return int(np.prod(self.inputs["y"].columns))
+
+    @property
+    def sizes(self) -> tuple[int, ...] | None:
+        return self.inputs["X"].sizes
+
+    def example(self, levels: dict[int, np.ndarray]) -> Any:
+        """One row with the columns of ``X``."""
+        row = [levels[j][0] if j in levels else 0.0 for j in range(self.n_features)]
+        if isinstance(self.header, pd.DataFrame):
+            frame = pd.DataFrame([row], columns=self.header.columns)
+            return frame.astype({frame.columns[j]: "category" for j in levels if j < len(row)})
+        return np.array([row], object if levels else float)
+
+    def with_target(self, y: Any) -> "Tall":
+        if y is None:
+            raise ValueError("This estimator requires y to be passed, but the target y is None.")
+        return self.with_input("y", y)
+
+    def with_weights(self, weight: Any) -> "Tall":
+        return self.with_input("sample_weight", weight).require_width("sample_weight", None)
+
+    def with_offset(self, offset: Any, width: int | None = None) -> "Tall":
+        return self.with_input("offset", offset).require_width("offset", width)
+
+    def with_input(self, name: str, values: Any) -> "Tall":
+        if values is None:
+            return self
+        if np.isscalar(values) and name != "y":
+            return replace(self, constants={**self.constants, name: values})
+        tall = replace(self, inputs={**self.inputs, name: (cut := _Cut.of(values, name))})
+        return tall.require_width(name, cut.columns[-1] if cut.columns else None)
+
+    def require_width(self, name: str, width: int | None) -> "Tall":
+        """Raise unless the input, if given, has so many columns, and the rows of ``X``."""
+        if name in self.constants and width is not None:
+            read_offset(self.constants[name], self.header, width)  # which asks for columns
+        if (cut := self.inputs.get(name)) is None:
+            return self
+        rows, own = ("n" if sizes is None else sum(sizes) for sizes in (self.sizes, cut.sizes))
+        if (cut.columns or (1,)) != (width or 1,) or (rows != own and "n" not in (rows, own)):
+            wanted, got = (rows, width) if width else (rows,), (own, *cut.columns)
+            message = f"{name} must have shape {wanted} to match X; got {got}."
+            raise ValueError(message.replace("'", ""))
+        return self
+
+    def tasks(self, function: Callable[[Block], Any], guard: Any = None) -> list[Any]:
+        """A delayed ``function(block)`` for each block of rows."""
+        from dask import delayed
+
+        count = len(self.inputs["X"].pieces)
+        held = (cut.sizes is not None for cut in self.inputs.values())
+        if any(len(cut.pieces) != count for cut in self.inputs.values()) or any(held):
+            self._measure()
+        sizes = self.sizes
+        pieces = {
+            name: cut.pieces if sizes is None or cut.sizes == sizes else cut.recut(sizes)
+            for name, cut in self.inputs.items()
+        }
+        starts = np.cumsum([0, *(sizes or [0] * count)]).tolist()
+        job = partial(_on_block, function, self.constants, self.coding)
+        shared = delayed(job if guard is None else partial(guard, job), traverse=False)
+        return [
+            delayed(_call)(shared, {name: own[k] for name, own in pieces.items()}, k, starts[k])
+            for k in range(count)
+        ]
+
+    def _measure(self) -> None:
+        from dask import compute, delayed
+
+        unknown = {name: cut for name, cut in self.inputs.items() if cut.sizes is None}
+        if not unknown:
+            return
+        (found,) = compute({k: list(map(delayed(len), cut.pieces)) for k, cut in unknown.items()})
+        self.inputs |= {k: cut._replace(sizes=tuple(found[k])) for k, cut in unknown.items()}
+        for name, cut in self.inputs.items():
+            self.require_width(name, cut.columns[-1] if cut.columns else None)
+
+
+def reduce_blocks(designs: Any, function: Callable[[Block], Any]) -> list[Any]:
+    """In one pass, each design's results merged in order by their method ``merged``.
+
+    The function is not called on an empty block, and may return None for nothing.
+    """
+    from dask import compute, delayed
+
+    roots = []
+    for design in designs:
+        level = design.tasks(partial(_unless_empty, function), _errors_as_values)
+        while len(level) > 1:
+            level = [
+                delayed(_errors_as_values)(_merge, level[k : k + _FAN_IN])
+                for k in range(0, len(level), _FAN_IN)
+            ]
+        roots.append(level[0])
+    results = list(compute(*roots))
+    for design, result in zip(designs, results, strict=True):
+        if isinstance(result, Exception):
+            if design.sizes is not None or isinstance(result, MemoryError):
+                raise result
+            design._measure()
+            return reduce_blocks(designs, function)
+    return results
+
+
+def _call(function: Callable[..., Any], *arguments: Any) -> Any:
+    return function(*arguments)
+
+
+def _on_block(function: Any, constants: Any, coding: Any, cells: Any, number: int, top: int) -> Any:
+    return function(Block(cells | constants, number, top, coding))
+
+
+def _unless_empty(function: Callable[[Block], Any], block: Block) -> Any:
+    return function(block) if block.shape[0] else None
+
+
+def _errors_as_values(function: Callable[..., Any], *arguments: Any) -> Any:
+    """So that the first bad row is reported, whichever block ends first."""
+    try:
+        return function(*arguments)
+    except (TypeError, ValueError) as error:
+        return error
+
+
+def _merge(parts: list[Any]) -> Any:
+    merged = None
+    for part in parts:
+        if isinstance(part, Exception):
+            return part
+        if part is not None:
+            merged = part if merged is None else merged.merged(part)
+    return merged
+
+
+def _take(values: Any, top: int, end: int) -> Any:
+    return getattr(values, "iloc", values)[top:end]
+
+
+def _join(parts: list[Any]) -> Any:
+    parts = [part for part in parts if len(part)] or parts[:1]
+    if isinstance(parts[0], pd.DataFrame | pd.Series):
+        return pd.concat(parts)
+    return (np.ma.concatenate if np.ma.isMaskedArray(parts[0]) else np.concatenate)(parts)
