@@ -28,6 +28,7 @@ class Terms(NamedTuple):
     hessian: Floats
     n_samples: float
     calls: int = 1  # of the likelihood's objective
+    rises: Any = 0.0  # of the loss, along some steps
     scatter: Any = 0.0  # the products of the rows' gradients, if they were asked for
 
     def merged(self, other: "Terms") -> "Terms":
@@ -52,14 +53,16 @@ class BlockLoss:
     null: tuple[float, float] | None = None
     scale: SharedScale | None = None
 
-    def of_block(self, point: Floats, sandwich: bool, block: Block) -> Terms | None:
+    def of_block(self, point: Floats, steps: Any, sandwich: bool, block: Block) -> Terms | None:
         matrix, (y, weight), offset = block.matrix(), self.target(block), block.numbers("offset")
         offset = offset if offset is None or self.n_classes else offset[:, 0]
         rows, found = Rows(matrix, [y], weight, offset), None
         used, step = np.flatnonzero(weight), max(_NUMBERS // len(point), 4 * len(point))
         for top in range(0, len(used), step):
             part: Any = slice(top, top + step) if len(used) == len(y) else used[top : top + step]
-            terms = self.terms(rows.take(part), point, block.weight[part] if sandwich else None)
+            terms = self.terms(
+                rows.take(part), point, steps, block.weight[part] if sandwich else None
+            )
             found = terms if found is None else found.merged(terms)
         return found
 
@@ -81,7 +84,9 @@ class BlockLoss:
         offset = np.full(len(y), shift) + (0.0 if offset is None else offset)
         return RowLoss(design, y, offset, likelihood, self.null)
 
-    def terms(self, rows: Rows, point: Floats, frequency: Floats | None = None) -> Terms:
+    def terms(
+        self, rows: Rows, point: Floats, steps: Any = (), frequency: Floats | None = None
+    ) -> Terms:
         design, x, scale = self.design(rows), point, None
         if self.scale is not None:
             x, scale = point[:-1], point[-1]
@@ -93,6 +98,9 @@ class BlockLoss:
             else:
                 hessian = _true_hessian(loss, partial(build, scale), x)
             terms = Terms(state.value, state.bound.gradient, hessian, loss.n_samples)
+            terms = terms._replace(
+                rises=np.array([loss.at(x + s).value for s in steps]) - state.value
+            )
             if frequency is not None:
                 slopes = np.array([loss.row_slopes(state, unit) for unit in np.eye(len(x))])
                 terms = terms._replace(scatter=(slopes / frequency) @ slopes.T)

@@ -7,20 +7,23 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal_cvx._blocks._passes import Model, Passes
+from hal_cvx._blocks._model import Model
+from hal_cvx._blocks._passes import Passes
 from hal_cvx._blocks._reading import BlockRegression, refuse
 from hal_cvx._blocks._steps import Settled, refit, settle
-from hal_cvx._em._loop import Limits
+from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._fit import Fit, Settings, fit_model, prepare
-from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._base import Prior, needs_tuning, with_scale
+from hal_cvx._tuning._path import Path
 
 _MOST_SEARCHES = 5
 # The error in log posterior that a model may have, before a search and before a comparison.
 _ROUGH, _CLOSE = 2.0, 0.05
+_STRONGER = 0.9  # a step in the scale of a prior
 
 
 class _Candidate(NamedTuple):
@@ -37,11 +40,10 @@ def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fi
     if posterior.improper and settings.limits.max_iter == 1:
         refuse("the one-step adaptive lasso needs the exact unpenalised fit beside its own")
     model = settle(model, refit(None), model.loss.centre, _ROUGH).model
-    best = (_tuned if needs_tuning(prior) else _best_mode)(model, prior, settings)
-    prior, path = (prior, None) if best.fit is None else (best.fit.prior, best.fit.path)
-    final = settle(
-        best.settled.model, _posterior_of(prior, settings), best.settled.x, 0.0, settings.limits.tol
-    )
+    if needs_tuning(prior):
+        final, prior, path = _with_its_support(_tuned(model, prior, settings), prior, settings)
+    else:
+        final, path = _exactly(_best_mode(model, prior, settings).settled, prior, settings), None
     fit = _reported(final, prior, settings)
     if not final.converged:
         message = "The passes over the blocks ended before the estimate had stopped moving."
@@ -59,6 +61,43 @@ def _posterior_of(prior: Prior, settings: Settings) -> Callable[[Model], Posteri
     return lambda model: prepare(model, prior, replace(settings, solver="auto"))[1]
 
 
+def _exactly(near: Settled, prior: Prior, settings: Settings) -> Settled:
+    return settle(near.model, _posterior_of(prior, settings), near.x, 0.0, settings.limits.tol)
+
+
+def _with_its_support(
+    best: _Candidate, prior: Prior, settings: Settings
+) -> tuple[Settled, Prior, Path]:
+    """The true mode at the chosen scale, which is moved a little if it has another support.
+
+    The support was judged at its refit, and a model made there may misplace the scale.
+    """
+    assert best.fit is not None and best.fit.path is not None
+    path, chosen, near = best.fit.path, best.fit.prior, best.settled
+    kept, index = best.fit.estimate.coef != 0, near.model.passes.index
+    for _ in range(_MOST_SEARCHES // 2):
+        final = settle(near.model, _posterior_of(chosen, settings), near.x, _CLOSE / 10)
+        if np.array_equal(found := final.x[index] != 0, kept):
+            break
+        start = final.x.copy()
+        start[index] = np.where(found == kept, final.x[index], near.x[index])
+        factors = _STRONGER ** (np.arange(1, 30) * (1 if (found & ~kept).any() else -1))
+        for factor in factors:
+            posterior = _posterior_of(_rescaled(prior, chosen, factor), settings)(final.model)
+            if np.array_equal((x := run_em(posterior, start, Limits()).x)[index] != 0, kept):
+                break
+        else:
+            break
+        chosen = _rescaled(prior, chosen, factor)
+        path.scales[path.best] *= factor
+        near = final = final._replace(x=x)
+    return _exactly(final, chosen, settings), chosen, path
+
+
+def _rescaled(prior: Prior, chosen: Prior, factor: float) -> Prior:
+    return with_scale(prior, factor * getattr(chosen, prior.scale_name))
+
+
 def _tuned(model: Model, prior: Prior, settings: Settings) -> _Candidate:
     """Tune, and tune again around the refit of the support chosen, until a support comes back.
 
@@ -68,7 +107,7 @@ def _tuned(model: Model, prior: Prior, settings: Settings) -> _Candidate:
     found: dict[bytes, _Candidate] = {}
     last = None
     for _ in range(_MOST_SEARCHES):
-        fit = fit_model(model, prior, settings)
+        fit = fit_model(searched := model.for_search(), prior, settings)
         assert fit.path is not None
         kept = fit.estimate.coef != 0
         if (key := kept.tobytes()) in found:
@@ -77,7 +116,7 @@ def _tuned(model: Model, prior: Prior, settings: Settings) -> _Candidate:
             break
         relaxed = refit(kept, _posterior_of(prior, settings)(model).constraints)
         x = model.scaled(True).point(fit.estimate.coef)
-        foreseen = find_modes(relaxed(model), x, Limits())[0]
+        foreseen = find_modes(relaxed(searched), x, Limits())[0]
         settled = settle(model, relaxed, foreseen.x, _CLOSE)
         error = settled.model.loss.at(settled.x).value - foreseen.end.loss.value
         found[key] = _Candidate(fit.path.scores[fit.path.best] + 2 * error, settled, fit)
@@ -97,7 +136,7 @@ def _best_mode(model: Model, prior: Prior, settings: Settings) -> _Candidate:
     posterior_of, found = _posterior_of(prior, settings), dict[bytes, _Candidate]()
     start, index = check_start(settings.start, model.scaled(True).point), model.passes.index
     for _ in range(_MOST_SEARCHES):
-        runs = find_modes(posterior := posterior_of(model), start, settings.limits)
+        runs = find_modes(posterior := posterior_of(model.for_search()), start, settings.limits)
         if posterior.convex:
             return _Candidate(0.0, Settled(model, runs[0].x, False))
         doubts = [model.doubt(run.x) for run in runs] if found else [0.0]

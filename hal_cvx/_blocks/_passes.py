@@ -1,25 +1,25 @@
 """Passes over the blocks, each of which gives a quadratic model that can be fitted in memory."""
 
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
-from hal_cvx._blocks._block_loss import BlockLoss, Terms
+from hal_cvx._blocks._block_loss import BlockLoss
+from hal_cvx._blocks._model import Model, Probe
 from hal_cvx._blocks._reading import BlockRegression, refuse
 from hal_cvx._blocks._shared import SharedScale
-from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression
+from hal_cvx._data._regression import Rows
 from hal_cvx._data._scaling import column_scales
 from hal_cvx._data._tall import reduce_blocks
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
-from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood
+from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._likelihoods._gaussian import with_value
-from hal_cvx._losses._quadratic import QuadraticLoss, spectrum
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, Ints, SolverError
 from hal_cvx._model._constraints import Constraints
@@ -58,7 +58,7 @@ class Passes:
         jumps = (spread.high - spread.low) * factors / self.spread
         self.reach[self.index] = np.where(two, jumps, self.reach[self.index])
 
-    def first(self) -> "Model":
+    def first(self) -> Model:
         """The model around a light ridge fit of the sample, which saves about three passes."""
         index = self.index.ravel()
         ridge = with_ridge(self.like, index, self.reach[index] ** 2 / 8)
@@ -72,10 +72,13 @@ class Passes:
             point = np.append((point[: len(x)] + 3 * self.like.origin) / 4, point[len(x) :])
         refuse("the loss is not finite on all of them near a fit to some")
 
-    def at(self, point: Floats, sandwich: bool = False) -> "Model | None":
+    def at(
+        self, point: Floats, probes: Sequence[Probe] = (), sandwich: bool = False
+    ) -> Model | None:
         """One pass. None if the loss is not finite there."""
         number, scale = next(self._ticks), self._block.scale
-        (terms,) = reduce_blocks([self.data.tall], partial(self._block.of_block, point, sandwich))
+        job = partial(self._block.of_block, point, [probe.step for probe in probes], sandwich)
+        (terms,) = reduce_blocks([self.data.tall], job)
         if self._verbose:
             print(f"pass {number}: loss {terms.value:.12g}")
         if not terms.finite:
@@ -85,7 +88,7 @@ class Passes:
             terms.gradient[-1] -= slope
             terms.hessian[-1, -1] -= bend
             terms = terms._replace(value=terms.value - value)
-        return Model.of(self, point, terms)
+        return Model.of(self, point, terms, list(probes))
 
     @property
     def scale(self) -> SharedScale | None:
@@ -149,91 +152,3 @@ def _require_sum(block: BlockLoss, rows: Rows, point: Floats, units: Floats) -> 
     sizes = np.abs(one.gradient) + np.abs(other.gradient) + np.sqrt(abs(whole.hessian.diagonal()))
     if (np.abs(one.merged(other).gradient - whole.gradient) > 1e-8 * sizes)[:size].any():
         refuse(reason)
-
-
-@dataclass(frozen=True)
-class Model:
-    """The result of a pass, as a dataset. A shared scale is at its best for each ``x``."""
-
-    passes: Passes
-    point: Floats  # x, and then any scale
-    terms: Terms
-    loss: QuadraticLoss
-    best_scale: Floats  # at the centre, and then its slopes in x
-    weight: None = None
-
-    @classmethod
-    def of(cls, passes: Passes, point: Floats, terms: Terms) -> "Model":
-        terms = terms._replace(hessian=_convex(terms.hessian))
-        value, gradient, hessian = terms[:3]
-        x, best, scale = point, np.zeros(0), passes.scale
-        if scale is not None:
-            x, slope, cross, bend = point[:-1], gradient[-1], hessian[-1, :-1], hessian[-1, -1]
-            wanted = point[-1] - slope / bend
-            change = (moved := scale.limited(point[-1], wanted)) - point[-1]
-            best = np.append(moved, -cross / bend * (moved == wanted))
-            value += change * (slope + change * bend / 2)
-            gradient = gradient[:-1] + change * cross
-            hessian = hessian[:-1, :-1] + np.outer(cross, best[1:])
-        loss = QuadraticLoss(passes.like, x, value, gradient, hessian, terms.n_samples)
-        return cls(passes, point, terms, loss, best)
-
-    @property
-    def stand_in(self) -> RegressionData:
-        return self.passes.data.stand_in
-
-    def with_scale(self, x: Floats) -> Floats:
-        if (scale := self.passes.scale) is None:
-            return x
-        wanted = self.best_scale[0] + self.best_scale[1:] @ (x - self.loss.centre)
-        return np.append(x, scale.limited(self.point[-1], wanted))
-
-    def length(self, step: Floats) -> float:
-        """The most that an entry of a step moves a typical eta, or a scale relative to itself."""
-        reach, scale = self.passes.reach, self.passes.scale
-        if scale is not None:
-            reach = np.append(reach, 1 / max(self.point[-1], 1e4 * scale.step))
-        return float(np.abs(reach * step).max())
-
-    def doubt(self, x: Floats) -> float:
-        """Roughly, the error of the model's value at ``x``."""
-        step = self.with_scale(x) - self.point
-        return float(step @ self.terms.hessian @ step / 2 * min(self.length(step), 1.0))
-
-    def scaled(self, standardize: bool) -> ScaledRegression:
-        return _ScaledModel(self)
-
-    def resampled(self, *_: Any) -> NoReturn:
-        self.passes.data.resampled()
-
-    total_loss = resampled
-
-
-class _ScaledModel(ScaledRegression):
-    def __init__(self, model: Model) -> None:
-        self._model, passes = model, model.passes
-        self._data, self.loss, self.layout = model.stand_in, model.loss, passes.layout
-        self._index, self._means, self._scales = passes.index, passes.means, passes.scales
-        self._scales = np.broadcast_to(self._scales, self._index.shape)
-
-    def in_user_units(self, x: Floats) -> Estimate:
-        coef, passes = x[self._index] / self._scales, self._model.passes
-        intercept = np.zeros(len(coef))
-        if self._data.intercept:
-            intercept = x[self._index[:, -1] + 1] - coef @ self._means
-        if self._data.multinomial:
-            return Estimate(coef, intercept - intercept.mean())
-        like, fixed = passes.like, passes.like.likelihood
-        if passes.scale is not None:
-            held = replace(passes.scale, likelihood=fixed)
-            fixed = held.held(self._model.with_scale(x)[-1])
-        given = fixed.function if isinstance(fixed, FunctionLikelihood) else fixed
-        return Estimate(coef, intercept + like.centre, [given], [like.variables(x)])
-
-
-def _convex(hessian: Floats) -> Floats:
-    """Far from its minimum a loss may curve down. Turned up, that still leads downhill."""
-    values, vectors, sizes = spectrum(hessian := (hessian + hessian.T) / 2)
-    if values[0] > -1e-10 * values[-1]:
-        return hessian
-    return (vectors * np.abs(values)) @ vectors.T * np.outer(sizes, sizes)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._blocks._passes import Model, with_ridge
+from hal_cvx._blocks._model import Model
+from hal_cvx._blocks._passes import with_ridge
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, Mask, UnboundedError
@@ -66,7 +67,8 @@ def settle(
         jumps = np.abs(passes.reach * step[: len(x)])[passes.indicator].max(initial=1e-300)
         allowed = max(radius, np.abs(passes.reach * centre).max() / 2)
         share = fraction * min(1.0, allowed / jumps)
-        trial = passes.at(model.point + share * step)
+        point = model.point + share * step
+        trial = passes.at(point, model.doubtful(point[: len(x)]) if error else ())
         if trial is None:
             fraction /= 10
             continue
