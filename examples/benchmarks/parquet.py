@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import dask
+import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -51,8 +52,11 @@ def dask_glm(X, y):
     """Its default solver for l1, ADMM, at a penalty near the level of the noise."""
     from dask_glm.algorithms import admm
 
-    lengths = [FILE_ROWS] * X.npartitions
-    X, y = X.assign(one=1.0).to_dask_array(lengths), y.astype(float).to_dask_array(lengths)
+    def array(frame, *columns):
+        parts = [part.to_numpy(dtype=float) for part in frame.to_delayed(optimize_graph=False)]
+        return da.concatenate([da.from_delayed(k, (FILE_ROWS, *columns), float) for k in parts])
+
+    X, y = array(X.assign(one=1.0), P + 1), array(y)
     coef = admm(X, y, regularizer="l1", lamduh=len(y) ** 0.5)[:P]
     return f"{np.count_nonzero(coef)} kept; largest error {np.abs(coef - TRUTH).max():.0e}"
 

@@ -20,7 +20,7 @@ from hal_cvx._fit import Fit, Settings, fit_model, prepare
 from hal_cvx._priors._base import Prior, needs_tuning, with_scale
 from hal_cvx._tuning._path import Path
 
-_MOST_SEARCHES = 5
+_MOST_SEARCHES, _MOST_TO_REFIT = 12, 8
 # The error in log posterior that a model may have, before a search and before a comparison.
 _ROUGH, _CLOSE = 2.0, 0.05
 _STRONGER = 0.9  # a step in the scale of a prior
@@ -39,7 +39,9 @@ def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fi
     posterior = _posterior_of(prior, settings)(model)
     if posterior.improper and settings.limits.max_iter == 1:
         refuse("the one-step adaptive lasso needs the exact unpenalised fit beside its own")
-    model = settle(model, refit(None), model.loss.centre, _ROUGH).model
+    if data.complete:  # the sample is all that there is, and needs no model
+        return fit_model(data.stand_in, prior, settings)
+    model = settle(model, passes.lightly_shrunk, model.loss.centre, _ROUGH, most=5).model
     if needs_tuning(prior):
         final, prior, path = _with_its_support(_tuned(model, prior, settings), prior, settings)
     else:
@@ -74,8 +76,9 @@ def _with_its_support(
     """
     assert best.fit is not None and best.fit.path is not None
     path, chosen, near = best.fit.path, best.fit.prior, best.settled
+    path.scores[path.best] = best.score
     kept, index = best.fit.estimate.coef != 0, near.model.passes.index
-    for _ in range(_MOST_SEARCHES // 2):
+    for _ in range(2):
         final = settle(near.model, _posterior_of(chosen, settings), near.x, _CLOSE / 10)
         if np.array_equal(found := final.x[index] != 0, kept):
             break
@@ -99,35 +102,31 @@ def _rescaled(prior: Prior, chosen: Prior, factor: float) -> Prior:
 
 
 def _tuned(model: Model, prior: Prior, settings: Settings) -> _Candidate:
-    """Tune, and tune again around the refit of the support chosen, until a support comes back.
+    """Tune, and tune again around the refit of the best support so far, until it comes back.
 
-    A model is poor far from its centre, as for a level that separates the classes. So the
-    supports that were chosen are compared by their own refits.
+    A model is poor far from its centre, so supports are compared by their own refits. After one
+    that proves worse, the model is stiffened, which keeps the next one closer.
     """
-    found: dict[bytes, _Candidate] = {}
-    last = None
+    best, seen, stiffness = None, set[bytes](), 1.0
     for _ in range(_MOST_SEARCHES):
-        fit = fit_model(searched := model.for_search(), prior, settings)
+        fit = fit_model(searched := model.for_search(stiffness), prior, settings)
         assert fit.path is not None
-        kept = fit.estimate.coef != 0
-        if (key := kept.tobytes()) in found:
-            if key == last:  # this path was made around its own choice
-                found[key] = found[key]._replace(fit=fit)
-            break
-        relaxed = refit(kept, _posterior_of(prior, settings)(model).constraints)
-        x = model.scaled(True).point(fit.estimate.coef)
-        foreseen = find_modes(relaxed(searched), x, Limits())[0]
-        settled = settle(model, relaxed, foreseen.x, _CLOSE)
-        error = settled.model.loss.at(settled.x).value - foreseen.end.loss.value
-        found[key] = _Candidate(fit.path.scores[fit.path.best] + 2 * error, settled, fit)
-        model, last = settled.model, key
-    best = min(found.values(), key=lambda each: each.score)
-    assert best.fit is not None
-    if (
-        best.fit is fit and key == last
-    ):  # its mode is known, and the refit may lie in another's basin
-        x = model.scaled(True).point(fit.estimate.coef)
-        return best._replace(settled=best.settled._replace(x=x))
+        kept, x = fit.estimate.coef != 0, model.scaled(True).point(fit.estimate.coef)
+        if best and best.fit and np.array_equal(kept, best.fit.estimate.coef != 0):
+            # This path was made around its own choice, so it places the scale better.
+            return best if stiffness > 1 else _Candidate(best.score, Settled(model, x, True), fit)
+        if kept.tobytes() not in seen:
+            seen.add(kept.tobytes())
+            relaxed = refit(kept, _posterior_of(prior, settings)(model).constraints)
+            foreseen = run_em(relaxed(searched), x, Limits())
+            settled = settle(model, relaxed, foreseen.x, _CLOSE, most=_MOST_TO_REFIT)
+            error = settled.model.loss.at(settled.x).value - foreseen.end.loss.value
+            score = fit.path.scores[fit.path.best] + 2 * error
+            if best is None or score < best.score:
+                best, model, stiffness = _Candidate(score, settled, fit), settled.model, 1.0
+                continue
+        stiffness *= 1.5
+    assert best is not None
     return best
 
 
@@ -135,7 +134,7 @@ def _best_mode(model: Model, prior: Prior, settings: Settings) -> _Candidate:
     """Follow the best mode of the model, and any that it is too rough to rank below that one."""
     posterior_of, found = _posterior_of(prior, settings), dict[bytes, _Candidate]()
     start, index = check_start(settings.start, model.scaled(True).point), model.passes.index
-    for _ in range(_MOST_SEARCHES):
+    for _ in range(_MOST_SEARCHES // 3):
         runs = find_modes(posterior := posterior_of(model.for_search()), start, settings.limits)
         if posterior.convex:
             return _Candidate(0.0, Settled(model, runs[0].x, False))

@@ -13,7 +13,9 @@ from hal_cvx._likelihoods._base import FunctionLikelihood
 from hal_cvx._losses._quadratic import QuadraticLoss, spectrum
 from hal_cvx._model._common import Floats, Ints
 
-_MOST_PROBES = 8
+_LEAST_CURVATURE = 1e-9  # under a unit diagonal
+_MOST_PROBES = 16
+_BEYOND_DOUBT = 500.0  # a feature whose chi-square is above this stays, whatever its true cost
 
 
 class Probe(NamedTuple):
@@ -62,9 +64,9 @@ class Model:
         return np.append(x, scale.limited(self.point[-1], wanted))
 
     def doubtful(self, x: Floats) -> list[Probe]:
-        """For the features in which a level has a large effect at ``x``, the weakest first."""
+        """For the features that have a large effect at ``x``, the weakest first."""
         passes, owner = self.passes, self.stand_in.owner
-        large = (passes.indicator & (np.abs(passes.reach * x) > 1))[passes.index].any(axis=0)
+        large = (np.abs(passes.reach * x) > 1)[passes.index].any(axis=0)
         if not large.any():
             return []
         index, probes = np.flatnonzero(x), []
@@ -76,9 +78,10 @@ class Model:
                 inverse[np.ix_(own, own)], x[index[own]]
             )
             probes.append(Probe(index[own], step))
-        return sorted(probes, key=lambda p: p.step @ self.loss.hessian @ p.step)[:_MOST_PROBES]
+        costs = [probe.step @ self.loss.hessian @ probe.step for probe in probes]
+        return [probes[k] for k in np.argsort(costs)[:_MOST_PROBES] if costs[k] < _BEYOND_DOUBT]
 
-    def for_search(self) -> "Model":
+    def for_search(self, stiffness: float = 1.0) -> "Model":
         """With the curvature that makes dropping each probed feature cost what it truly does.
 
         A level that separates the classes has none at its own fit, and would seem to be idle.
@@ -94,6 +97,7 @@ class Model:
                 loss.hessian[np.ix_(entries, entries)] += (
                     2 * (rise - foreseen) * np.outer(along, along)
                 )
+        loss.hessian *= stiffness
         return replace(self, loss=loss)
 
     def length(self, step: Floats) -> float:
@@ -140,8 +144,12 @@ class _ScaledModel(ScaledRegression):
 
 
 def _convex(hessian: Floats) -> Floats:
-    """Far from its minimum a loss may curve down. Turned up, that still leads downhill."""
+    """Far from its minimum a loss may curve down, and between copies of a column not at all.
+
+    Curvature that is added around the centre changes the steps, but not where they end.
+    """
     values, vectors, sizes = spectrum(hessian := (hessian + hessian.T) / 2)
-    if values[0] > -1e-10 * values[-1]:
+    if values[0] >= _LEAST_CURVATURE:
         return hessian
-    return (vectors * np.abs(values)) @ vectors.T * np.outer(sizes, sizes)
+    values = np.maximum(np.abs(values), _LEAST_CURVATURE)
+    return (vectors * values) @ vectors.T * np.outer(sizes, sizes)

@@ -58,13 +58,16 @@ class Passes:
         jumps = (spread.high - spread.low) * factors / self.spread
         self.reach[self.index] = np.where(two, jumps, self.reach[self.index])
 
-    def first(self) -> Model:
-        """The model around a light ridge fit of the sample, which saves about three passes."""
+    def lightly_shrunk(self, model: Model | None = None) -> Posterior:
+        """Under a ridge that leaves a finite fit under separation. By default, of the sample."""
         index = self.index.ravel()
-        ridge = with_ridge(self.like, index, self.reach[index] ** 2 / 8)
+        return with_ridge(model.loss if model else self.like, index, self.reach[index] ** 2 / 50)
+
+    def first(self) -> Model:
+        """The model around a fit of the sample, which saves about three passes."""
         x = self.like.origin
         with suppress(SolverError):
-            x = run_em(ridge, x, Limits(50, 1e-3)).x
+            x = run_em(self.lightly_shrunk(), x, Limits(50, 1e-3)).x
         point = self._prepare(x)
         for _ in range(8):
             if (model := self.at(point)) is not None:

@@ -31,6 +31,7 @@ class BlockRegression:
     stand_in: RegressionData  # a few rows, with their own weights
     inflation: Floats  # for each of them, the weight that it stands for over its own
     spread: Spread
+    complete: bool  # whether the few rows are all of them
     weight: None = None
 
     def __getattr__(self, name: str) -> Any:
@@ -107,9 +108,10 @@ def _regression(
     for k in np.flatnonzero((largest > 0) & (largest < 1e-150)):
         name = census.places[table.owner[k]]
         raise ValueError(f"{name} has values so small that their squares underflow. Rescale it.")
+    complete = census.n_rows == sum(len(each.sample["key"]) for each in census.strata.values())
     total = sum(each.spread.total for each in census.strata.values())
     table = replace(table, tally=Tally(total, census.n_rows, census.whole))
-    return BlockRegression(tall, target, data, few["inflation"], spread), table
+    return BlockRegression(tall, target, data, few["inflation"], spread, complete), table
 
 
 def target_of(likelihood: Likelihood, block: Block) -> Floats:

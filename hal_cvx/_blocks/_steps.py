@@ -24,13 +24,13 @@ class Settled(NamedTuple):
     converged: bool
 
 
-def refit(kept: Mask | None, constraints: Any = None) -> Callable[[Model], Posterior]:
-    """The fit of these coefficients, or of all, with a trace of ridge to make it unique."""
+def refit(kept: Mask, constraints: Any = None) -> Callable[[Model], Posterior]:
+    """The fit of these coefficients, with a trace of ridge to make it unique."""
 
     def posterior_of(model: Model) -> Posterior:
         index = model.passes.index.ravel()
-        weights = 1e-10 * model.loss.usual_noise[index] ** 2
-        weights = weights if kept is None else np.where(kept.ravel(), weights, np.inf)
+        weights = 1e-8 * model.loss.usual_noise[index] ** 2
+        weights = np.where(kept.ravel(), weights, np.inf)
         return with_ridge(model.loss, index, weights, constraints)
 
     return posterior_of
@@ -42,6 +42,7 @@ def settle(
     x: Floats,
     error: float,
     tol: float = 0.0,
+    most: int = _MOST_PASSES,
 ) -> Settled:
     """Follow the mode that EM reaches from ``x``, until the model is made close enough to it.
 
@@ -51,7 +52,7 @@ def settle(
     posterior, radius, fraction, previous = posterior_of(model), _FIRST_RADIUS, 1.0, np.inf
     # Until a step lands on a mode, the centre may break constraints or lie in another basin.
     landed = False
-    for _ in range(_MOST_PASSES):
+    for _ in range(most):
         centre = model.loss.centre
         # After a failure, one step of EM from the centre is sure to point downhill.
         cautious = landed and fraction < 1
