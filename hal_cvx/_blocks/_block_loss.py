@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,7 +33,7 @@ class Terms(NamedTuple):
     scatter: Any = 0.0  # the products of the rows' gradients, if they were asked for
 
     def merged(self, other: "Terms") -> "Terms":
-        return Terms(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+        return Terms._make(map(add, self, other))
 
     @property
     def finite(self) -> bool:

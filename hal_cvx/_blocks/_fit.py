@@ -17,7 +17,8 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._fit import Fit, Settings, fit_model, prepare
-from hal_cvx._priors._base import Prior, needs_tuning, with_scale
+from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._scales import left_out, with_scales
 from hal_cvx._tuning._path import Path
 
 _MOST_SEARCHES, _MOST_TO_REFIT = 12, 8
@@ -98,7 +99,8 @@ def _with_its_support(
 
 
 def _rescaled(prior: Prior, chosen: Prior, factor: float) -> Prior:
-    return with_scale(prior, factor * getattr(chosen, prior.scale_name))
+    name = left_out(prior)[0]  # the one that varies along the path
+    return with_scales(chosen, {name: factor * chosen.get_params()[name]})
 
 
 def _tuned(model: Model, prior: Prior, settings: Settings) -> _Candidate:

@@ -2,7 +2,7 @@
 
 from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,11 +35,12 @@ class Model:
     loss: QuadraticLoss
     best_scale: Floats  # at the centre, and then its slopes in x
     probes: list[Probe]
+    exact_hessian: Floats  # before it was made positive definite
     weight: None = None
 
     @classmethod
     def of(cls, passes: Any, point: Floats, terms: Terms, probes: list[Probe]) -> "Model":
-        terms = terms._replace(hessian=_convex(terms.hessian))
+        exact, terms = terms.hessian, terms._replace(hessian=_convex(terms.hessian))
         value, gradient, hessian = terms[:3]
         x, best, scale = point, np.zeros(0), passes.scale
         if scale is not None:
@@ -51,7 +52,7 @@ class Model:
             gradient = gradient[:-1] + change * cross
             hessian = hessian[:-1, :-1] + np.outer(cross, best[1:])
         loss = QuadraticLoss(passes.like, x, value, gradient, hessian, terms.n_samples)
-        return cls(passes, point, terms, loss, best, probes)
+        return cls(passes, point, terms, loss, best, probes, exact)
 
     @property
     def stand_in(self) -> RegressionData:
@@ -115,7 +116,7 @@ class Model:
     def scaled(self, standardize: bool) -> ScaledRegression:
         return _ScaledModel(self)
 
-    def resampled(self, *_: Any) -> NoReturn:
+    def resampled(self, *_: Any) -> Any:
         self.passes.data.resampled()
 
     total_loss = resampled

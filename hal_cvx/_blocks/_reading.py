@@ -105,8 +105,8 @@ def _regression(
     )
     spread = census.spread(table, factors)
     largest = np.maximum(np.abs(spread.low), np.abs(spread.high))
-    for k in np.flatnonzero((largest > 0) & (largest < 1e-150)):
-        name = census.places[table.owner[k]]
+    if (tiny := (largest > 0) & (largest < 1e-150)).any():
+        name = census.places[table.owner[tiny.argmax()]]
         raise ValueError(f"{name} has values so small that their squares underflow. Rescale it.")
     complete = census.n_rows == sum(len(each.sample["key"]) for each in census.strata.values())
     total = sum(each.spread.total for each in census.strata.values())

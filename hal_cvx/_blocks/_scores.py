@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from hal_cvx._likelihoods._base import Likelihood, overrides, require_rows
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._likelihoods._poisson import Poisson
 from hal_cvx._likelihoods._scale import ScaleFamily
-from hal_cvx._model._common import Floats
 
 
 class _Mean(NamedTuple):
@@ -45,17 +45,17 @@ class _Deviance(NamedTuple):
 
     fit: float
     null: float
-    count: float
-    exposure: float
+    events: Any
+    exposure: Any
 
     def merged(self, other: "_Deviance") -> "_Deviance":
-        fit, null, count, exposure = np.add(self, other)
-        between = (kl_div(each.count, each.exposure * count / exposure) for each in (self, other))
-        return _Deviance(fit, null + sum(between), count, exposure)
+        fit, null, events, exposure = map(add, self, other)
+        between = (kl_div(each.events, each.exposure * events / exposure) for each in (self, other))
+        return _Deviance(fit, null + sum(between), events, exposure)
 
     def score(self) -> float:
-        if self.null <= 1e-14 * self.count:  # as for a constant y in R squared
-            return float(self.fit <= 1e-14 * self.count)
+        if self.null <= 1e-14 * self.events:  # as for a constant y in R squared
+            return float(self.fit <= 1e-14 * self.events)
         return 1 - self.fit / self.null
 
 
@@ -104,15 +104,15 @@ def _part(eta_of: Any, likelihood: Likelihood, variables: Any, block: Block) -> 
         return _Squares(Summary.of([columns], weight))
     if type(likelihood).score is Poisson.score:
         require_rows(y, y >= 0, "non-negative for a Poisson likelihood")
-        count, exposure = weight @ y, weight @ np.exp(known)
-        means = likelihood.inverse_link(eta), np.exp(known) * count / exposure
+        events, exposure = weight @ y, weight @ np.exp(known)
+        means = likelihood.inverse_link(eta), np.exp(known) * events / exposure
         return _Deviance(
-            weight @ kl_div(y, means[0]), weight @ kl_div(y, means[1]), count, exposure
+            weight @ kl_div(y, means[0]), weight @ kl_div(y, means[1]), events, exposure
         )
 
     def mean(rows: Any) -> _Mean:
-        total: Floats = weight[rows].sum()
-        return _Mean(total * likelihood.score(eta[rows], y[rows], weight[rows], **variables), total)  # type: ignore[arg-type]
+        total = float(weight[rows].sum())
+        return _Mean(total * likelihood.score(eta[rows], y[rows], weight[rows], **variables), total)
 
     whole, order = mean(slice(None)), np.argsort(y.reshape(len(y), -1)[:, 0])
     if cut := len(y) // 3 or len(y) // 2:

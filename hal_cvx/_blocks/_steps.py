@@ -24,12 +24,12 @@ class Settled(NamedTuple):
     converged: bool
 
 
-def refit(kept: Mask, constraints: Any = None) -> Callable[[Model], Posterior]:
+def refit(kept: Mask, constraints: Any = None, ridge: float = 1e-8) -> Callable[[Model], Posterior]:
     """The fit of these coefficients, with a trace of ridge to make it unique."""
 
     def posterior_of(model: Model) -> Posterior:
         index = model.passes.index.ravel()
-        weights = 1e-8 * model.loss.usual_noise[index] ** 2
+        weights = ridge * model.loss.usual_noise[index] ** 2
         weights = np.where(kept.ravel(), weights, np.inf)
         return with_ridge(model.loss, index, weights, constraints)
 
@@ -78,10 +78,8 @@ def settle(
         rise, following = unforeseen - 2 * share * gain, posterior_of(trial)
         if landed and not posterior.improper:
             rise = _objective(following, trial) - _objective(posterior, model)
-        if (
-            rise
-            > 1e-12 * model.loss.at(centre).bound.magnitude + 4 * run.solution.error + _NEGLIGIBLE
-        ):  # type: ignore[union-attr]
+        rounding = 1e-12 * (abs(model.terms.value) + model.terms.n_samples)
+        if rise > rounding + 4 * run.solution.error + _NEGLIGIBLE:
             fraction *= np.clip(share * gain / max(unforeseen, 1e-300), 0.1, 0.5)
             continue
         if abs(unforeseen - share**2 * gain) < 0.05 * share**2 * gain and share < fraction:

@@ -115,7 +115,7 @@ class Tall:
 
     inputs: dict[str, _Cut]
     header: Any  # X without its rows
-    constants: dict[str, float] = field(default_factory=dict)
+    constants: dict[str, Any] = field(default_factory=dict)
     coding: Any = None  # from a source of X and its used rows to a table, unless X is numbers
 
     @classmethod

@@ -9,19 +9,15 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._blocks._fit import fit_in_passes
-from hal_cvx._blocks._reading import BlockRegression, refuse
-from hal_cvx._data._census import coding
 from hal_cvx._data._dataset import Dataset, Estimate
-from hal_cvx._data._frames import is_dask
 from hal_cvx._data._labels import coef_labels, require_same_order, start_by_name
 from hal_cvx._data._outliers import without_outliers
 from hal_cvx._data._table import Table, read_table_like
-from hal_cvx._data._tall import Tall
 from hal_cvx._estimators._arguments import read_arguments, require_bool, warn_of_idle_arguments
+from hal_cvx._estimators._dask import fit_any, refuse_folds, require_rows
 from hal_cvx._estimators._intervals import interval_frame
 from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
-from hal_cvx._fit import Settings, fit_model, prepare
+from hal_cvx._fit import Settings, prepare
 from hal_cvx._inference._bootstrap import bootstrap
 from hal_cvx._inference._stability import stability_selection
 from hal_cvx._model._common import Floats, Mask
@@ -48,15 +44,13 @@ class HALEstimator(BaseEstimator, ABC):
     def _fit(self, read: Callable[..., tuple[Dataset, Table]], *inputs: Any) -> Self:
         """A whole fit, from the user's data to attributes in the user's units."""
         prior, settings = read_arguments(self)
-        if needs_tuning(prior) and settings.choice.criterion == "cv":
-            _refuse_dask(inputs[0], "folds need the rows. Use criterion='ebic', 'bic' or 'aic'")
+        refuse_folds(inputs[0], prior, settings)
         data, table = read(*inputs)
         warn_of_idle_arguments(prior, settings.choice)
         if needs_tuning(prior) and table.tally is not None:
             table.tally.warn_unless_counts()
         names = coef_labels(table.coef_names, table.labels, table.levels)
-        method: Any = fit_in_passes if isinstance(data, BlockRegression) else fit_model
-        fit = method(data, prior, self._with_named_start(settings, names))
+        fit = fit_any(data, prior, self._with_named_start(settings, names))
         fitted = {
             "prior_": fit.prior,
             "path_": fit.path,
@@ -182,7 +176,7 @@ class HALEstimator(BaseEstimator, ABC):
             Resamples to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        _refuse_dask(X, "resampling needs the rows")
+        require_rows(X)
         data = self._read_again(X, y, fit_params)
         require_bool(retune, "retune")
         prior = prior if retune else self.prior_
@@ -237,7 +231,7 @@ class HALEstimator(BaseEstimator, ABC):
             Splits to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        _refuse_dask(X, "resampling needs the rows")
+        require_rows(X)
         data = without_outliers(self._read_again(X, y, fit_params))
         found = stability_selection(
             data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
@@ -299,20 +293,6 @@ class HALEstimator(BaseEstimator, ABC):
             estimator=type(self).__name__,
         )
 
-    def _tall_like_fit(self, X: Any) -> Tall:
-        check_is_fitted(self)
-        design = Tall.of(X)
-        self._read_like_fit(design.example(self.levels_))  # so that other columns are refused now
-        drop_first = dropped_first_levels(self)
-        return replace(
-            design, coding=coding(design, self.levels_, drop_first, self._unseen_levels_)
-        )
-
     def _html_repr(self) -> str:
         """What scikit-learn's notebook display shows: a table once there is a fit."""
         return html(self) if "result_" in vars(self) else super()._html_repr()
-
-
-def _refuse_dask(X: Any, reason: str) -> None:
-    if any(map(is_dask, X if isinstance(X, list | tuple) else [X])):
-        refuse(reason)

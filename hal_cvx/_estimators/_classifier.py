@@ -17,6 +17,7 @@ from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import LinearEstimator, support
 from hal_cvx._likelihoods._logistic import Logistic
 from hal_cvx._model._common import Floats
@@ -131,7 +132,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The accuracy."""
         if is_dask(X):
-            design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
+            design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             return accuracy(
                 design.with_offset(offset, self._width()), self._block_method("predict")
             )

@@ -23,6 +23,7 @@ from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._arguments import read_arguments, require_bool
 from hal_cvx._estimators._base import HALEstimator
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import graph_bytes, require_memory
 from hal_cvx._priors._base import Prior
@@ -129,7 +130,7 @@ class GraphicalHAL(HALEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood of each row's observed values, without empty rows."""
         if is_dask(X):
-            moments = Moments.of_summary(_summary(self._tall_like_fit(X), sample_weight))
+            moments = Moments.of_summary(_summary(tall_like_fit(self, X), sample_weight))
             return -moments.total_loss(self.precision_, self.location_) / moments.n_samples
         table = self._read_like_fit(SourceWithGaps(X, "X"))
         if sparse.issparse(table.matrix):

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hal_cvx._blocks._intervals import intervals_in_passes
+from hal_cvx._blocks._reading import BlockRegression
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._estimators._arguments import read_arguments
 from hal_cvx._estimators._summary import entries, estimate_of, index_of, is_graphical, owners_of
@@ -28,14 +30,15 @@ def interval_frame(
     import pandas as pd
 
     data, frequency = model._read_again(X, y, fit_params, model._read_for_intervals), None
-    if getattr(model, "class_weight", None) is not None:
+    reweighted = getattr(model, "class_weight", None) is not None
+    if reweighted and not isinstance(data, BlockRegression):
         unweighted = copy(model)
         unweighted.class_weight = None
         frequency = unweighted._read(X, y, **fit_params)[0].weight
     coef, index = estimate_of(model), index_of(model)
     flat = entries(model, np.arange(coef.size).reshape(coef.shape))
     rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)
-    columns = intervals(
+    arguments = (
         data,
         _estimate(model),
         model.prior_,
@@ -44,9 +47,11 @@ def interval_frame(
         list(model.coef_names_),
         index[rows].tolist(),
         level,
-        frequency,
-        n_jobs,
     )
+    if isinstance(data, BlockRegression):
+        columns = intervals_in_passes(*arguments, reweighted)
+    else:
+        columns = intervals(*arguments, frequency, n_jobs)
     frame = pd.DataFrame(columns, index[rows])
     frame.attrs["level"] = float(level)
     return frame

@@ -22,6 +22,7 @@ from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._estimators._base import HALEstimator
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._summary import owners_of
 from hal_cvx._likelihoods._base import Likelihood, overrides
 from hal_cvx._likelihoods._gaussian import Gaussian
@@ -128,7 +129,7 @@ class LinearEstimator(HALEstimator):
 
     def _lazily(self, name: str, X: Any, offset: Any) -> Any:
         """The method's result for a Dask design, as an array that is not yet computed."""
-        design, method = self._tall_like_fit(X), self._block_method(name)
+        design, method = tall_like_fit(self, X), self._block_method(name)
         example = method(np.zeros((1, len(self.coef_names_))))
         return map_rows(design.with_offset(offset, self._width()), method, example)
 

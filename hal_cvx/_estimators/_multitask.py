@@ -16,6 +16,7 @@ from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     fitted_likelihoods,
@@ -118,7 +119,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             tasks = self._by_task(X=X, y=y, sample_weight=sample_weight, offset=offset)
             return float(np.mean([task.score(*own) for task, own in tasks]))
         if in_blocks(X, self.likelihood_[0]):
-            design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
+            design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             self._require_tasks(design.n_targets)
             design = design.with_offset(offset, len(self.coef_))
             return r_squared(design, self._block_method("predict"))

@@ -15,6 +15,7 @@ from hal_cvx._data._table import Table
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_times
 from hal_cvx._em._loop import MAX_ITER, TOL
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     fitted_likelihoods,
@@ -181,7 +182,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         """
         check_is_fitted(self)
         if is_dask(X):
-            design = self._tall_like_fit(X).with_target(y).with_weights(sample_weight)
+            design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             likelihood, eta_of = as_likelihood(self.likelihood_), self._block_method("_eta")
             return likelihood_score(design.with_offset(offset), eta_of, likelihood, self.variables_)
         eta, table, weight = self._eta(X, offset, sample_weight)

@@ -37,17 +37,23 @@ def coefficient_errors(
     n_jobs: int | None,
 ) -> list[Wald]:
     """For each wanted entry of the flattened coefficients. Every refit has the ``kept`` columns."""
-    found, width = dict[int, Wald](), len(data.owner)
-    for first, task in _tasks(data, estimate, names, frequency):
+    return errors_of(_tasks(data, estimate, names, frequency), data.owner, kept, wanted, n_jobs)
+
+
+def errors_of(
+    tasks: Sequence[tuple[int, "Task"]], owner: Ints, kept: Mask, wanted: Ints, n_jobs: int | None
+) -> list[Wald]:
+    found, width = dict[int, Wald](), len(owner)
+    for first, task in tasks:
         own = wanted[(wanted >= first) & (wanted < first + task.start.coef.size)]
         if not len(own):
             continue
         task, predictors = task.examined(np.flatnonzero(kept))
         sharing = defaultdict(list)  # columns that have the same controls need only one refit
         for column in progress(np.unique(own % width), "controls"):
-            given = np.flatnonzero(kept | (data.owner == data.owner[column]))
-            features = data.owner[predictors.of(column, given)]
-            sharing[tuple(np.flatnonzero(np.isin(data.owner, features)))].append(column)
+            given = np.flatnonzero(kept | (owner == owner[column]))
+            features = owner[predictors.of(column, given)]
+            sharing[tuple(np.flatnonzero(np.isin(owner, features)))].append(column)
         jobs = [(np.array(columns), targets) for columns, targets in sharing.items()]
         for by_entry in for_each(task.refitted, jobs, n_jobs):
             found |= {first + entry: wald for entry, wald in by_entry.items()}
@@ -55,7 +61,7 @@ def coefficient_errors(
 
 
 @dataclass(frozen=True)
-class _Task:
+class Task:
     """One target, with a row of coefficients for each class if it has more than two."""
 
     data: RegressionData
@@ -63,7 +69,7 @@ class _Task:
     names: Sequence[str]
     frequency: Floats | None  # of each row, if the errors are to be a sandwich
 
-    def examined(self, kept: Ints) -> tuple["_Task", Predictors]:
+    def examined(self, kept: Ints) -> tuple["Task", Predictors]:
         """The task, if its loss is smooth, and its columns weighted by the loss's curvature."""
         scaled, x = self._restricted(kept if len(kept) else np.zeros(1, np.intp))
         loss: Any = scaled.loss
@@ -103,7 +109,7 @@ class _Task:
             refit = Refit(scaled.loss, start)
             _require_interior(refit)
         except (ValueError, SolverError) as failure:
-            return {k * width + j: _failed(failure) for k, j in entries}
+            return {k * width + j: failed(failure) for k, j in entries}
         index, found = scaled.layout.index.reshape(classes, -1), {}
         per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
         for k, j in entries:
@@ -115,7 +121,7 @@ class _Task:
                     raise ValueError(self._tied(j, columns[np.isin(index, tied).any(axis=0)]))
                 found[k * width + j] = self._wald(refit, contrast * per_unit[place])
             except (ValueError, SolverError) as failure:
-                found[k * width + j] = _failed(failure)
+                found[k * width + j] = failed(failure)
         return found
 
     def _wald(self, refit: Refit, contrast: Floats) -> Wald:
@@ -160,9 +166,9 @@ class _Task:
 
 def _tasks(
     data: RegressionData, estimate: Estimate, names: Sequence[str], frequency: Floats | None
-) -> list[tuple[int, _Task]]:
+) -> list[tuple[int, Task]]:
     """Tasks share nothing but the prior. Each comes with the place of its first coefficient."""
-    trusted = _claims_likelihood(as_likelihood(data.likelihood))
+    trusted = claims_likelihood(as_likelihood(data.likelihood))
     targets = [(part, y) for part in data.parts for y in part.targets]
     tasks = []
     for k, (part, y) in enumerate(targets):
@@ -171,11 +177,11 @@ def _tasks(
         start = Estimate(estimate.coef[own], estimate.intercept[own], [], estimate.variables[own])
         counts = None if trusted else rows.weight
         counts = counts if frequency is None else frequency[part.weight > 0]
-        tasks.append((k * len(names), _Task(replace(data, parts=[rows]), start, names, counts)))
+        tasks.append((k * len(names), Task(replace(data, parts=[rows]), start, names, counts)))
     return tasks
 
 
-def _claims_likelihood(likelihood: Likelihood) -> bool:
+def claims_likelihood(likelihood: Likelihood) -> bool:
     """A parent's claim does not cover a loss that overrides the parent's."""
     spaces = map(vars, [likelihood, *type(likelihood).__mro__])
     nearest = next(space for space in spaces if "is_likelihood" in space or "loss" in space)
@@ -192,5 +198,5 @@ def _require_interior(refit: Refit) -> None:
         )
 
 
-def _failed(failure: Exception) -> Wald:
+def failed(failure: Exception) -> Wald:
     return Wald(trouble=_RUNS_AWAY if isinstance(failure, UnboundedError) else str(failure))

@@ -44,21 +44,21 @@ def intervals(
     ``frequency`` is how often each row occurred, if the data's weights say more than that.
     """
     require_level(level)
-    estimate, kept = _first_selection(data, estimate, prior, settings)
+    estimate, kept = first_selection(data, estimate, prior, settings)
     if isinstance(data, SummarisedRegression):
         estimate = replace(estimate, intercept=estimate.intercept - data.shift(estimate.coef))
         data = data.stand_in
     if isinstance(data, RegressionData):
         kept = np.isin(data.owner, data.owner[kept.any(axis=0)])
         found = coefficient_errors(data, estimate, kept, wanted, names, frequency, n_jobs)
-        return _columns(found, labels, level)
-    columns = _columns(edge_errors(data, estimate, kept, wanted, names, n_jobs), labels, level)
+        return as_columns(found, labels, level)
+    columns = as_columns(edge_errors(data, estimate, kept, wanted, names, n_jobs), labels, level)
     columns |= {name: np.tanh(columns[name]) for name in ("estimate", "lower", "upper")}
     columns["std_error"] *= 1 - np.nan_to_num(columns["estimate"]) ** 2
     return columns
 
 
-def _first_selection(
+def first_selection(
     data: Any, estimate: Estimate, prior: Prior, settings: Settings
 ) -> tuple[Estimate, Mask]:
     """The fit to start from, and which of its entries every refit must have."""
@@ -80,7 +80,7 @@ def _first_selection(
     return estimate, unpenalised | (estimate.coef != 0)
 
 
-def _columns(found: list[Wald], labels: Sequence[Any], level: float) -> dict[str, Floats]:
+def as_columns(found: list[Wald], labels: Sequence[Any], level: float) -> dict[str, Floats]:
     if failed := [k for k, each in enumerate(found) if each.trouble]:
         message = f"There is no interval for {listing([labels[k] for k in failed])}"
         reason = f"{'The first: ' * (len(failed) > 1)}{found[failed[0]].trouble}"

@@ -51,7 +51,7 @@ class RowLoss(Loss):
         likelihood: Likelihood,
         null: tuple[float, float] | None = None,
     ) -> None:
-        """For a block of rows, ``null`` is the whole's ``null_fit``, and is already prepared for."""
+        """A block gets the whole's ``null_fit`` as ``null``, and a likelihood that is prepared."""
         self.design, self._y, self._weight, self._width = design, y, design.weight, design.shape[1]
         offset, centre, self.spread = np.zeros(len(y)) if offset is None else offset, 0.0, 1.0
         # A parent's first guess was written for the parent's loss, and so for one column of y.

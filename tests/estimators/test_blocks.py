@@ -1,5 +1,7 @@
 """Likelihoods other than the Gaussian on Dask, against the same fits in memory."""
 
+from itertools import pairwise
+
 import cvxpy as cp
 import dask
 import dask.array as da
@@ -16,6 +18,7 @@ import hal_cvx as hal
 from hal_cvx._data import _census
 
 PRIOR = hal.HAL(a=2, b=0.05)
+SUM = PRIOR + hal.Normal(0.3)
 N = 900
 
 
@@ -38,7 +41,7 @@ def split(values, *cuts):
     """As Parquet files give them: of unknown lengths, and each with an index from zero."""
     values = values if isinstance(values, pd.DataFrame) else pd.Series(values)
     ends = [0, *cuts, len(values)]
-    parts = [values.iloc[a:b].reset_index(drop=True) for a, b in zip(ends, ends[1:], strict=False)]
+    parts = [values.iloc[a:b].reset_index(drop=True) for a, b in pairwise(ends)]
     return dd.from_map(lambda k: parts[k], range(len(parts)), meta=values.iloc[:0])
 
 
@@ -126,7 +129,7 @@ def test_fit_score_and_predictions_are_as_in_memory(family):
 @given(
     st.integers(0, 10**6),
     st.sampled_from(["two classes", "three classes", "poisson", "gamma", "student"]),
-    st.sampled_from([PRIOR, hal.Laplace(0.1), hal.Normal(0.1), hal.Laplace(np.inf)]),
+    st.sampled_from([PRIOR, hal.Laplace(0.1), hal.Normal(0.1), hal.Laplace(np.inf), SUM]),
     st.fixed_dictionaries({"standardize": st.booleans(), "fit_intercept": st.booleans()}),
     st.lists(st.integers(0, N), max_size=2),
 )
@@ -136,9 +139,13 @@ def test_any_cut_gives_the_fit_in_memory(seed, family, prior, options, cuts):
     assert_same_fit(clone(model).fit(split(X, *sorted(cuts)), y), model.fit(X, y))
 
 
-@pytest.mark.parametrize("family", ["two classes", "three classes", "overdispersed"])
-def test_tuning_picks_the_same_support(family):
+@pytest.mark.parametrize(
+    ("family", "prior"),
+    [("two classes", hal.HAL() + hal.Normal(1.0)), ("three classes", None), ("gamma", None)],
+)
+def test_tuning_picks_the_same_support(family, prior):
     model, y = clone(FAMILIES[family][0]), FAMILIES[family][1](ETA, np.random.default_rng(2))
+    model.set_params(prior=prior)
     expected = clone(model).fit(X, y)
     assert passes(model, split(X, 400), split(y, 400)) <= 12
     assert_array_equal(model.support_, expected.support_)

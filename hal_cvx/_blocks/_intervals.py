@@ -1,0 +1,120 @@
+"""Intervals by double selection, with the quadratic model in the place of the rows."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hal_cvx._blocks._model import Model
+from hal_cvx._blocks._passes import Passes
+from hal_cvx._blocks._reading import BlockRegression
+from hal_cvx._blocks._steps import refit, settle
+from hal_cvx._data._dataset import Estimate
+from hal_cvx._fit import Settings
+from hal_cvx._inference._coefficients import Task, claims_likelihood, errors_of, failed
+from hal_cvx._inference._controls import Predictors
+from hal_cvx._inference._curvature import COLLINEAR, independent
+from hal_cvx._inference._intervals import as_columns, first_selection
+from hal_cvx._inference._resampling import require_level
+from hal_cvx._inference._wald import Wald
+from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._model._common import Floats, Ints, Mask, SolverError
+from hal_cvx._priors._base import Prior
+
+_NEAR = 0.02  # a refit that moves eta by less than this needs no pass of its own
+
+
+def intervals_in_passes(
+    data: BlockRegression,
+    estimate: Estimate,
+    prior: Prior,
+    settings: Settings,
+    wanted: Ints,
+    names: Any,
+    labels: Any,
+    level: float,
+    reweighted: bool,
+) -> dict[str, Floats]:
+    """As ``intervals``. ``reweighted`` says that there are class weights."""
+    require_level(level)
+    passes, few = Passes(data, settings.standardize), data.stand_in
+    model = passes.first()
+    estimate, kept = first_selection(model, estimate, prior, settings)
+    kept = np.isin(few.owner, few.owner[kept.any(axis=0)])
+    sandwich = reweighted or not claims_likelihood(as_likelihood(few.likelihood))
+    if sandwich and not getattr(passes.like, "by_row", True):
+        raise ValueError(
+            "From Dask, intervals needs a loss with a value for each row, or a Likelihood class "
+            "that sets is_likelihood = True."
+        )
+    task = _Task(few, estimate, names, None, model, sandwich)
+    try:
+        task = replace(task, model=task.moved(kept, 0.0))
+    except (ValueError, SolverError) as failure:
+        return as_columns([failed(failure)] * len(wanted), labels, level)
+    return as_columns(errors_of([(0, task)], few.owner, kept, wanted, 1), labels, level)
+
+
+@dataclass(frozen=True)
+class _Task(Task):
+    model: Model
+    sandwich: bool
+
+    def moved(self, kept: Mask, near: float) -> Model:
+        """The model at the unpenalised fit of these columns, unless it is near there already."""
+        model, passes = self.model, self.model.passes
+        free = refit(np.tile(kept, (len(passes.index), 1)), ridge=0.0)
+        x = settle(model, free, model.loss.centre, np.inf).x
+        if model.length(model.with_scale(x) - model.point) < near:
+            return model
+        settled = settle(model, free, x, 0.0, 1e-7)
+        found = passes.at(settled.model.with_scale(settled.x), sandwich=self.sandwich)
+        if found is None or not settled.converged:
+            raise SolverError("The unpenalised refit did not converge.")
+        return found
+
+    def examined(self, kept: Ints) -> tuple[Task, Predictors]:
+        index, hessian = self.model.passes.index, self.model.exact_hessian
+        own = np.c_[index, index[:, -1] + 1] if self.data.intercept else index
+        products, count = np.sum([hessian[np.ix_(k, k)] for k in own], axis=0), index.shape[1]
+        if self.data.intercept:
+            products = products[:-1, :-1] - np.outer(*[products[-1, :-1]] * 2) / products[-1, -1]
+        sizes = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), np.inf))
+        correlations, n = products / np.outer(sizes, sizes), self.model.loss.n_samples
+        return self, Predictors(lambda j: correlations[j], count, n, len(kept) + n / 4)
+
+    def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
+        index = self.model.passes.index
+        (classes, width), found = index.shape, {}
+        kept = np.isin(np.arange(width), columns)
+        try:
+            model = self.moved(kept, _NEAR)
+        except (ValueError, SolverError) as failure:
+            return {k * width + j: failed(failure) for k in range(classes) for j in targets}
+        size, hessian = len(model.loss.centre), model.exact_hessian
+        # A sandwich holds a shared scale, as it does in memory, and so does a scale on its bound.
+        moves = len(model.best_scale) and model.best_scale[1:].any() and not self.sandwich
+        used = np.setdiff1d(np.arange(size + bool(moves)), index[:, ~kept])
+        free = used[independent(hessian[np.ix_(used, used)])]
+        inverse = np.zeros(hessian.shape)
+        inverse[np.ix_(free, free)] = np.linalg.inv(hessian[np.ix_(free, free)])
+        x = model.point.copy()
+        x[index[:, ~kept]] = 0.0
+        x -= inverse @ (model.terms.gradient + hessian @ (x - model.point))
+        sizes = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))[used]
+        for k, j in ((k, j) for k in range(classes) for j in targets):
+            contrast = np.zeros(len(x))
+            contrast[index[:, j]] = (
+                np.eye(classes)[k] - (classes > 1) / classes
+            ) / model.passes.scales[j]
+            influence = inverse @ contrast
+            missed = np.abs(hessian @ influence - contrast)[used] / sizes
+            if missed.max() > COLLINEAR**0.5 * np.abs(contrast[used] / sizes).max():
+                tied = np.isin(index, used[missed > missed.max() / 1e3]).any(axis=0)
+                found[k * width + j] = Wald(trouble=self._tied(j, np.flatnonzero(tied)))
+                continue
+            variance = contrast @ influence
+            if self.sandwich:
+                variance = influence[:size] @ model.terms.scatter @ influence[:size]
+            found[k * width + j] = Wald(float(contrast @ x), float(variance) ** 0.5)
+        return found
