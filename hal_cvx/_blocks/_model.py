@@ -15,7 +15,7 @@ from hal_cvx._model._common import Floats, Ints
 
 _LEAST_CURVATURE = 1e-9  # under a unit diagonal
 _MOST_PROBES = 16
-_BEYOND_DOUBT = 500.0  # a feature whose chi-square is above this stays, whatever its true cost
+_BEYOND_DOUBT = 500.0  # the chi-square of a unit effect, above which the model keeps a feature
 
 
 class Probe(NamedTuple):
@@ -80,7 +80,11 @@ class Model:
             )
             probes.append(Probe(index[own], step))
         costs = [probe.step @ self.loss.hessian @ probe.step for probe in probes]
-        return [probes[k] for k in np.argsort(costs)[:_MOST_PROBES] if costs[k] < _BEYOND_DOUBT]
+        sizes = [np.abs(passes.reach * x)[probe.entries].max() for probe in probes]
+        strengths = np.divide(costs, np.square(sizes))
+        return [
+            probes[k] for k in np.argsort(strengths)[:_MOST_PROBES] if strengths[k] < _BEYOND_DOUBT
+        ]
 
     def for_search(self, stiffness: float = 1.0) -> "Model":
         """With the curvature that makes dropping each probed feature cost what it truly does.

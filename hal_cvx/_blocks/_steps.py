@@ -51,16 +51,16 @@ def settle(
     passes, first = model.passes, model
     posterior, radius, fraction, previous = posterior_of(model), _FIRST_RADIUS, 1.0, np.inf
     # Until a step lands on a mode, the centre may break constraints or lie in another basin.
-    landed = False
+    landed = failed = False
     for _ in range(most):
-        centre = model.loss.centre
+        centre, run = model.loss.centre, run_em(posterior, x, _EXACT)
         # After a failure, one step of EM from the centre is sure to point downhill.
-        cautious = landed and fraction < 1
-        run = run_em(posterior, centre if cautious else x, Limits(1) if cautious else _EXACT)
-        x = x if cautious else run.x
+        drops = (run.x == 0)[centre != 0].any()
+        cautious = landed and failed and (fraction < 1 or drops) and not posterior.convex
+        run, x = (run_em(posterior, centre, Limits(1)), centre) if cautious else (run, run.x)
         step = model.with_scale(run.x) - model.point
         size, gain = model.length(step), step @ model.terms.hessian @ step / 2
-        if fraction == 1:
+        if fraction == 1 and not cautious:
             if error and model.doubt(x) <= error:
                 return Settled(model, x, True)
             if not error and _has_stopped(first, model, posterior, step, previous, tol, run):
@@ -80,11 +80,16 @@ def settle(
             rise = _objective(following, trial) - _objective(posterior, model)
         rounding = 1e-12 * (abs(model.terms.value) + model.terms.n_samples)
         if rise > rounding + 4 * run.solution.error + _NEGLIGIBLE:
+            inside = not (posterior.constraints.present or x[centre == 0].any())
+            failed, landed = True, landed or inside
             fraction *= np.clip(share * gain / max(unforeseen, 1e-300), 0.1, 0.5)
             continue
         if abs(unforeseen - share**2 * gain) < 0.05 * share**2 * gain and share < fraction:
             radius *= 10
-        previous = size if share == 1 else np.inf
+        previous, x = (
+            size if share == 1 and not cautious else np.inf,
+            trial.loss.centre if cautious else x,
+        )
         model, posterior, fraction, landed = trial, following, 1.0, landed or share == 1
     return Settled(model, run_em(posterior, x, _EXACT).x, False)
 

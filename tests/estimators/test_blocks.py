@@ -175,10 +175,20 @@ def test_a_rare_level_that_separates_the_classes():
     for model in (hal.HALClassifier(hal.HAL(a=2, b=0.2)), hal.HALClassifier()):
         assert passes(model, split(rare, 400), split(y, 400)) <= 20
         assert model.support_[-1]
-        assert_array_equal(model.support_, clone(model).fit(rare, y).support_)
-        assert_same_fit(model, clone(model).set_params(prior=model.prior_).fit(rare, y))
+        assert_array_equal(model.support_, (expected := clone(model).fit(rare, y)).support_)
+        if model.path_ is not None:  # the scale may differ, but this must be a mode at its own
+            expected = hal.HALClassifier(model.prior_, start=model.coef_).fit(rare, y)
+        assert_same_fit(model, expected)
     with pytest.raises(hal.UnboundedError, match="separation"):
         hal.HALClassifier(hal.Laplace(np.inf)).fit(split(rare, 400), y)
+
+
+def test_classes_that_are_nearly_separated():
+    rng = np.random.default_rng(0)
+    wide = rng.standard_normal((20_000, 8))
+    y, model = 30 * wide[:, :2].sum(axis=1) + rng.logistic(size=20_000) > 0, hal.HALClassifier()
+    assert passes(model, da.from_array(wide), y) <= 20
+    assert model.support_.nonzero()[0].tolist() == [0, 1]
 
 
 def test_a_step_that_overshoots_is_shortened(capsys):
