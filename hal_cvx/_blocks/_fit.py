@@ -11,12 +11,14 @@ from hal_cvx._blocks._model import Model
 from hal_cvx._blocks._passes import Passes
 from hal_cvx._blocks._reading import BlockRegression, refuse
 from hal_cvx._blocks._steps import Settled, refit, settle
+from hal_cvx._data._dataset import Estimate
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._fit import Fit, Settings, fit_model, prepare
+from hal_cvx._likelihoods._huber import Huber
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._scales import left_out, with_scales
 from hal_cvx._tuning._path import Path
@@ -24,6 +26,7 @@ from hal_cvx._tuning._path import Path
 _MOST_SEARCHES, _MOST_TO_REFIT = 12, 8
 # The error in log posterior that a model may have, before a search and before a comparison.
 _ROUGH, _CLOSE = 2.0, 0.05
+_INFLATED = 3.0  # in median residuals, about twice the scale of ordinary errors
 _STRONGER = 0.9  # a step in the scale of a prior
 
 
@@ -52,11 +55,27 @@ def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fi
         message = "The passes over the blocks ended before the estimate had stopped moving."
         warn(f"{message} Use a stronger prior, or raise tol.", ConvergenceWarning)
         fit = replace(fit, result=replace(fit.result, converged=False))
+    _warn_of_outliers(data, fit.estimate)
     if path is not None:
         path.coefs[path.best] = fit.estimate.coef.reshape(path.coefs.shape[1:])
         path.intercepts[path.best] = fit.estimate.intercept.reshape(path.intercepts.shape[1:])
         path.n_nonzero[path.best] = np.count_nonzero(fit.estimate.coef)
     return replace(fit, path=path)
+
+
+def _warn_of_outliers(data: BlockRegression, estimate: Estimate) -> None:
+    """In memory they are pulled in, which takes the median of all the residuals."""
+    (rows,), given = data.stand_in.parts, data.stand_in.likelihood
+    if not (isinstance(given, Huber) and given.scale is None):
+        return
+    usual = np.median(np.abs(rows.targets[0] - rows.eta(estimate.coef[0], estimate.intercept[0])))
+    if (scale := estimate.likelihoods[0].scale) > _INFLATED * usual > 0:
+        warn(
+            f"Gross outliers in y have raised Huber's scale to {scale:.3g}, where a typical "
+            f"residual is {usual:.3g}, so real effects may look like noise. From Dask they are "
+            "not pulled in. Give scale, clip y, or use StudentT().",
+            UserWarning,
+        )
 
 
 def _posterior_of(prior: Prior, settings: Settings) -> Callable[[Model], Posterior]:

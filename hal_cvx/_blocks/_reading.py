@@ -93,6 +93,9 @@ def _regression(
         own = dict(census.strata[name].sample)
         ones = np.ones(len(own["weight"]))
         own["inflation"] = ones * census.strata[name].spread.total / own["weight"].sum()
+        first = own["y"].reshape(len(ones), -1)[:, 0]
+        if first.min() < first.max():  # these were not drawn at random
+            own["inflation"][[first.argmin(), first.argmax()]] = 1.0
         if classes is not None:
             own["y"] = np.full(len(ones), k, float if count == 1 else np.intp)
         samples.append(own | {"weight": own["weight"] * factor})
@@ -135,7 +138,7 @@ def _by_zero(likelihood: Likelihood, intercept: bool, block: Block) -> tuple[Flo
 
 def _by_class(block: Block) -> tuple[Ints, np.ndarray, Ints]:
     classes, codes = read_labels(block.source("y"), block)
-    return codes, classes, codes
+    return 0 * codes, classes, codes
 
 
 def _codes(classes: np.ndarray, factors: Floats, block: Block) -> tuple[np.ndarray, Floats]:

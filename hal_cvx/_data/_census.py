@@ -75,7 +75,7 @@ class Stratum(NamedTuple):
         return Stratum(self.spread.merged(other.spread), levels, stack([self.sample, other.sample]))
 
     def thinned(self, most: int) -> "Stratum":
-        rows = np.argsort(self.sample["key"], kind="stable")[:most]
+        rows = _drawn(self.sample["key"], self.sample["y"], most)
         return self._replace(sample={k: v.take(rows, axis=0) for k, v in self.sample.items()})
 
 
@@ -108,6 +108,7 @@ class Census:
         ).checked()
 
     def checked(self) -> "Census":
+        _require_few(len(self.strata), self.limit, "y has", "classes")
         for j in self.declared:
             _require_few(len(self._seen(j)), self.limit, f"{self.places[j]} has", "levels")
         return self
@@ -217,10 +218,6 @@ def _count(stratify: Stratify | None, limit: float, block: Block) -> Census | No
         return None
     _require_few(len(names), limit, "y has", "classes")
     keys = np.random.default_rng(block.number).random(len(weight))
-    # The ends of y tell a likelihood how many cut points it needs, so they are always kept.
-    if y.ndim == 1:
-        keys[y == y.max()] *= 1e-6
-        keys[y == y.min()] *= 1e-6
     parts = {"X": cells, "y": y, "weight": weight, "key": keys, "offset": block.numbers("offset")}
     factorised, strata = {j: column.factorize() for j, column in columns.items()}, {}
     for k, name in enumerate(names.tolist()):
@@ -230,7 +227,7 @@ def _count(stratify: Stratify | None, limit: float, block: Block) -> Census | No
         for j, (own, by_row) in factorised.items():
             totals = np.bincount(by_row[rows], weight[rows], len(own))
             levels[j] = pd.Series(totals, pd.Index(own.tolist(), dtype=object))[totals > 0]
-        few = rows[np.argsort(keys[rows])[: _share(len(names))]]
+        few = rows[_drawn(keys[rows], y[rows], _share(len(names)))]
         sample = {key: each.take(few, axis=0) for key, each in parts.items() if each is not None}
         strata[name] = Stratum(Spread.of(matrix[rows], weight[rows]), levels, sample)
     declared = {
@@ -246,6 +243,12 @@ def _is_text(cells: Any, j: int) -> bool:
     if not isinstance(cells, pd.DataFrame):
         return True
     return Source(cells.iloc[:1], "X").column(j).categories is None
+
+
+def _drawn(keys: Floats, y: np.ndarray, most: int) -> Ints:
+    """With the two ends of y, which tell a likelihood how many cut points it needs."""
+    first = y.reshape(len(y), -1)[:, 0]
+    return np.union1d(np.argsort(keys)[:most], [first.argmin(), first.argmax()])
 
 
 def _share(count: int) -> int:

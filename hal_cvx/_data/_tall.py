@@ -36,7 +36,9 @@ class Block:
         values = self.cells[name]
         if np.isscalar(values):
             values = np.full(self.shape[0], values)
-        elif isinstance(values, pd.DataFrame):  # text is read far sooner as categories
+        elif isinstance(getattr(values, "dtype", None), pd.StringDtype):
+            values = values.astype("category")  # which is read far sooner than text
+        elif isinstance(values, pd.DataFrame):
             text = [k for k, dtype in values.dtypes.items() if isinstance(dtype, pd.StringDtype)]
             values = values.astype(dict.fromkeys(text, "category"), copy=False) if text else values
         source = Source(values if arrange is None else arrange(values), name, self.first_row)

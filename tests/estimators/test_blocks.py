@@ -203,6 +203,12 @@ def test_a_step_that_overshoots_is_shortened(capsys):
     assert_same_fit(model, clone(model).fit(x, y))
 
 
+def test_outliers_that_inflate_a_scale_are_reported():
+    y = np.where(np.arange(N) == 700, 1e5, noisy(ETA, np.random.default_rng(5)))
+    with pytest.warns(UserWarning, match="Gross outliers"):
+        regressor(hal.Huber(), prior=PRIOR).fit(split(X, 400), y)
+
+
 def test_parquet_with_levels_and_classes_that_partitions_lack(tmp_path):
     frame = X.assign(y=np.digitize(ETA + RNG.logistic(size=N), [0, 1])).sort_values(["shop", "y"])
     frame = frame.assign(kind=np.where(frame.d > 3, "high", "low")).reset_index(drop=True)
