@@ -71,6 +71,7 @@ class Passes:
         point = self._prepare(x)
         for _ in range(8):
             if (model := self.at(point)) is not None:
+                self.first_hessian = model.terms.hessian  # against which a later one may collapse
                 return model
             point = np.append((point[: len(x)] + 3 * self.like.origin) / 4, point[len(x) :])
         refuse("the loss is not finite on all of them near a fit to some")

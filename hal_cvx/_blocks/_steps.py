@@ -48,7 +48,7 @@ def settle(
 
     That is when the model's value there is off by about ``error``, or its mode by ``tol``.
     """
-    passes, first = model.passes, model
+    passes = model.passes
     posterior, radius, fraction, previous = posterior_of(model), _FIRST_RADIUS, 1.0, np.inf
     # Until a step lands on a mode, the centre may break constraints or lie in another basin.
     landed = failed = False
@@ -63,7 +63,7 @@ def settle(
         if fraction == 1 and not cautious:
             if error and model.doubt(x) <= error:
                 return Settled(model, x, True)
-            if not error and _has_stopped(first, model, posterior, step, previous, tol, run):
+            if not error and _has_stopped(model, posterior, x, previous, tol):
                 return Settled(model, x, True)
         jumps = np.abs(passes.reach * step[: len(x)])[passes.indicator].max(initial=1e-300)
         allowed = max(radius, np.abs(passes.reach * centre).max() / 2)
@@ -86,10 +86,8 @@ def settle(
             continue
         if abs(unforeseen - share**2 * gain) < 0.05 * share**2 * gain and share < fraction:
             radius *= 10
-        previous, x = (
-            size if share == 1 and not cautious else np.inf,
-            trial.loss.centre if cautious else x,
-        )
+        previous = size if share == 1 and not cautious else np.inf
+        x = trial.loss.centre if cautious else x
         model, posterior, fraction, landed = trial, following, 1.0, landed or share == 1
     return Settled(model, run_em(posterior, x, _EXACT).x, False)
 
@@ -100,16 +98,11 @@ def _objective(posterior: Posterior, model: Model) -> float:
 
 
 def _has_stopped(
-    first: Model,
-    model: Model,
-    posterior: Posterior,
-    step: Floats,
-    previous: float,
-    tol: float,
-    run: Any,
+    model: Model, posterior: Posterior, x: Floats, previous: float, tol: float
 ) -> bool:
+    step = model.with_scale(x) - model.point
     size, gain = model.length(step), step @ model.terms.hessian @ step / 2
-    whole = np.abs(model.passes.reach * run.x).max()
+    whole = np.abs(model.passes.reach * x).max()
     # The next step would be shorter than this one by at least the last ratio.
     if size * (min(size / previous, 1.0) if previous < np.inf else 1.0) <= tol * min(whole, 1.0):
         return True
@@ -118,15 +111,19 @@ def _has_stopped(
     free = np.zeros(len(step))
     free[posterior.unpenalised.index] = step[posterior.unpenalised.index]
     if gain < 1e-4 and model.length(free) > max(size / 2, 0.05):
-        if free @ model.terms.hessian @ free < _COLLAPSED * (free @ first.terms.hessian @ free):
-            raise UnboundedError(
-                "There is no finite estimate: the likelihood keeps rising as unpenalised "
-                "coefficients grow. The usual causes are separation of the classes, and a level "
-                "whose counts are all zero. Give those columns a finite prior scale, or bound "
-                "them with constraints."
-            )
+        _refuse_runaway(model, posterior, x, free)
         return False
     # What is left is rounding, or the error of a conic solver.
-    return bool(
-        gain < _NEGLIGIBLE**2 * len(step) or (gain < _NEGLIGIBLE and size < 1e-5 * max(whole, 1))
-    )
+    small = gain < _NEGLIGIBLE and size < 1e-5 * max(whole, 1)
+    return bool(small or gain < _NEGLIGIBLE**2 * len(step))
+
+
+def _refuse_runaway(model: Model, posterior: Posterior, x: Floats, step: Floats) -> None:
+    """Steps that stay long while they gain nothing have lost their curvature on the way out."""
+    collapsed = step @ (model.terms.hessian - _COLLAPSED * model.passes.first_hessian) @ step < 0
+    if collapsed and posterior.constraints.slack(x + 1e3 * step[: len(x)]) > -1e-6:
+        raise UnboundedError(
+            "There is no finite estimate: the likelihood keeps rising as unpenalised coefficients "
+            "grow. The usual causes are separation of the classes, and a level whose counts are "
+            "all zero. Give those columns a finite prior scale, or bound them with constraints."
+        )

@@ -102,7 +102,7 @@ class GraphicalHAL(HALEstimator):
 
         Parameters
         ----------
-        X : array-like, data frame or Dask array of shape (n_samples, n_features)
+        X : array-like, data frame, Dask array or Dask frame of shape (n_samples, n_features)
             NaN, None, NA, null and masked cells are taken to be missing at random. A Dask array
             or frame is read in one pass, and must be complete.
         y : ignored
