@@ -193,9 +193,10 @@ def test_classes_that_are_nearly_separated():
 
 def test_a_step_that_overshoots_is_shortened(capsys):
     """The sample misses the few large values, so the model sees too little curvature."""
-    rng, x = np.random.default_rng(4), np.zeros((N, 1))
+    rng, x = np.random.default_rng(4), np.zeros((N, 2))
     x[::300, 0] = [1, 2, 3]
-    y = 1 + rng.poisson(np.exp(3 * x[:, 0]))
+    x[1, 1] = 1  # the largest y, which the sample always holds
+    y = 1 + rng.poisson(np.exp(x @ [2, 8]))
     model = regressor(hal.Poisson(), prior=hal.Laplace(1.0), verbose=True)
     model.fit(da.from_array(x, 400), y)
     losses = [float(line.split()[-1]) for line in capsys.readouterr().out.splitlines()]

@@ -259,9 +259,10 @@ def test_losing_a_worker_changes_nothing(client, tmp_path):
                 os._exit(1)
         return block
 
-    model, y, before = hal.HALClassifier(), lazy(Y[:, 0] > 6, 100), client.run(os.getpid)
-    expected = clone(model).fit(lazy(X, 100), y)
-    model.fit(lazy(X, 100).rechunk({1: -1}).map_blocks(read, meta=X[:0]), y)
+    X, Y, *_ = problem(20_000)  # more rows than the first pass keeps, so that others follow
+    model, y, before = hal.HALClassifier(), lazy(Y[:, 0] > 6, 5000), client.run(os.getpid)
+    expected = clone(model).fit(lazy(X, 5000), y)
+    model.fit(lazy(X, 5000).rechunk({1: -1}).map_blocks(read, meta=X[:0]), y)
     assert set(before.values()) - set(client.run(os.getpid).values())
     assert_array_equal(model.coef_, expected.coef_)
     assert_array_equal(model.support_, clone(model).fit(X, Y[:, 0] > 6).support_)
