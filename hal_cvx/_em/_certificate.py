@@ -20,6 +20,8 @@ _MOST_ROUNDS = 4
 
 def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
     """The run if it passes. Otherwise Newton steps carry it on, or it is marked unconverged."""
+    if not np.isfinite(run.end.loss.value):  # a solver's answer can lie just outside the domain
+        return replace(run, converged=False)
     if posterior.loss.unreadable or limits.tol == np.inf or not (checker := posterior.checker):
         return run
     if run.end.loss.bound is None:

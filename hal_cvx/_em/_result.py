@@ -81,6 +81,12 @@ def report(
             "bound that touches it. Otherwise try another solver.",
             ConvergenceWarning,
         )
+    elif not np.isfinite(run.end.loss.value):
+        warn(
+            "The solver's answer lies just outside the domain of the loss. Add a constraint that "
+            "keeps it inside, or try another solver.",
+            ConvergenceWarning,
+        )
     elif run.gain:
         warn(
             f"EM stopped short of a mode: the objective can still fall by {run.gain:.1e}. Columns "

@@ -11,7 +11,7 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from scipy.sparse.csgraph import connected_components
 
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError, lazy
+from hal_cvx._model._common import Expression, Floats, Ints, SolverError, UnboundedError, lazy
 from hal_cvx._model._loss import ConicForm, Expansion, Loss, Operator, State, Unpenalised
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
@@ -114,6 +114,11 @@ class PrecisionLoss(Loss):
         return ConicForm(x, objective, [omega >> 0], arrays={"nS": self.linear})
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        if not (failed or np.isfinite(state.value)):
+            raise SolverError(
+                "The solver's precision matrix is not positive definite. The variables may be of "
+                "very unlike size: rescale them, or use standardize=True."
+            )
         inflation = self.inflation(state.x)
         if not failed and inflation.max() < RUNAWAY:
             return

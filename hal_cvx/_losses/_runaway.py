@@ -73,7 +73,9 @@ def _flat_spaces(loss: Loss, state: State, index: Ints) -> list[tuple[Floats, Fl
     shares, vectors = np.linalg.eigh(whitening.T @ now @ whitening)
     sizes = {np.count_nonzero(shares < share) for share in _COLLAPSED} - {0}
     bases = [whitening @ vectors[:, :size] for size in sorted(sizes)]
-    return [(basis, basis.T @ before @ gone) for basis in bases]
+    spaces = [(basis, basis.T @ before @ gone) for basis in bases]
+    # Beside a far-out row, the other directions are too faint to see.
+    return spaces + [(gone[:, None], np.ones(1))] * (len(shares) < len(index))
 
 
 def _whitening(hessian: Floats, bound: Expansion, index: Ints) -> Floats:

@@ -64,7 +64,8 @@ class Augmented(Expansion):
             self.cones.blocks, self._given[0], multipliers, strict=True
         ):
             # Less this shift, the slack is in its cone and orthogonal to the new multipliers.
-            shift = np.abs(after - before) / self._rho
+            # Rounding in a huge multiplier can hide a small one.
+            shift = (np.abs(after - before) + 2e-16 * np.abs(after)) / self._rho
             gap, error = (
                 max(gap, (shift / (1 + np.abs(block.bound))).max()),
                 error + shift @ np.abs(after),

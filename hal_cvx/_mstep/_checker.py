@@ -8,12 +8,15 @@ from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, InfeasibleError
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Loss, State
+from hal_cvx._model._loss import Expansion, Loss, State
 from hal_cvx._mstep._active_set import ROUNDING_FLOOR
-from hal_cvx._mstep._descent import exhaust, fall
+from hal_cvx._mstep._descent import exhaust, fall, optimality
 from hal_cvx._mstep._newton import NewtonSolution, NewtonStep
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._step import Solution
+
+_MOST_AXES = 10
+_LENGTHS = np.logspace(-3, 3, 7)  # in standard errors
 
 
 class Checker:
@@ -50,7 +53,7 @@ class Checker:
                 gain = max(change, -change / 100) - 2 * found.error
                 bound = (found.lagrangian or found.bound).recentred(1.0)
             elif self.step.has_cones or bound.kinked:
-                return None, 0.0
+                return self._along_axes(bound, weights)
         # With the right multipliers, the answer also minimises the smoothed bound.
         penalty = self.step.penalty(weights, len(bound.x))
         further = exhaust(bound, penalty, enough)
@@ -61,3 +64,17 @@ class Checker:
         if further is bound or (ignored and self.step.constraints.slack(x) < 0):
             return None if found is None else found.x, gain
         return x, gain + fall(bound, further, penalty)
+
+    def _along_axes(self, bound: Expansion, weights: Floats) -> tuple[Floats | None, float]:
+        """Where Newton steps fail, move the steepest entries one at a time, by many lengths."""
+        penalty, constraints = self.step.penalty(weights, len(bound.x)), self.step.constraints
+        here, best, gain = optimality(bound, penalty), None, 0.0
+        for entry in np.argsort(-here.gaps)[:_MOST_AXES]:
+            for length in _LENGTHS * np.sign(here.gradient[entry]) / bound.noise[entry]:
+                x = bound.x.copy()
+                x[entry] -= length
+                if (found := fall(bound, bound.at(x), penalty)) > gain and (
+                    not constraints.present or constraints.slack(x) >= 0
+                ):
+                    best, gain = x, found
+        return best, gain

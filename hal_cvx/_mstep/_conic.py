@@ -114,7 +114,9 @@ class ConicStep:
         kinked = (cells.powers == 1) & (weights > 0) & ~self._whole(pinned)
         slack = np.zeros(cells.count)
         slack[kinked] = 1 - cells.norm(self._duals())[kinked] / weights[kinked]
-        certain = pinned | ((slack > 1e-4) & (lengths < 1e-7))[cells.owner]
+        # Beside huge entries, one that is small in proportion can still move the loss.
+        harmless = cells.norm(x[cells.index] / self.entry_units) < 1e-4
+        certain = pinned | ((slack > 1e-4) & (lengths < 1e-7) & harmless)[cells.owner]
         near_kink = kinked & (lengths < np.clip(slack, 1e-6, 1e-3))
         # An active constraint hides a zero's slack in its own dual, or makes a zero with no kink.
         tiny = sizes < (1e-6 if self.form.restricts_x else 1e-11)

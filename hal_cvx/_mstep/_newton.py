@@ -19,9 +19,11 @@ from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._step import Solution
 
 _LARGEST_DENSE_START = 64
+_LARGEST_TO_CONFIRM = 200  # unknowns; up to here a conic solver checks a finding of infeasibility
 _GROWTH, _LARGEST_RHO = 6.0, 1e9
 _MOST_UPDATES = 60
 _NEAR_ENOUGH = 1e-9
+_WORTH = 1e-5  # in log posterior
 
 
 class NewtonStep:
@@ -53,6 +55,10 @@ class NewtonStep:
             self.counts.reason = self.counts.reason or "Newton steps could not prove an M-step"
         except NoRule as error:
             self.counts.reason = str(error)
+        except InfeasibleError:
+            if len(state.x) > _LARGEST_TO_CONFIRM:
+                raise
+            self.counts.reason = "Newton steps found no feasible point"
         return self._whole.solve(state, weights, tol)
 
     def attempt(
@@ -137,7 +143,10 @@ class NewtonStep:
             ) is None:
                 break
             bound, before, gap = found, gap, found.gaps[0]
-            if max(gap, inner) <= tol and (exact := self._with_exact_zeros(found, penalty, tol)):
+            # Under a huge multiplier, even a tiny violation is worth something.
+            costly = tol <= _NEAR_ENOUGH and found.gaps[1] > _WORTH + 1e-13 * found.magnitude
+            close = max(gap, inner) <= tol and not costly
+            if close and (exact := self._with_exact_zeros(found, penalty, tol)):
                 return exact
             if gap <= 10 * _NEAR_ENOUGH and inner == tol:  # rounding error may allow no better
                 good = self._with_exact_zeros(found, penalty, ROUNDING_FLOOR) or good

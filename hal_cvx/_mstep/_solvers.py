@@ -1,7 +1,10 @@
 """Calling CVXPY's solvers so that only accurate answers come back."""
 
+import sys
+import threading
 import warnings
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -139,6 +142,8 @@ class Program:
                 statuses[name] = status = _attempt(problem, name, {dpp: True, **options})
                 if status == cp.OPTIMAL:
                     return float(problem.value)
+                if _is_refuted(status, problem, name):
+                    statuses[name] = status = f"wrongly found it {status}"
                 if status in (cp.INFEASIBLE, cp.UNBOUNDED):
                     break
         if any(status.startswith(cp.INFEASIBLE) for status in statuses.values()):
@@ -153,9 +158,41 @@ class Program:
         )
 
 
+def _is_refuted(status: str, problem: Any, name: str) -> bool:
+    """Under extreme numbers, a solver finds proofs of what is not so."""
+    objective = problem.objective.expr
+    if status.startswith(cp.UNBOUNDED):
+        return bool(objective.is_nonneg())
+    if not status.startswith(cp.INFEASIBLE):
+        return False
+    with CVXPY_LOCK:
+        if any(each.variables() for each in objective.domain):
+            return False  # it may be open, and CVXPY gives only its closure
+        alone = cp.Problem(cp.Minimize(0), problem.constraints)
+    return _attempt(alone, name, {"ignore_dpp": True}) == cp.OPTIMAL
+
+
+class _OthersOnly:
+    """A stream that drops what this thread writes, and passes on the rest."""
+
+    def __init__(self, stream: Any) -> None:
+        self._stream, self._thread = stream, threading.get_ident()
+
+    def write(self, text: str) -> int:
+        return len(text) if threading.get_ident() == self._thread else self._stream.write(text)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+
+def _muted(name: str) -> AbstractContextManager[Any]:
+    """SCS prints warnings even when it is not verbose."""
+    return redirect_stdout(_OthersOnly(sys.stdout)) if name == "SCS" else nullcontext()
+
+
 def _attempt(problem: Any, name: str, options: dict[str, Any]) -> str:
     try:
-        with CVXPY_LOCK, warnings.catch_warnings():
+        with CVXPY_LOCK, warnings.catch_warnings(), _muted(name):
             warnings.simplefilter("ignore")  # the status says all that the warnings do
             problem.solve(solver=name, **options)
     except cp.SolverError as error:

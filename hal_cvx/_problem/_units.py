@@ -119,9 +119,16 @@ def _unit(both_ways: Callable[[float], float], centre: float) -> float:
         bend = (total - 2 * centre) / target if np.isfinite(total) else np.inf
         allowed = 10.0 if attempt else _MODERATE
         if 1 / allowed < bend < allowed:
-            return step
+            return step if step <= 1 or _is_convex(both_ways, step, bend * target) else np.nan
         step /= np.sqrt(np.clip(bend, 1e-6, 1e6))
     return np.nan
+
+
+def _is_convex(function: Callable[[float], float], step: float, rise: float) -> bool:
+    """A variable that cancels out of the loss still moves it, far enough out, by rounding error."""
+    values = [function(share * step) for share in np.linspace(0.9, 1.0, 8)]
+    bends = np.diff(values, 2)
+    return bool((bends > -1e-4 * rise).all() and (np.diff(values) > 0).all())
 
 
 def _degree(node: Any) -> float | None:

@@ -1,12 +1,11 @@
 """Information criteria: the loss of a refitted support, and a charge for its size."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from hal_cvx._em._loop import Run, run_em
-from hal_cvx._model._common import Floats, Mask, SolverError, UnboundedError
+from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
 from hal_cvx._model._loss import Overparameterised
 from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._freedom import effective_freedom
@@ -62,18 +61,23 @@ class Criteria:
 
     def refit(self, support: Mask, start: Floats | Run) -> Refit:
         if (key := support.tobytes()) not in self._refits:
-            penalties, state = self._penalties, None
+            penalties, state, barred = self._penalties, None, False
             relaxed = penalties.convex(
                 self._posterior, _REFIT_LAMBDA * penalties.faintness, support
             )
-            with suppress(UnboundedError, SolverError):
+            try:
                 run = run_em(relaxed, start, LOOSE, self._last)
                 state, self._last = run.end.loss, run.solution
+            except InfeasibleError:  # the constraints need a cell that this support leaves out
+                barred = not isinstance(start, Run)
+            except (UnboundedError, SolverError):
+                pass
             state = state or self._posterior.loss.at(start.x if isinstance(start, Run) else start)
             df = self._share * self._entries(support)
             if df and penalties.smooth.any():
                 df = min(df, effective_freedom(relaxed, state.x, support))
-            self._refits[key] = Refit(support, state.x, state.value, df, penalties.count(support))
+            loss = np.inf if barred else state.value
+            self._refits[key] = Refit(support, state.x, loss, df, penalties.count(support))
         return self._refits[key]
 
     def _entries(self, support: Mask) -> float:

@@ -38,10 +38,45 @@ def test_a_step_that_overflows_lets_out_no_numpy_warning():
     assert judge(2990)[0] != WRONG
 
 
-@pytest.mark.xfail(strict=True, reason="MAPProblem can stop short under extreme units")
-@pytest.mark.parametrize("seed", [3328, 3447, 3889, 4763])
-def test_known_wrong_answers(seed):
-    assert judge(seed)[0] != WRONG
+@pytest.mark.parametrize("seed", [3889, 4763])
+def test_a_variable_that_cancels_out_of_the_loss_gets_no_unit_from_rounding_error(seed):
+    assert judge(seed)[0] == SOLVED
+
+
+def test_a_small_difference_that_moves_the_loss_is_not_called_zero():
+    assert judge(3447)[0] == SOLVED
+
+
+def test_an_answer_that_newton_steps_cannot_check_is_probed():
+    assert judge(3328)[0] != WRONG
+
+
+@pytest.mark.parametrize("seed", [3119, 4168, 3933])
+def test_extreme_numbers_are_not_called_infeasible_or_unbounded(seed):
+    verdict, remark = judge(seed)
+    assert verdict != WRONG and not remark.startswith(("Infeasible", "Unbounded"))
+
+
+@pytest.mark.parametrize("seed", [7090, 8146])
+def test_tuning_passes_over_supports_that_the_constraints_forbid(seed):
+    assert judge(seed)[0] == SOLVED
+
+
+def test_a_precision_matrix_that_is_not_definite_is_refused():
+    assert "not positive definite" in judge(7474)[1]
+
+
+def test_a_far_out_row_hides_no_monotone_likelihood():
+    assert judge(8534)[0] == NO_ANSWER
+
+
+def test_a_tiny_violation_under_a_huge_multiplier_is_removed():
+    assert judge(8682)[0] == SOLVED
+
+
+def test_a_solver_in_trouble_prints_nothing(capfd):
+    assert judge(5849)[0] != WRONG
+    assert capfd.readouterr() == ("", "")
 
 
 def test_the_judge_sees_through_answers_that_are_a_tenth_too_small():
