@@ -4,13 +4,15 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from hal_cvx._data._dataset import Estimate, read_start
 from hal_cvx._data._summary import Summary
 from hal_cvx._losses._precision import PrecisionLoss
+from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints
-from hal_cvx._model._loss import Loss
+from hal_cvx._model._loss import Loss, Written
 from hal_cvx._priors._layout import Layout
 
 
@@ -109,6 +111,16 @@ class ScaledCovariance:
     def point(self, coef: Any) -> Floats:
         precision = read_start(coef, self._outer.shape) * self._outer
         return ((precision + precision.T) / 2)[self._loss.rows, self._loss.columns]
+
+    def located(self, estimate: Estimate) -> Floats:
+        return self.point(estimate.coef)
+
+    def written(self) -> Written:
+        omega = cp.Variable(self._outer.shape, symmetric=True, name="omega")
+        form = self.loss.plain_form(omega)  # type: ignore[attr-defined]
+        entries = form.x if len(self.layout.index) == form.x.size else cp.upper_tri(omega)
+        entries = entries if entries.ndim == 1 else cp.vec(entries, order="C")
+        return Written(form, entries, times(1 / self._outer, omega, "unscale"))
 
     def expression(self, x: Expression) -> Expression:
         return self._loss.matrix_expression(x, 1 / self._scales)

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from hal_cvx._model._common import Expression, Floats, Ints
-from hal_cvx._model._loss import Loss
+from hal_cvx._model._loss import Loss, Written
 from hal_cvx._priors._layout import Layout
 
 
@@ -36,6 +36,12 @@ class Scaled(Protocol):
 
     def expression(self, x: Expression) -> Expression:
         """The user's coefficients in CVXPY, for their constraints."""
+
+    def located(self, estimate: Estimate) -> Floats:
+        """The inverse of `in_user_units`."""
+
+    def written(self) -> Written:
+        """The loss as the paper writes it."""
 
 
 class Dataset(Protocol):

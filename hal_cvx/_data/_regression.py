@@ -16,7 +16,7 @@ from hal_cvx._losses._rows import RowLoss
 from hal_cvx._losses._tasks import TaskLoss
 from hal_cvx._model._cells import pick, times
 from hal_cvx._model._common import Expression, Floats, Ints
-from hal_cvx._model._loss import Loss
+from hal_cvx._model._loss import Loss, Written
 from hal_cvx._priors._layout import Layout
 
 
@@ -176,6 +176,27 @@ class ScaledRegression:
             read_start(coef, self._data.shape).reshape(self._index.shape) * self._scales
         )
         return x
+
+    def located(self, estimate: Estimate) -> Floats:
+        x, ends = self.point(estimate.coef), self.intercepts + self._data.intercept
+        for start, own in zip(ends, estimate.variables, strict=False):
+            values = np.concatenate([np.zeros(0), *map(np.ravel, own.values())])
+            x[start : start + len(values)] = values
+        if self._data.intercept:
+            x[self.intercepts] += estimate.intercept - self.in_user_units(x).intercept
+            x[self.intercepts] -= x[self.intercepts].mean() * self._data.multinomial
+        return x
+
+    def written(self) -> Written:
+        loss: Any = self.loss
+        shape = self._index.shape[isinstance(loss, RowLoss) :]
+        beta = cp.Variable(shape, name="beta")
+        intercept = cp.Variable(shape[:-1], name="intercept") if self._data.intercept else None
+        coef = times(1 / self._scales.reshape(shape), beta, "unscale")
+        if shape != self._data.shape:
+            coef = cp.reshape(coef, self._data.shape, order="C")
+        flat = beta if beta.ndim == 1 else cp.vec(beta, order="C")
+        return Written(loss.plain_form(beta, intercept), flat, coef)
 
     def expression(self, x: Expression) -> Expression:
         coef = times(1 / self._scales.ravel(), pick(x, self._index.ravel()), "unscale")

@@ -11,16 +11,15 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._labels import coef_labels, require_same_order, start_by_name
-from hal_cvx._data._outliers import without_outliers
 from hal_cvx._data._table import Table, read_table_like
-from hal_cvx._estimators._arguments import read_arguments, require_bool, warn_of_idle_arguments
-from hal_cvx._estimators._dask import fit_any, refuse_folds, require_rows
+from hal_cvx._estimators._arguments import read_arguments, warn_of_idle_arguments
+from hal_cvx._estimators._dask import fit_any, refuse_folds
 from hal_cvx._estimators._intervals import interval_frame
+from hal_cvx._estimators._resampling import ResamplingMixin
+from hal_cvx._estimators._subproblem import subproblem
 from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
-from hal_cvx._fit import Settings, prepare
-from hal_cvx._inference._bootstrap import bootstrap
-from hal_cvx._inference._stability import stability_selection
-from hal_cvx._model._common import Floats, Mask
+from hal_cvx._fit import Settings
+from hal_cvx._model._common import Mask
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._hierarchical import HAL
 
@@ -28,7 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class HALEstimator(BaseEstimator, ABC):
+class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
     """A subclass says how to read its data, and what to call the parts of its estimate."""
 
     prior: Prior | None
@@ -139,121 +138,27 @@ class HALEstimator(BaseEstimator, ABC):
         """
         return interval_frame(self, X, y, fit_params, level, coefficients, n_jobs)
 
-    def bootstrap(
-        self,
-        X: Any,
-        y: Any = None,
-        *,
-        n_resamples: int = 200,
-        level: float = 0.95,
-        retune: bool = True,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        **fit_params: Any,
-    ) -> Self:
-        """Refit under random row weights, for selection frequencies and percentile intervals.
+    def subproblem(self, X: Any, y: Any = None, *, plain: bool = False, **fit_params: Any) -> Any:
+        """The convex problem of one EM iteration: the loss, plus a penalty with fixed weights.
 
-        Sets ``selection_frequency_``, in the shape of ``support_``; ``interval_``, in the shape
-        of the estimate with a last axis for the two ends; ``interval_level_``; and
-        ``n_failed_resamples_``. Intervals for effects too small to be selected reliably cover
-        less often than ``level``.
-
-        A resample that fails is reported in a warning, and counts as lying beyond both ends of
-        every interval. Rows are drawn with replacement if the likelihood is a total, or ties
-        rows together, and does not set ``couples_rows``.
+        It is in the units of ``prior_``, which are standardised by default. After a fit to these
+        data, its variables and Parameters hold their final values, so solving it gives the fit
+        again. Before one, they have no values.
 
         Parameters
         ----------
         X, y, **fit_params
-            As they were given to ``fit``.
-        n_resamples : int, default=200
-        level : float, default=0.95
-        retune : bool, default=True
-            Choose a scale that the prior leaves out again in each resample. False holds it at
-            ``prior_``, which is much faster but ignores the uncertainty of that choice.
-        random_state : int or numpy.random.Generator, optional
-        n_jobs : int, optional
-            Resamples to fit at once, through joblib. It does not change the result.
+            As for ``fit``.
+        plain : bool, default=False
+            Write it as the paper does, in ``beta`` and ``intercept``, or in ``omega``. Otherwise
+            the penalty acts on a copy ``z``, whose tie has the dual that shows the zeros.
+
+        Returns
+        -------
+        cvxpy.Problem
+            It follows the DPP rules. The penalty's Parameter is ``weights``.
         """
-        prior, settings = read_arguments(self)
-        require_rows(X)
-        data = self._read_again(X, y, fit_params)
-        require_bool(retune, "retune")
-        prior = prior if retune else self.prior_
-        names = coef_labels(list(self.coef_names_), self._labels_, self.levels_)
-        settings = self._with_named_start(settings, names)
-        found = bootstrap(data, prior, settings, n_resamples, level, random_state, n_jobs)
-        self.__dict__.update(
-            selection_frequency_=self._like_support(found.frequency),
-            interval_=found.interval.reshape(*estimate_of(self).shape, 2),
-            interval_level_=float(level),
-            n_failed_resamples_=found.n_failed,
-        )
-        return self
-
-    def stability_selection(
-        self,
-        X: Any,
-        y: Any = None,
-        *,
-        max_false: float = 1.0,
-        threshold: float = 0.75,
-        n_resamples: int = 100,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        **fit_params: Any,
-    ) -> Self:
-        """Select what most halves of the rows agree on, with a bound on false selections.
-
-        In each half the prior is weakened until it admits ``q`` of the ``p`` penalised features,
-        groups or edges, so its own scale plays no part. ``q`` is the largest number for which
-        ``q**2 / ((2 * threshold - 1) * p) <= max_false``. That bounds the expected number of false
-        selections if those without an effect are all equally likely to be chosen, and no more
-        likely than by guessing. A half that fails selects nothing, and is reported in a warning.
-
-        Sets ``stability_`` and ``stable_support_``, in the shape of ``support_``;
-        ``stability_threshold_``; and ``false_selection_bound_``. What is unpenalised is always
-        in, and outside the bound.
-
-        Parameters
-        ----------
-        X, y, **fit_params
-            As they were given to ``fit``.
-        max_false : float, default=1
-            The expected number of false selections to allow. Raise it if there may be more than
-            ``q`` real effects.
-        threshold : float, default=0.75
-            The share of halves that must agree, above 0.5.
-        n_resamples : int, default=100
-            The number of halves, two from each split.
-        random_state : int or numpy.random.Generator, optional
-        n_jobs : int, optional
-            Splits to fit at once, through joblib. It does not change the result.
-        """
-        prior, settings = read_arguments(self)
-        require_rows(X)
-        data = without_outliers(self._read_again(X, y, fit_params))
-        found = stability_selection(
-            data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
-        )
-        stability = self._like_support(found.frequency)
-        self.__dict__.update(
-            stability_=stability,
-            stable_support_=stability >= threshold,
-            stability_threshold_=float(threshold),
-            false_selection_bound_=found.bound,
-        )
-        return self
-
-    def subproblem(self, X: Any, y: Any = None, **fit_params: Any) -> Any:
-        """The parameterised ``cvxpy.Problem`` that each EM iteration solves on these data.
-
-        It is for reading: it is in standardised units, and its Parameters have no values. The
-        estimator need not be fitted.
-        """
-        prior, settings = read_arguments(self)
-        data, _ = self._read(X, y, **fit_params)
-        return prepare(data, prior, settings)[1].subproblem()
+        return subproblem(self, *self._read(X, y, **fit_params), plain)
 
     def _read_for_intervals(self, X: Any, y: Any, **fit_params: Any) -> tuple[Dataset, Table]:
         return self._read(X, y, **fit_params)
@@ -274,10 +179,6 @@ class HALEstimator(BaseEstimator, ABC):
                 "This needs the data that were fitted, but y has other tasks or classes."
             )
         return data
-
-    def _like_support(self, values: Floats) -> Floats:
-        """Tasks and classes keep or drop a feature together, so one value serves them all."""
-        return values.reshape(-1, *self.support_.shape).max(axis=0)
 
     def _read_like_fit(self, X: Any, used: Mask | None = None) -> Table:
         check_is_fitted(self)

@@ -7,9 +7,15 @@ import numpy as np
 
 from hal_cvx._blocks._intervals import intervals_in_passes
 from hal_cvx._blocks._reading import BlockRegression
-from hal_cvx._data._dataset import Estimate
 from hal_cvx._estimators._arguments import read_arguments
-from hal_cvx._estimators._summary import entries, estimate_of, index_of, is_graphical, owners_of
+from hal_cvx._estimators._summary import (
+    as_estimate,
+    entries,
+    estimate_of,
+    index_of,
+    is_graphical,
+    owners_of,
+)
 from hal_cvx._inference._intervals import intervals
 from hal_cvx._model._common import Ints
 from hal_cvx._priors._layout import Layout, listing
@@ -40,7 +46,7 @@ def interval_frame(
     rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)
     arguments = (
         data,
-        _estimate(model),
+        as_estimate(model),
         model.prior_,
         read_arguments(model)[1],
         flat[rows],
@@ -55,14 +61,6 @@ def interval_frame(
     frame = pd.DataFrame(columns, index[rows])
     frame.attrs["level"] = float(level)
     return frame
-
-
-def _estimate(model: Any) -> Estimate:
-    if is_graphical(model):
-        return Estimate(model.precision_, model.location_)
-    own = getattr(model, "variables_", [])
-    coef, intercept = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
-    return Estimate(coef, intercept, [], [own] if isinstance(own, dict) else own)
 
 
 def _rows(model: Any, flat: Ints, coefficients: Any) -> Ints:

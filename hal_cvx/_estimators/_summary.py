@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hal_cvx._data._covariance import CovarianceData, Moments
+from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._levels import owners
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._blocks import Blocks
@@ -23,6 +24,14 @@ def is_graphical(model: Any) -> bool:
 
 def estimate_of(model: Any) -> Floats:
     return model.precision_ if is_graphical(model) else model.coef_
+
+
+def as_estimate(model: Any) -> Estimate:
+    if is_graphical(model):
+        return Estimate(model.precision_, model.location_)
+    own = getattr(model, "variables_", [])
+    coef, intercept = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
+    return Estimate(coef, intercept, [], [own] if isinstance(own, dict) else own)
 
 
 def dropped_first_levels(model: Any) -> bool:

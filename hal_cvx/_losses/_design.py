@@ -151,6 +151,13 @@ class Design:
             self._gram, positions = grown, self._position[index]
         return self._gram.take(positions, 0).take(positions, 1)
 
+    def affine(self, beta: Expression, intercept: Expression | None) -> tuple[Expression, list]:
+        """As `conic`, with the intercept apart from the other coefficients."""
+        if intercept is None:
+            return self.conic(beta)
+        product, constraints = self.without_intercept().conic(beta)
+        return product + intercept, constraints
+
     def conic(self, coef: Expression) -> tuple[Expression, list[Any]]:
         """The product with a CVXPY vector or matrix."""
         product = cp.Constant(self._matrix, name="X") @ coef

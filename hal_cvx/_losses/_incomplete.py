@@ -10,7 +10,7 @@ import numpy as np
 from hal_cvx._losses._gaps import IncompleteRows
 from hal_cvx._losses._precision import LIGHT_RIDGE, RUNAWAY, PrecisionLoss
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Floats, Ints, UnboundedError
+from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError
 from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
 _MOST_PLAIN_STEPS = 200  # of EM without a prior, whose answer is only a start
@@ -46,9 +46,8 @@ class IncompleteLoss(Loss):
 
     def _state(self, expected: PrecisionLoss, x: Floats, offset: float) -> State:
         state = expected.at(x)
-        return replace(
-            state, value=state.value + offset, latents={"nS": expected.linear * self.units}
-        )
+        latents = {"nS": expected.linear * self.units, "S": expected.covariance}
+        return replace(state, value=state.value + offset, latents=latents)
 
     def mean(self, x: Floats) -> Floats:
         return self._rows.complete(x[self._independent.positions]).mean
@@ -62,6 +61,10 @@ class IncompleteLoss(Loss):
         omega = base.matrix_expression(x, np.sqrt(self._variances))
         objective = expected @ scaled - base.factor / 2 * cp.log_det(omega)
         return ConicForm(x, objective, [omega >> 0], parameters={"nS": expected})
+
+    def plain_form(self, omega: Expression) -> ConicForm:
+        expected = cp.Parameter(omega.shape, name="S")
+        return replace(self._independent.plain_form(omega, expected), parameters={"S": expected})
 
     def maximum_likelihood(self) -> Floats:
         """By plain EM, with a light ridge if the likelihood alone has no maximum."""

@@ -8,7 +8,7 @@ import numpy as np
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._separation import SATURATED, refuse_separation
 from hal_cvx._model._cells import times
-from hal_cvx._model._common import Floats, Ints, lazy
+from hal_cvx._model._common import Expression, Floats, Ints, lazy
 from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
 
 _SLICE = 2**22  # entries of a temporary array
@@ -69,11 +69,25 @@ class MultinomialLoss(Loss):
         coef = cp.reshape(x, self.shape, order="C").T
         product, constraints = self.design.conic(coef)
         eta = cp.Variable(self.offset.shape, name="eta")
-        losses = cp.log_sum_exp(eta, axis=1) - cp.sum(cp.multiply(self.indicators, eta), axis=1)
         constraints.append(eta == product + self.offset)
         if self.design.intercept:
             constraints.append(cp.sum(coef[-1]) == 0)
-        return ConicForm(x, self.design.weight @ losses, constraints)
+        return self._form(x, eta, constraints)
+
+    def plain_form(self, beta: Expression, intercept: Expression | None) -> ConicForm:
+        if intercept is None:
+            coef, (eta, constraints) = beta, self.design.conic(beta.T)
+        else:
+            row = cp.reshape(intercept, (1, -1), order="C")
+            coef, (eta, constraints) = cp.hstack([beta, row.T]), self.design.affine(beta.T, row)
+            constraints.append(cp.sum(intercept) == 0)
+        eta = eta + cp.Constant(self.offset, name="offset") if self.offset.any() else eta
+        return self._form(cp.vec(coef, order="C"), eta, constraints)
+
+    def _form(self, x: Expression, eta: Expression, constraints: list[Any]) -> ConicForm:
+        losses = cp.log_sum_exp(eta, axis=1) - cp.sum(cp.multiply(self.indicators, eta), axis=1)
+        arrays = {"y": self.indicators, "sample_weight": self.design.weight}
+        return ConicForm(x, self.design.weight @ losses, constraints, arrays=arrays)
 
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
         classes, columns = np.divmod(free.index, self.shape[1])

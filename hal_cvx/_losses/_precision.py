@@ -28,7 +28,7 @@ class PrecisionLoss(Loss):
     def __init__(
         self, covariance: Floats, n_samples: float, factor: float, names: Sequence[Hashable]
     ) -> None:
-        self._covariance, self.factor, self._names = covariance, factor, names
+        self.covariance, self.factor, self._names = covariance, factor, names
         self.order = len(covariance)
         self.n_samples = n_samples
         self.n_observations = (n_samples - 1) * (self.order + 1) / 2
@@ -46,7 +46,7 @@ class PrecisionLoss(Loss):
     def with_covariance(self, covariance: Floats) -> "PrecisionLoss":
         """The loss of another covariance, in the same units and with the same origin."""
         other = copy(self)
-        other._covariance = covariance
+        other.covariance = covariance
         other.linear = self.n_samples * self.share * covariance.take(self.flat)
         return other
 
@@ -80,7 +80,7 @@ class PrecisionLoss(Loss):
 
     def maximum_likelihood(self) -> Floats:
         outer = np.outer(self._deviations, self._deviations)
-        correlation = self._covariance / outer
+        correlation = self.covariance / outer
         if (smallest := np.linalg.eigvalsh(correlation)[0]) < 1e-8:
             correlation = correlation + (LIGHT_RIDGE - smallest) * np.eye(self.order)
         return self.factor / self.n_samples * (np.linalg.inv(correlation) / outer).take(self.flat)
@@ -103,7 +103,7 @@ class PrecisionLoss(Loss):
 
     def _part(self, members: Ints) -> tuple[Ints, Loss]:
         names = [self._names[member] for member in members]
-        covariance = self._covariance[np.ix_(members, members)]
+        covariance = self.covariance[np.ix_(members, members)]
         part = PrecisionLoss(covariance, self.n_samples, self.factor, names)
         return self.positions[members[part.rows], members[part.columns]], part
 
@@ -112,6 +112,13 @@ class PrecisionLoss(Loss):
         omega = self.matrix_expression(x, self._deviations)
         objective = self.linear @ x - self.factor / 2 * cp.log_det(omega)
         return ConicForm(x, objective, [omega >> 0], arrays={"nS": self.linear})
+
+    def plain_form(self, omega: Expression, covariance: Expression | None = None) -> ConicForm:
+        """As the paper writes it, in this symmetric variable."""
+        covariance = cp.Constant(self.covariance, name="S") if covariance is None else covariance
+        fit = self.n_samples / 2 * cp.trace(covariance @ omega)
+        objective = fit - self.factor / 2 * cp.log_det(omega)
+        return ConicForm(omega[self.rows, self.columns], objective, [omega >> 0])
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         if not (failed or np.isfinite(state.value)):
@@ -124,9 +131,7 @@ class PrecisionLoss(Loss):
             return
         involved = np.flatnonzero(inflation > (0 if failed else 1e-3 * inflation.max()))
         deviations = self._deviations[involved]
-        correlation = self._covariance[np.ix_(involved, involved)] / np.outer(
-            deviations, deviations
-        )
+        correlation = self.covariance[np.ix_(involved, involved)] / np.outer(deviations, deviations)
         values, vectors = np.linalg.eigh(correlation)
         if values[0] > 1e-10:
             return

@@ -184,9 +184,25 @@ class RowLoss(Loss):
         product, constraints = self.design.conic(coef)
         linear = cp.Variable(len(self._y), name="linear")
         constraints.insert(0, times(1 / self.spread, product) == linear)
+        eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
+        return self._form(coef, eta, constraints)
+
+    def unscaled(self) -> Self:
+        other = copy(self)
+        other.units, other.spread = np.ones(len(self.units)), 1.0
+        return other
+
+    def plain_form(self, beta: Expression, intercept: Expression | None) -> ConicForm:
+        """As the paper writes it, in these variables."""
+        eta, constraints = self.design.affine(beta, intercept)
+        if (offset := self._offset - self.centre).any():
+            eta = eta + cp.Constant(offset, name="offset")
+        coef = beta if intercept is None else cp.hstack([beta, intercept - self.centre])
+        return self._form(coef, eta, constraints)
+
+    def _form(self, coef: Expression, eta: Expression, constraints: list[Any]) -> ConicForm:
         variables = self.likelihood.variables(self._y)
         parameters = as_parameters(self.likelihood, self._first_latents)
-        eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
         extras = {**variables, **parameters}
         loss, helping = loss_expression(self.likelihood, eta, self._y, self._weight, extras)
         loss, ties = with_latents_tied(plain(loss, helping))

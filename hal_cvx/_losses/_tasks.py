@@ -56,13 +56,14 @@ class TaskLoss(Loss):
         return [each for task, k in parts for each in task.constraints(x[k : k + len(task.origin)])]
 
     def conic(self) -> ConicForm:
-        forms = [task.conic() for task in self.tasks]
-        return ConicForm(
-            x=cp.hstack([form.x for form in forms]),
-            objective=cp.sum(cp.hstack([form.objective for form in forms])),
-            constraints=[constraint for form in forms for constraint in form.constraints],
-            parameters=_numbered([form.parameters for form in forms]),
-        )
+        return _joined([task.conic() for task in self.tasks])
+
+    def unscaled(self) -> "TaskLoss":
+        return TaskLoss([task.unscaled() for task in self.tasks])
+
+    def plain_form(self, beta: Expression, intercept: Expression | None) -> ConicForm:
+        intercepts = [None] * len(self.tasks) if intercept is None else intercept
+        return _joined([t.plain_form(beta[k], intercepts[k]) for k, t in enumerate(self.tasks)])
 
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
         pieces = [part.x for part in state.parts]
@@ -128,6 +129,16 @@ class _TaskExpansion(Expansion):
 
     def _split(self, x: Floats) -> Any:
         return zip(self.parts, np.split(x, self._starts[1:]), strict=True)
+
+
+def _joined(forms: list[ConicForm]) -> ConicForm:
+    return ConicForm(
+        x=cp.hstack([form.x for form in forms]),
+        objective=cp.sum(cp.hstack([form.objective for form in forms])),
+        constraints=[constraint for form in forms for constraint in form.constraints],
+        parameters=_numbered([form.parameters for form in forms]),
+        arrays=_numbered([form.arrays for form in forms]),
+    )
 
 
 def _numbered(parts: list[Any]) -> dict[str, Any]:

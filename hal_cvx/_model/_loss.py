@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
@@ -114,6 +115,14 @@ class ConicForm:
     arrays: dict[str, Floats] = field(default_factory=dict)  # names for data, when it is printed
 
 
+class Written(NamedTuple):
+    """A conic form for people to read."""
+
+    form: ConicForm
+    penalised: Expression  # the entries that a prior may act on, in the order of x
+    estimate: Expression  # in the user's units, for their constraints
+
+
 class Loss(ABC):
     """A negative log-likelihood of a flat vector ``x``, bounded above by a convex function."""
 
@@ -132,6 +141,12 @@ class Loss(ABC):
     @abstractmethod
     def conic(self) -> ConicForm:
         """The convex bound, with a Parameter for each latent. This defines the model."""
+
+    def unscaled(self) -> "Loss":
+        """The same loss, whose conic form is in the units of ``x`` and not those of a solver."""
+        other = copy(self)
+        other.units = np.ones(len(self.units))
+        return other
 
     def with_fixed_scale(self, x: Floats) -> "Loss":
         """The loss whose noise scale is fixed at its estimate for ``x``."""

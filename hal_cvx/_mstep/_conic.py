@@ -164,7 +164,7 @@ class ConicSolution:
         gaps[~moving] = np.maximum(slopes - weights, 0)[~moving]
         # A log-posterior has no units, so the reciprocal of a length is a natural gradient.
         reference = max(slopes.max(), 1 / (lengths.max() or 1.0))
-        drifts = [self._drift(name, value) for name, value in state.latents.items()]
+        drifts = [self._drift(name, state.latents[name]) for name in self.step.form.parameters]
         unpinned = np.any((lengths > 0) & ~moving)
         return float(max(gaps.max() / reference, *drifts, float(unpinned)))
 

@@ -1,0 +1,122 @@
+"""An estimator's convex subproblem, written to be read, with the values of its fit."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from hal_cvx._data._dataset import Dataset, Scaled
+from hal_cvx._data._table import Table
+from hal_cvx._em._posterior import EStep, Posterior
+from hal_cvx._em._starts import dense_start
+from hal_cvx._estimators._arguments import read_arguments, require_bool
+from hal_cvx._estimators._summary import as_estimate, estimate_of
+from hal_cvx._fit import Settings, prepare
+from hal_cvx._model._affine import AffineReader
+from hal_cvx._model._cells import Cells, pick
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
+from hal_cvx._model._convexity import require_convex_constraints
+from hal_cvx._model._loss import Written
+from hal_cvx._mstep._legible import legible
+from hal_cvx._mstep._printing import PlainProblem
+
+
+def subproblem(model: Any, data: Dataset, table: Table, plain: bool) -> Any:
+    require_bool(plain, "plain")
+    prior, settings = read_arguments(model)
+    fitted = _is_fitted_to(model, data, table) and type(model.prior_) is type(prior)
+    scaled, posterior = prepare(data, model.prior_ if fitted else prior, settings)
+    cells, loss = posterior.cells, posterior.loss if plain else posterior.loss.unscaled()
+    with CVXPY_LOCK:
+        form, penalised, estimate = scaled.written() if plain else _with_flat_x(scaled, loss)
+        entries = pick(penalised, np.searchsorted(scaled.layout.index, cells.index))
+        weights = cp.Parameter(cells.count, nonneg=True, name="weights")
+        constraints, pinned = list(form.constraints), np.zeros(len(cells.index), bool)
+        if settings.constraints is not None:
+            constraints += require_convex_constraints(settings.constraints(estimate))
+        if fitted:
+            x = scaled.located(as_estimate(model))
+            last = _last_e_step(model, scaled, posterior, loss, x, settings)
+            # A solver takes no infinite weight, so such a cell is held at zero instead.
+            infinite = np.isinf(last.weights)
+            weights.value, pinned = np.where(infinite, 0.0, last.weights), infinite[cells.owner]
+            _set_parameters(form.parameters, last.loss.latents)
+            _set_variables(form.x, x)
+        if plain:
+            for name, parameter in form.parameters.items():
+                parameter._name = name  # which tells those of several tasks apart
+            penalty = cells.penalty(entries, weights)
+            constraints += [entries[np.flatnonzero(pinned)] == 0] if pinned.any() else []
+        else:
+            penalty, tie = _on_a_copy(cells, entries, weights, pinned if fitted else None)
+            constraints.insert(0, tie)
+        _set_helpers(constraints if fitted else [])
+        problem = cp.Problem(cp.Minimize(form.objective + penalty), constraints)
+        problem = legible(problem, form.arrays)
+        return PlainProblem(problem.objective, problem.constraints) if plain else problem
+
+
+def _is_fitted_to(model: Any, data: Dataset, table: Table) -> bool:
+    if "result_" not in vars(model) or table.coef_names != list(model.coef_names_):
+        return False
+    shape = estimate_of(model).shape
+    return bool(getattr(data, "shape", shape) == shape)
+
+
+def _with_flat_x(scaled: Scaled, loss: Any) -> Written:
+    form = loss.conic()
+    return Written(form, pick(form.x, scaled.layout.index), scaled.expression(form.x))
+
+
+def _on_a_copy(
+    cells: Cells, entries: Expression, weights: Expression, pinned: Any
+) -> tuple[Expression, Any]:
+    copy = cp.Variable(entries.size, name="z")
+    unpinned = cp.Parameter(entries.size, nonneg=True, name="unpinned")
+    if pinned is not None:
+        copy.value, unpinned.value = entries.value, 1.0 - pinned
+    return cells.penalty(copy, weights), entries == cp.multiply(unpinned, copy)
+
+
+def _last_e_step(
+    model: Any, scaled: Scaled, posterior: Posterior, loss: Any, x: Floats, settings: Settings
+) -> EStep:
+    """At a mode, the E-step gives the weights that led there."""
+    if posterior.improper and settings.limits.max_iter == 1:  # the one-step adaptive lasso
+        named = isinstance(settings.start, str)
+        x = dense_start(posterior, settings.limits) if named else scaled.point(settings.start)
+    else:  # the fit's own scale, which gross outliers have not inflated
+        own = getattr(model, "likelihood_", [])
+        listed = own if isinstance(own, list) else [own]
+        for task, likelihood in zip(getattr(loss, "tasks", [loss]), listed, strict=False):
+            if task.estimates_scale:
+                task.likelihood = likelihood
+    return posterior.e_step(x)._replace(loss=loss.at(x))
+
+
+def _set_parameters(parameters: Mapping[str, Any], latents: Mapping[str, Any]) -> None:
+    for name, parameter in parameters.items():
+        parameter.value = latents[name]
+
+
+def _set_variables(listed: Expression, x: Floats) -> None:
+    """``listed`` picks out entries of its variables, with a shift. Make it equal ``x``."""
+    variables = listed.variables()
+    sizes = [variable.size for variable in variables]
+    matrix, shift = AffineReader(variables, sum(sizes)).read(listed)
+    parts = np.split(matrix.T @ (x - shift), np.cumsum(sizes)[:-1])
+    for variable, part in zip(variables, parts, strict=True):
+        value = part.reshape(variable.shape)
+        if variable.attributes["symmetric"] and not np.tril(value, -1).any():
+            value = value + np.triu(value, 1).T
+        variable.save_value(value)
+
+
+def _set_helpers(constraints: list[Any]) -> None:
+    """A variable that an equality defines, such as the linear predictor."""
+    equalities = [each.args for each in constraints if isinstance(each, cp.constraints.Equality)]
+    for sides in 2 * equalities:  # one may be defined by another
+        for helper, definition in (sides, sides[::-1]):
+            if isinstance(helper, cp.Variable) and helper.value is None:
+                helper.value = definition.value
