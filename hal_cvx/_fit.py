@@ -1,13 +1,13 @@
 """A whole fit, from checked data to an estimate in the user's units, for every estimator."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from hal_cvx._data._dataset import Dataset, Estimate, Scaled
 from hal_cvx._data._outliers import fit_despite_outliers
-from hal_cvx._em._certificate import certified
+from hal_cvx._em._certificate import certified, is_mode
 from hal_cvx._em._loop import Limits
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import Result, report
@@ -41,7 +41,8 @@ class Fit:
 
 
 def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
-    return fit_despite_outliers(data, partial(_fit_once, prior=prior, settings=settings))
+    fit_once = partial(_fit_once, prior=prior, settings=settings)
+    return fit_despite_outliers(data, fit_once, partial(_holds_for, data, settings))
 
 
 def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
@@ -57,6 +58,14 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
         runs[0] = certified(posterior, runs[0], limits)
     result = report(posterior, runs, lambda x: [scaled.standardised(x)], limits)
     return Fit(scaled.in_user_units(posterior.identified(runs[0].x)), prior, result, path)
+
+
+def _holds_for(data: Dataset, settings: Settings, fit: Fit) -> bool:
+    """Whether a converged fit is also a mode for these data, at the noise scale that it found."""
+    scaled, posterior = prepare(data, fit.prior, replace(settings, solver="auto"))
+    loss = posterior.loss.with_fitted(fit.estimate.likelihoods)  # type: ignore[attr-defined]
+    held = replace(posterior, loss=loss)
+    return not fit.result.converged or is_mode(held, scaled.located(fit.estimate), settings.limits)
 
 
 def prepare(data: Dataset, prior: Prior, settings: Settings) -> tuple[Scaled, Posterior]:

@@ -23,20 +23,27 @@ _GROSS, _PULLED_TO = 20.0, 8.0
 _MOST_PASSES = 6
 
 
-def fit_despite_outliers(data: Dataset, fit: Callable[[Dataset], Any]) -> Any:
-    """``fit(data)``, with gross outliers pulled in if the fit then leaves them in the tails."""
+def fit_despite_outliers(
+    data: Dataset, fit: Callable[[Dataset], Any], holds: Callable[[Any], bool]
+) -> Any:
+    """``fit(data)``, with gross outliers pulled in if the fit then leaves them in the tails.
+
+    A slope too faint to matter up to a pulled row can add up on the way to the real one. So
+    ``holds`` must confirm the fit on the real rows.
+    """
     if (targets := _targets(data)) is None:
         return fit(data)
-    valid = None
+    valid, pulled = None, False
     for _ in range(_MOST_PASSES):
         found = fit(_with_targets(data, targets))
+        pulled |= any(each.pulled for each in targets)
         reached = [each.release(found.estimate, k) for k, each in enumerate(targets)]
         moved = [each.pull(each.eta(found.estimate, k)) for k, each in enumerate(targets)]
         if not any(reached):
             valid = found
             if not any(moved):
                 break
-    return valid or fit(data)
+    return valid if valid and (not pulled or holds(valid)) else fit(data)
 
 
 def without_outliers(data: Dataset) -> Dataset:
@@ -55,6 +62,10 @@ class _Target:
         self._negligible = 0.0
         self._negligible = 1e-6 * self._typical(y - centre)
         self.pull(centre)
+
+    @property
+    def pulled(self) -> bool:
+        return bool((self.values != self._y).any())
 
     def eta(self, estimate: Estimate, task: int) -> Floats:
         return self._rows.eta(estimate.coef[task], estimate.intercept[task])

@@ -11,11 +11,14 @@ import numpy as np
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
-from hal_cvx._model._common import SolverError
+from hal_cvx._model._common import Floats, SolverError
+from hal_cvx._model._loss import Expansion
+from hal_cvx._mstep._newton import NewtonSolution
 
 ALLOWED_GAIN = 1e-6  # in log posterior
 _ROUNDING = 1e-14  # of the terms in the objective
 _MOST_ROUNDS = 4
+_CREEPING = 30  # times what is allowed
 
 
 def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
@@ -26,16 +29,19 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
         return run
     if run.end.loss.bound is None:
         run = replace(run, end=posterior.e_step(run.x))
+    earlier = np.inf
     for _ in range(_MOST_ROUNDS):
         spare = limits.max_iter - len(run.history)
         if not (run.converged or (spare and run.solution.bound is None)):
             return run
-        allowed = _allowed(run, limits.tol)
+        allowed = _allowed(run.end.loss.bound, limits.tol)
         x, gain = checker.improved(run.end.loss, run.end.weights, run.solution, allowed)
         if gain <= allowed and (run.converged or x is None):
             return run
         run = replace(run, converged=False, gain=gain if gain > allowed else 0.0)
-        if x is None or not spare or not checker.complete:
+        # Small gains that do not shrink are steps along a valley that rounding all but hides.
+        creeping, earlier = earlier < gain < _CREEPING * allowed, run.gain or np.inf
+        if x is None or not spare or not checker.complete or creeping:
             return run
         try:
             more = run_em(
@@ -49,11 +55,21 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
     return replace(run, converged=False, gain=gain)
 
 
-def _allowed(run: Run, tol: float) -> float:
-    bound = run.end.loss.bound
+def is_mode(posterior: Posterior, x: Floats, limits: Limits) -> bool:
+    """The same check, of a point that was found elsewhere."""
+    if posterior.loss.unreadable or limits.tol == np.inf or not (checker := posterior.checker):
+        return True
+    here = posterior.e_step(x)
+    assert here.loss.bound is not None
+    allowed = _CREEPING * _allowed(here.loss.bound, limits.tol)
+    solution = NewtonSolution(checker.step, here.loss.bound, None)
+    return checker.improved(here.loss, here.weights, solution, allowed)[1] <= allowed
+
+
+def _allowed(bound: Expansion | None, tol: float) -> float:
     assert bound is not None
     # A residual of tol in each entry, at its most lenient, is worth about this much.
-    allowed = max(ALLOWED_GAIN, 1e4 * tol**2 * len(run.x))
+    allowed = max(ALLOWED_GAIN, 1e4 * tol**2 * len(bound.x))
     if bound.magnitude < 1:  # a tiny loss is allowed less
         allowed *= min(1.0, float(np.max(bound.gradient_scale / bound.noise)) ** 2)
     return allowed + _ROUNDING * bound.magnitude

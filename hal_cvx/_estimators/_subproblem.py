@@ -86,12 +86,9 @@ def _last_e_step(
     if posterior.improper and settings.limits.max_iter == 1:  # the one-step adaptive lasso
         named = isinstance(settings.start, str)
         x = dense_start(posterior, settings.limits) if named else scaled.point(settings.start)
-    else:  # the fit's own scale, which gross outliers have not inflated
-        own = getattr(model, "likelihood_", [])
-        listed = own if isinstance(own, list) else [own]
-        for task, likelihood in zip(getattr(loss, "tasks", [loss]), listed, strict=False):
-            if task.estimates_scale:
-                task.likelihood = likelihood
+    elif loss.estimates_scale:  # the fit's own, which gross outliers have not inflated
+        own = model.likelihood_
+        loss = loss.with_fitted(own if isinstance(own, list) else [own])
     return posterior.e_step(x)._replace(loss=loss.at(x))
 
 

@@ -118,10 +118,14 @@ class RowLoss(Loss):
         return State(x, value, latents, bound)
 
     def with_fixed_scale(self, x: Floats) -> Self:
+        return self.with_fitted([self.fixed_likelihood(x)])
+
+    def with_fitted(self, likelihoods: list[Any]) -> Self:
+        """With the scale held at that of a fitted likelihood."""
         if not self.estimates_scale:
             return self
         held = copy(self)
-        held.likelihood = self.fixed_likelihood(x)
+        (held.likelihood,) = likelihoods
         held.estimates_scale, held.convex = False, self._moved_latents(held.likelihood) is None
         return held
 

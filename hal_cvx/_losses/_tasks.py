@@ -48,6 +48,10 @@ class TaskLoss(Loss):
     def with_fixed_scale(self, x: Floats) -> "TaskLoss":
         return TaskLoss([task.with_fixed_scale(own) for task, own in self.split(x)])
 
+    def with_fitted(self, likelihoods: list[Any]) -> "TaskLoss":
+        pairs = zip(self.tasks, likelihoods, strict=True)
+        return TaskLoss([task.with_fitted([own]) for task, own in pairs])
+
     def noise(self, state: Any) -> Floats:
         return np.concatenate(list(map(RowLoss.noise, self.tasks, state.parts)))
 

@@ -87,13 +87,31 @@ def exhaust(bound: Expansion, penalty: Penalty, enough: float) -> Expansion:
             break
         if (target := _target(bound, penalty, here, 0.0, 0.0, True)) is None:
             break
-        if here.gradient @ (x - target) - penalty.change(x, target) < 1e-3 * enough:
-            break
+        promised = here.gradient @ (x - target) - penalty.change(x, target)
+        if promised < 1e-3 * enough:
+            return _far_along(bound, penalty, target - x, promised, enough)
         found = _line_search(bound, target, here.gradient, penalty)
         if found is None or fall(bound, found[0], penalty) <= 0:
             break
         bound = found[0]
     return bound
+
+
+def _far_along(
+    bound: Expansion, penalty: Penalty, step: Floats, promised: float, enough: float
+) -> Expansion:
+    """Where a loss is straight, as in Huber's tails, the model's curvature is only a safeguard.
+
+    So try the point at which the slope alone would gain twice ``enough``.
+    """
+    if bound.exact or bound.definite or bound.kinked or not promised > 1e-8 * enough:
+        return bound
+    x = bound.x + 2 * enough / promised * step
+    if penalty.signs is not None and penalty.signs.blocked(x).any():
+        return bound
+    with np.errstate(all="ignore"):
+        trial = bound.at(x)
+        return trial if fall(bound, trial, penalty) > enough else bound
 
 
 def fall(bound: Expansion, trial: Expansion, penalty: Penalty) -> float:

@@ -74,6 +74,14 @@ def test_a_tiny_violation_under_a_huge_multiplier_is_removed():
     assert judge(8682)[0] == SOLVED
 
 
+def test_a_fit_with_an_outlier_pulled_in_must_hold_for_the_real_rows():
+    assert judge(2585)[0] == SOLVED
+
+
+def test_creeping_along_a_hidden_valley_is_not_called_converged():
+    assert judge(4610)[0] != WRONG
+
+
 def test_a_solver_in_trouble_prints_nothing(capfd):
     assert judge(5849)[0] != WRONG
     assert capfd.readouterr() == ("", "")
