@@ -77,6 +77,8 @@ def _compare(problem, model, bound, rng):
     if (weight == weight.round()).all():
         rows, weight = rows.repeat(weight[rows].astype(int)), np.ones(n)
     units = 10.0 ** (rng.integers(-6, 7, p) * problem.options["standardize"])
+    if not graph:  # a column that says nothing is not standardised, so its units matter
+        units = np.where(column_scales(problem)[1], units, 1.0)
     prior, options = clone(problem.prior), dict(problem.options)
     if prior.groups is not None:
         columns = np.arange(p)
