@@ -157,6 +157,9 @@ class ScaledRegression:
         if self._data.multinomial:
             return Estimate(coef, intercept - intercept.mean())
         tasks: Any = self.loss.split(x) if isinstance(self.loss, TaskLoss) else [(self.loss, x)]
+        variables = [task.variables(piece) for task, piece in tasks]
+        if not self._data.intercept and variables[0]:  # they were fitted to any centred columns
+            intercept = 0.0 - (self._means * coef).sum(axis=1)
         # A Jeffreys correction belongs to the training rows, so no score includes it.
         plain = self._data.jeffreys is not None
         fixed = [self._data.likelihood if plain else t.fixed_likelihood(own) for t, own in tasks]
@@ -164,7 +167,7 @@ class ScaledRegression:
             coef,
             intercept + [task.centre for task, _ in tasks],
             [each.function if isinstance(each, FunctionLikelihood) else each for each in fixed],
-            [task.variables(piece) for task, piece in tasks],
+            variables,
         )
 
     def standardised(self, x: Floats) -> Floats:

@@ -41,8 +41,9 @@ class Likelihood(BaseEstimator, ABC):
         total, its gradient in ``eta``, and a function that multiplies a matrix by the Hessian.
         A fold is scored by the loss of all its rows less that of its training rows.
     has_intercept : bool
-        Clear it if adding a constant to ``eta`` changes nothing. ``fit_intercept`` is then ignored,
-        and a categorical column still drops its first level.
+        Clear it if adding a constant to ``eta`` changes nothing, or if your variables can absorb
+        it. ``fit_intercept`` is then ignored, and a categorical column still drops its first
+        level. With variables, ``intercept_`` is set to centre ``eta`` on the training rows.
     is_likelihood : bool
         Set it, beside `loss`, if the objective is the exact negative log-likelihood. ``intervals``
         then takes its errors from the curvature alone, and not from a sandwich.

@@ -120,22 +120,24 @@ class PrecisionLoss(Loss):
         objective = fit - self.factor / 2 * cp.log_det(omega)
         return ConicForm(omega[self.rows, self.columns], objective, [omega >> 0])
 
+    def runaways(self, x: Floats, beyond: float) -> Ints:
+        """Perfectly collinear variables, if an inflation is beyond this. Zero looks among all."""
+        if (inflation := self.inflation(x)).max() < beyond:
+            return np.zeros(0, np.intp)
+        involved = np.flatnonzero(inflation > (1e-3 * inflation.max() if beyond else 0))
+        deviations = self._deviations[involved]
+        correlation = self.covariance[np.ix_(involved, involved)] / np.outer(deviations, deviations)
+        values, vectors = np.linalg.eigh(correlation)
+        return involved[np.linalg.norm(vectors[:, values <= 1e-10], axis=1) > 1e-6]
+
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         if not (failed or np.isfinite(state.value)):
             raise SolverError(
                 "The solver's precision matrix is not positive definite. The variables may be of "
                 "very unlike size: rescale them, or use standardize=True."
             )
-        inflation = self.inflation(state.x)
-        if not failed and inflation.max() < RUNAWAY:
+        if not len(culprits := self.runaways(state.x, 0.0 if failed else RUNAWAY)):
             return
-        involved = np.flatnonzero(inflation > (0 if failed else 1e-3 * inflation.max()))
-        deviations = self._deviations[involved]
-        correlation = self.covariance[np.ix_(involved, involved)] / np.outer(deviations, deviations)
-        values, vectors = np.linalg.eigh(correlation)
-        if values[0] > 1e-10:
-            return
-        culprits = involved[np.linalg.norm(vectors[:, values <= 1e-10], axis=1) > 1e-6]
         listed = ", ".join(repr(self._names[member]) for member in culprits[:8])
         raise UnboundedError(
             f"The precision matrix has no finite estimate: the columns {listed}"
@@ -157,6 +159,10 @@ class _LogDetExpansion(Expansion):
 
     def at(self, x: Floats) -> "_LogDetExpansion":
         return _LogDetExpansion(self._loss, x)
+
+    @property
+    def escaped(self) -> bool:
+        return len(self._loss.runaways(self.x, 10 * RUNAWAY)) > 0
 
     @property
     def magnitude(self) -> float:

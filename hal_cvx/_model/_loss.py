@@ -26,6 +26,7 @@ class Expansion(ABC):
     exact = False  # whether the bound is a quadratic
     definite = False  # whether the Hessian is never singular
     kinked = False  # whether it has kinks, which `recentred` smooths
+    escaped: Any = False  # whether x is so far on its way to infinity that the loss can say why
 
     largest_matrix = 2000  # beyond this order, `operator` is usually quicker than `hessian`
 

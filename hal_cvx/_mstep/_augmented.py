@@ -78,6 +78,10 @@ class Augmented(Expansion):
         return max(gap, self.duals.gap), error + self.duals.error
 
     @property
+    def escaped(self) -> bool:
+        return self.inner.escaped
+
+    @property
     def magnitude(self) -> float:
         # A slack is rounded in proportion to its terms, and its multiplier makes that a cost.
         reach = 1 + np.abs(self.x / self.cones.units).max()

@@ -52,7 +52,8 @@ def descend(bound: Expansion, penalty: Penalty, tol: float, most: int = 200) -> 
         settled = not 0 < damping <= 1  # damping that slows the steps is no sign of rounding
         if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and settled):
             return bound
-        if bound.magnitude < vanished:  # an exact fit, or separation, which the loss will name
+        # An exact fit, or a runaway that the loss will name.
+        if bound.magnitude < vanished or bound.escaped:
             return bound
         if not np.isfinite(residual):
             return None

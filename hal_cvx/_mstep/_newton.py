@@ -118,6 +118,8 @@ class NewtonStep:
         same = np.array_equal(bound.x, earlier.inner.x)
         x = np.append(bound.x if same else x, earlier.x[len(bound.x if same else x) :])
         duals = earlier.duals if same else earlier.duals._replace(gap=np.inf)
+        # A loss can flatten out while the multipliers stay large, and they must still move.
+        curvature = curvature if curvature > 1e-3 * earlier.curvature else earlier.curvature
         return Augmented(bound, cones, x, duals, 0.0, curvature)
 
     def _minimise(
@@ -142,6 +144,8 @@ class NewtonStep:
                 found := descend(bound.recentred(rho), penalty, inner, 40 if stalls else most)
             ) is None:
                 break
+            if found.escaped:
+                return found
             bound, before, gap = found, gap, found.gaps[0]
             # Under a huge multiplier, even a tiny violation is worth something.
             costly = tol <= _NEAR_ENOUGH and found.gaps[1] > _WORTH + 1e-13 * found.magnitude

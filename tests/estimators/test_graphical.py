@@ -85,3 +85,11 @@ def test_models_without_a_finite_answer_are_refused():
         hal.GraphicalHAL(hal.HAL(1, 0.5)).fit(X[:, [0, 1, 2, 0]])
     with pytest.raises(ValueError, match="jeffreys='prior'"):
         hal.GraphicalHAL(hal.Laplace(0.1), jeffreys="prior").fit(X[:9])
+
+
+@pytest.mark.parametrize("design", [X[:5], np.c_[X, X[:, 0] + X[:, 1]], np.c_[X, -3 * X[:, 2]]])
+@pytest.mark.parametrize("constraints", [None, lambda o: [o >> 0.9 * np.eye(o.shape[0])]])
+def test_a_runaway_is_named_without_a_conic_solve(design, constraints, monkeypatch):
+    monkeypatch.setattr("hal_cvx._mstep._newton.whole_step", None)
+    with pytest.raises(hal.UnboundedError, match="perfectly collinear"):
+        hal.GraphicalHAL(hal.Laplace(np.inf), constraints=constraints).fit(design)

@@ -70,8 +70,9 @@ def test_a_far_out_row_hides_no_monotone_likelihood():
     assert judge(8534)[0] == NO_ANSWER
 
 
-def test_a_tiny_violation_under_a_huge_multiplier_is_removed():
-    assert judge(8682)[0] == SOLVED
+@pytest.mark.parametrize("seed", [7903, 8682])
+def test_a_tiny_violation_under_a_huge_multiplier_is_removed(seed):
+    assert judge(seed)[0] == SOLVED
 
 
 def test_a_fit_with_an_outlier_pulled_in_must_hold_for_the_real_rows():

@@ -112,3 +112,22 @@ def test_latents_are_updated_by_em(compilations, solver):
 def test_mistakes_get_a_hint(likelihood, error, message):
     with pytest.raises(error, match=message):
         hal.HALRegressor(hal.HAL(2, 0.1), likelihood=likelihood).fit(X, COUNTS)
+
+
+@pytest.mark.parametrize("shift", [0.0, 3.0, -40.0])
+def test_variables_that_stand_in_for_the_intercept_agree_with_predictions(shift):
+    class Threshold(hal.Likelihood):
+        has_intercept = False
+
+        def variables(self, y):
+            return {"cut": cp.Variable()}
+
+        def loss(self, eta, y, cut):
+            return cp.logistic(eta - cut) - cp.multiply(y, eta - cut)
+
+    design, y = X + shift, (Y + 3 * np.cos(np.arange(80)) > 0) * 1.0
+    own = hal.HALRegressor(hal.Laplace(0.5), likelihood=Threshold()).fit(design, y)
+    expected = hal.HALClassifier(hal.Laplace(0.5)).fit(design, y)
+    assert own.predict(design).mean() == pytest.approx(0, abs=1e-9)
+    margins = own.predict(design) - own.variables_["cut"]
+    assert_allclose(margins, expected.decision_function(design), atol=1e-5)
