@@ -1,4 +1,4 @@
-"""Running the notebooks. ``python -m tests.notebooks.execute`` stores their outputs afresh."""
+"""Running the course. ``python -m tests.notebooks.execute`` stores its outputs afresh."""
 
 import sys
 from pathlib import Path
@@ -6,21 +6,22 @@ from pathlib import Path
 import nbformat
 from nbclient import NotebookClient
 
-FOLDER = Path(__file__).parents[2] / "examples" / "notebooks"
-NOTEBOOKS = sorted(FOLDER.glob("*.ipynb"))
+EXAMPLES = Path(__file__).parents[2] / "examples"
+LESSONS = sorted(EXAMPLES.glob("notebooks/*.ipynb"))
+SOLUTIONS = sorted(EXAMPLES.glob("solutions/*.ipynb"))
 _QUIET = "from hal_cvx._tuning import _progress; _progress._PATIENCE = 1e9"
 
 
 def execute(path):
     """The notebook with new outputs, and without progress bars."""
-    notebook = nbformat.read(path, as_version=4)
-    client = NotebookClient(notebook, timeout=120, record_timing=False)
+    notebook, where = nbformat.read(path, as_version=4), {"metadata": {"path": path.parent}}
+    client = NotebookClient(notebook, timeout=120, record_timing=False, resources=where)
     client.on_notebook_start = lambda notebook: client.kc.execute(_QUIET, silent=True)
     return client.execute()
 
 
 if __name__ == "__main__":
-    for path in map(Path, sys.argv[1:] or NOTEBOOKS):
+    for path in map(Path, sys.argv[1:] or LESSONS + SOLUTIONS):
         notebook = execute(path)
         notebook.metadata.pop("widgets", None)
         for cell in notebook.cells:

@@ -1,4 +1,5 @@
 import os
+import re
 import secrets
 import shutil
 import socket
@@ -10,7 +11,7 @@ import nbformat
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from tests.notebooks.execute import NOTEBOOKS, execute
+from tests.notebooks.execute import LESSONS, SOLUTIONS, execute
 
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
@@ -21,17 +22,27 @@ def kinds_of_output(notebook):
     return [{k for o in cell.outputs for k in o.get("data") or [o.name]} for cell in cells]
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", LESSONS + SOLUTIONS, ids=lambda p: f"{p.parent.name}-{p.stem}")
 def test_a_notebook_runs_without_warnings_and_is_stored_with_its_outputs(path):
     shown = kinds_of_output(execute(path))
     assert not any("stderr" in kinds for kinds in shown)
     assert shown == kinds_of_output(nbformat.read(path, as_version=4))
 
 
+@pytest.mark.parametrize("lesson", LESSONS, ids=lambda path: path.stem)
+def test_every_exercise_has_a_solution(lesson):
+    def exercises(path):
+        cells = nbformat.read(path, as_version=4).cells
+        return [found[1] for cell in cells if (found := re.match(r"#+ (Exercise .*)", cell.source))]
+
+    assert len(exercises(lesson)) >= 2
+    assert exercises(lesson) == exercises(lesson.parents[1] / "solutions" / lesson.name)
+
+
 @pytest.fixture
 def lab(tmp_path):
     """The address of the first notebook, in a JupyterLab of its own on the loopback address."""
-    shutil.copy(NOTEBOOKS[0], tmp_path)
+    shutil.copy(LESSONS[0], tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port, token = probe.getsockname()[1], secrets.token_hex()
     options = ["--no-browser", "--allow-root", "--ip=127.0.0.1", f"--port={port}"]
@@ -50,7 +61,7 @@ def lab(tmp_path):
                 if server.poll() is not None or not client.connect_ex(("127.0.0.1", port)):
                     break
             time.sleep(0.1)
-        yield f"http://127.0.0.1:{port}/lab/tree/{NOTEBOOKS[0].name}?token={token}"
+        yield f"http://127.0.0.1:{port}/lab/tree/{LESSONS[0].name}?token={token}"
     finally:
         server.terminate()
         server.wait()
