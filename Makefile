@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint notebooks test-notebooks api
+.PHONY: demo test lint notebooks test-notebooks docs api
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/quickstart.py
@@ -17,15 +17,16 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 notebooks: $(VENV)/.has-notebooks
-	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) examples/notebooks
+	$(BIN)/python -m jupyterlab $(if $(filter 0,$(shell id -u)),--allow-root) \
+		examples --LabApp.default_url=/lab/tree/notebooks
 
 # Needs Chromium.
-test-notebooks: $(VENV)/.has-test-notebooks
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q tests/notebooks
+test-notebooks: $(VENV)/.has-test-notebooks docs
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 tests/notebooks
 
-api: $(VENV)/.has-core
-	mkdir -p build
-	$(BIN)/python docs/api.py > build/api.md
+docs api: $(VENV)/.has-docs
+	rm -rf build/html docs/generated
+	$(BIN)/python -m sphinx -W -q docs build/html
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -28,7 +28,7 @@ from hal_cvx._priors._sum import Sum
 from hal_cvx._problem import MAPProblem
 from hal_cvx._tuning._path import Path
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "HAL",

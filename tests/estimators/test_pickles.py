@@ -38,7 +38,17 @@ def fitted_models():
     ]
     likelihoods += [hal.Poisson(), hal.Logistic()]
     models += [(hal.HALRegressor(hal.HAL(2, 1), likelihood=each), X, Y > 0) for each in likelihoods]
+    amounts, gaps = np.exp(Y / 4), np.where(np.arange(X.size).reshape(X.shape) % 17, X, np.nan)
+    groups = hal.GroupHAL([0, 0, 1, 1, 2, 2], 2, 1.0)
     models += [
+        (hal.HALRegressor(likelihood=hal.Gamma()), X, amounts),
+        (hal.HALRegressor(likelihood=hal.NegativeBinomial()), X, np.round(amounts**2)),
+        (hal.HALRegressor(likelihood=hal.Probit()), X, Y + 2 * np.cos(np.arange(len(Y))) > 0),
+        (hal.HALRegressor(likelihood=hal.Cox()), X, np.column_stack([amounts, X[:, 5] < 1])),
+        (hal.HALRegressor(hal.HAL() + hal.Normal()), X, Y),
+        (hal.HALRegressor(hal.HAL(2, 1) + groups + hal.Normal(3.0)), X, Y),
+        (hal.HALClassifier(hal.HAL(2, 1), class_weight="balanced"), X, Y > 1),
+        (hal.GraphicalHAL(hal.HAL(2, 0.5)), gaps, None),
         (hal.HALRegressor(criterion="cv", start=hal.MultiStart(3)), FRAME, Y),
         (hal.HALClassifier(jeffreys="prior"), FRAME, np.where(Y > 0, "yes", "no")),
         (hal.HALClassifier(start=hal.Tempering(b=[3, 1])), X, np.digitize(Y, [-1, 1])),
@@ -68,6 +78,8 @@ def assert_whole(pickled):
         design = pd.DataFrame(design) if isinstance(design, dict) else design
         assert model.score(design, y) == pytest.approx(score, abs=1e-12)
         assert len(model.summary()) and model.result_.modes[0].objective == model.result_.objective
+        if isinstance(getattr(model, "likelihood_", None), hal.Cox):
+            assert (np.diff(model.predict_survival(design[:3]), axis=1) <= 0).all()
         assert model.path_ is None or model.path_.n_nonzero[0] == 0
 
 

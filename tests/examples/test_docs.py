@@ -34,7 +34,7 @@ def test_code_blocks_run_and_print_what_they_say(page, capsys, tmp_path, monkeyp
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
         assert (page.parent / target).exists(), target
-    assert page.name in (ROOT / "README.md").read_text() or page.name == "README.md"
+    assert page.name in (ROOT / "README.md").read_text() or page.stem in ("README", "index")
 
 
 @pytest.mark.parametrize("name", [n for n in hal.__all__ if ">>>" in getattr(hal, n).__doc__])
@@ -54,7 +54,6 @@ def test_scripts(script, expected, capsys):
     assert re.search(expected, capsys.readouterr().out)
 
 
-def test_the_api_reference_has_every_name_and_what_it_inherits(capsys):
-    runpy.run_path(str(ROOT / "docs" / "api.py"))
-    headings = set(re.findall(r"^#+ (.*)", capsys.readouterr().out, re.M))
-    assert {*hal.__all__, "GraphicalHAL.bootstrap", "HAL.from_beliefs", "plots.path"} <= headings
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "reference.rst").read_text(), re.M)
+    assert sorted(listed) == sorted([*hal.__all__, *(f"plots.{n}" for n in hal.plots.__all__)])
