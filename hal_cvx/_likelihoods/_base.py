@@ -46,7 +46,8 @@ class Likelihood(BaseEstimator, ABC):
         level. With variables, ``intercept_`` is set to centre ``eta`` on the training rows.
     is_likelihood : bool
         Set it, beside `loss`, if the objective is the exact negative log-likelihood. ``intervals``
-        then takes its errors from the curvature alone, and not from a sandwich.
+        then takes its errors from the curvature alone, and not from a sandwich. A subclass that
+        overrides `loss` must set it again.
     """
 
     signed_latents: tuple[str, ...] = ()

@@ -143,7 +143,7 @@ class PrecisionLoss(Loss):
             f"The precision matrix has no finite estimate: the columns {listed}"
             f"{', ...' if len(culprits) > 8 else ''} are perfectly collinear, or outnumber the "
             "rows, and the prior is too weak to hold their precision. Drop a column, use a Laplace "
-            "prior, or bound the eigenvalues from above."
+            "prior with a finite scale, or bound the eigenvalues from above."
         )
 
 

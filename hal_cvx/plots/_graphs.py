@@ -8,8 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.lines import Line2D
 from matplotlib.path import Path
-from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.cluster.hierarchy import leaves_list, linkage
 
 from hal_cvx._estimators._summary import is_graphical
 from hal_cvx._model._common import Floats
@@ -60,9 +59,9 @@ def heatmap(model: Any, *, ax: Axes | None = None) -> Axes:
 def network(model: Any, *, ax: Axes | None = None) -> Axes:
     """The variables on a circle, linked where the precision matrix is not zero.
 
-    Wider edges have larger partial correlations, and dashed ones negative. Linked variables are
-    put close together. Beyond 80 variables, those without edges are left out, and only the best
-    connected in each stretch of the circle is named.
+    Wider edges have larger partial correlations, and dashed ones negative. Strongly linked
+    variables are put close together. Beyond 80 variables, those without edges are left out, and
+    only the best connected in each stretch of the circle is named.
 
     Parameters
     ----------
@@ -71,7 +70,8 @@ def network(model: Any, *, ax: Axes | None = None) -> Axes:
     """
     partial = _partial_correlations(model)
     total, degrees = len(partial), np.count_nonzero(partial, axis=1)
-    order = reverse_cuthill_mckee(sparse.csr_array(partial), symmetric_mode=True)
+    distances = 1 - np.abs(partial[np.triu_indices(total, 1)])
+    order = leaves_list(linkage(distances, "average", optimal_ordering=total <= _MOST_NAMED_NODES))
     if total > _MOST_NAMED_NODES and degrees.any():
         order = order[degrees[order] > 0]
     partial, degrees, count = partial[np.ix_(order, order)], degrees[order], len(order)
