@@ -137,7 +137,8 @@ class _ScaledModel(ScaledRegression):
         coef, passes = x[self._index] / self._scales, self._model.passes
         intercept = np.zeros(len(coef))
         if self._data.intercept:
-            intercept = x[self._index[:, -1] + 1] - coef @ self._means
+            intercept = x[self._index[:, -1] + 1]
+        intercept = intercept - coef @ self._means
         if self._data.multinomial:
             return Estimate(coef, intercept - intercept.mean())
         like, fixed = passes.like, passes.like.likelihood

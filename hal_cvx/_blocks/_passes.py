@@ -13,7 +13,7 @@ from hal_cvx._blocks._block_loss import BlockLoss
 from hal_cvx._blocks._model import Model, Probe
 from hal_cvx._blocks._reading import BlockRegression, refuse
 from hal_cvx._blocks._shared import SharedScale
-from hal_cvx._data._regression import Rows
+from hal_cvx._data._regression import Rows, has_constant
 from hal_cvx._data._scaling import column_scales
 from hal_cvx._data._tall import reduce_blocks
 from hal_cvx._em._loop import Limits, run_em
@@ -34,10 +34,11 @@ class Passes:
     def __init__(self, data: BlockRegression, standardize: bool, verbose: bool = False) -> None:
         self.data, self._verbose, self._ticks = data, verbose, progress(count(1), "passes")
         few, spread = data.stand_in, data.spread
+        centre = has_constant(few.likelihood, few.intercept)
         self.scales, factors, squares = column_scales(
-            spread.mean, spread.variance.copy(), few.intercept, standardize
+            spread.mean, spread.variance.copy(), centre, standardize
         )
-        self.means, width = spread.mean * few.intercept, len(few.owner)
+        self.means, width = spread.mean * centre, len(few.owner)
         norms = np.sqrt(np.append(squares * factors**2, np.ones(int(few.intercept))))
         n_classes = few.shape[0] * few.multinomial
         self.index = np.arange(n_classes or 1)[:, None] * len(norms) + np.arange(width)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from hal_cvx._data._census import Census, Spread, coding, require_room, stack, take_census
-from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._regression import RegressionData, Rows, has_constant
 from hal_cvx._data._table import Table
 from hal_cvx._data._tall import Block, Tall
 from hal_cvx._data._values import Place, warn_of_spellings
@@ -51,10 +51,11 @@ def refuse(reason: str) -> NoReturn:
 
 def read_regression(tall: Tall, given: Any, intercept: bool) -> tuple[BlockRegression, Table]:
     likelihood = as_likelihood(given)
-    if likelihood.couples_rows or not likelihood.has_intercept:
+    if likelihood.couples_rows:
         refuse(f"{type(likelihood).__name__} ties rows together, so it is not a sum over blocks")
     if overrides(likelihood, "after_fit"):
         refuse(f"{type(likelihood).__name__}.after_fit needs all the rows at once")
+    intercept = intercept and likelihood.has_intercept
     census = take_census([tall], partial(_by_zero, likelihood, intercept))
     target = partial(_numbers, likelihood)
     return _regression(tall, census, dict.fromkeys(census.strata, 1.0), target, given, intercept)
@@ -84,8 +85,9 @@ def _regression(
     intercept: bool,
     classes: np.ndarray | None = None,
 ) -> tuple[BlockRegression, Table]:
-    table = census.table(tall, intercept)
-    tall = replace(tall, coding=coding(tall, table.levels, intercept, table.unseen_levels))
+    drop_first = has_constant(likelihood, intercept)
+    table = census.table(tall, drop_first)
+    tall = replace(tall, coding=coding(tall, table.levels, drop_first, table.unseen_levels))
     count = 1 if classes is None or len(classes) == 2 else len(classes)
     require_room(count * (len(table.owner) + 1), "Use fewer columns, levels or classes")
     samples = []

@@ -116,10 +116,9 @@ class ScaledRegression:
         self._data = data
         parts = [part.without_zero_weights() for part in data.parts]
         _require_rows(parts, data.classes)
-        shifts = not getattr(data.likelihood, "has_intercept", True)  # then centring is free
-        centre = data.intercept or shifts
+        centre = has_constant(data.likelihood, data.intercept)
         scaled = [scale_columns(p.matrix, p.weight, centre, standardize) for p in parts]
-        if shifts:
+        if centre and not data.intercept:
             scaled = [replace(each, design=each.design.without_intercept()) for each in scaled]
         self.loss, by_task = self._build_loss(parts, scaled)
 
@@ -204,6 +203,11 @@ class ScaledRegression:
     def expression(self, x: Expression) -> Expression:
         coef = times(1 / self._scales.ravel(), pick(x, self._index.ravel()), "unscale")
         return coef if len(self._data.shape) == 1 else cp.reshape(coef, self._data.shape, order="C")
+
+
+def has_constant(likelihood: Any, intercept: bool) -> bool:
+    """Whether a constant is in the model, or would change nothing. Then centring is free."""
+    return intercept or not getattr(likelihood, "has_intercept", True)
 
 
 def _require_rows(parts: list[Rows], classes: np.ndarray | None) -> None:

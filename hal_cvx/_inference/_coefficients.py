@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression
+from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression, has_constant
 from hal_cvx._data._scaling import scale_columns
 from hal_cvx._em._result import warn
 from hal_cvx._inference._controls import Predictors
@@ -90,7 +90,7 @@ class Task:
             task = replace(self, frequency=None)
         weight = loss.row_curvature(state)
         weight = weight if weight is not None and weight.any() else rows.weight
-        centre = self.data.intercept or not getattr(self.data.likelihood, "has_intercept", True)
+        centre = has_constant(self.data.likelihood, self.data.intercept)
         design, count = scale_columns(rows.matrix, weight, centre, True).design, len(self.names)
 
         def correlations(column: int) -> Floats:

@@ -66,6 +66,10 @@ class Ordinal(hal.Likelihood):
         return sum(cp.logistic(cp.multiply(s, eta - cuts[k])) for k, s in enumerate(signs))
 
 
+class Centred(Ordinal):
+    has_intercept = False
+
+
 def regressor(likelihood, **options):
     return hal.HALRegressor(likelihood=likelihood, **options)
 
@@ -94,6 +98,7 @@ FAMILIES = {
     "huber": (regressor(hal.Huber()), noisy),
     "student": (regressor(hal.StudentT()), lambda eta, rng: eta + rng.standard_t(3, N)),
     "function": (regressor(lambda eta, y: cp.exp(eta) - cp.multiply(y, eta)), poisson),
+    "no intercept": (regressor(Centred()), lambda *a: np.digitize(noisy(*a), [0, 4])),
     "variables": (
         regressor(Ordinal(), fit_intercept=False),
         lambda *a: np.digitize(noisy(*a), [0, 4]),
