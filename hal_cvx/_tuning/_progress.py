@@ -13,12 +13,12 @@ Item = TypeVar("Item")
 
 def progress(items: Iterable[Item], label: str, total: int | None = None) -> Iterator[Item]:
     """Yield the items under a bar in a terminal or a notebook, and in silence elsewhere."""
-    if not _watched():
+    if (stream := _watched_stream()) is None:
         yield from items
         return
     from tqdm import tqdm
 
-    yield from tqdm(items, desc=label, total=total, delay=_PATIENCE, leave=False)
+    yield from tqdm(items, desc=label, total=total, file=stream, delay=_PATIENCE, leave=False)
 
 
 def in_parallel(
@@ -29,7 +29,8 @@ def in_parallel(
     return list(progress(results, label, len(jobs)))
 
 
-def _watched() -> bool:
+def _watched_stream() -> Any:
     ipython = sys.modules.get("IPython")
-    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-    return in_notebook or bool(sys.stderr and sys.stderr.isatty())
+    if ipython is not None and hasattr(ipython.get_ipython(), "kernel"):
+        return sys.stdout  # a notebook paints the other stream red, even once it is empty
+    return sys.stderr if sys.stderr and sys.stderr.isatty() else None
