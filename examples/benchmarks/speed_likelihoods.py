@@ -117,6 +117,8 @@ def peers():
         ("poisson", 300, 3000, 0.5),
         ("linear", 40, 8, 0.7),
         ("linear", 500, 100, 0.7),
+        ("linear", 5000, 200, 0.7),
+        ("linear", 200, 2000, 0.7),
     ]:
         solvers = {"ours": speed_solvers.hal_cvx, "skglm": speed_solvers.skglm}
         if family == "linear" and find_spec("adelie"):

@@ -148,7 +148,7 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X, y, **fit_params
-            As for ``fit``.
+            As for ``fit``, or for ``fit_covariance``.
         plain : bool, default=False
             Write it as the paper does, in ``beta`` and ``intercept``, or in ``omega``. Otherwise
             the penalty acts on a copy ``z``, whose tie has the dual that shows the zeros.
@@ -158,9 +158,9 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         cvxpy.Problem
             It follows the DPP rules. The penalty's Parameter is ``weights``.
         """
-        return subproblem(self, *self._read(X, y, **fit_params), plain)
+        return subproblem(self, *self._read_rows_or_covariance(X, y, **fit_params), plain)
 
-    def _read_for_intervals(self, X: Any, y: Any, **fit_params: Any) -> tuple[Dataset, Table]:
+    def _read_rows_or_covariance(self, X: Any, y: Any, **fit_params: Any) -> tuple[Dataset, Table]:
         return self._read(X, y, **fit_params)
 
     def _read_again(self, X: Any, y: Any, fit_params: dict[str, Any], read: Any = None) -> Dataset:

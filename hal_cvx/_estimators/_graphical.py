@@ -187,7 +187,7 @@ class GraphicalHAL(HALEstimator):
             data.warn_of_unseen_pairs()
         return data, replace(table, tally=Tally.of(weight))
 
-    def _read_for_intervals(self, X: Any, y: Any, **fit_params: Any) -> tuple[Any, Table]:
+    def _read_rows_or_covariance(self, X: Any, y: Any, **fit_params: Any) -> tuple[Any, Table]:
         if "n_samples" in fit_params:
             return self._read_covariance(X, **{"repair": False} | fit_params)
         return self._read(X, y, **fit_params)

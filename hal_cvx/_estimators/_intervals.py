@@ -35,7 +35,7 @@ def interval_frame(
 ) -> "pd.DataFrame":
     import pandas as pd
 
-    data, frequency = model._read_again(X, y, fit_params, model._read_for_intervals), None
+    data, frequency = model._read_again(X, y, fit_params, model._read_rows_or_covariance), None
     reweighted = getattr(model, "class_weight", None) is not None
     if reweighted and not isinstance(data, BlockRegression):
         unweighted = copy(model)

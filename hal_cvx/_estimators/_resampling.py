@@ -64,8 +64,7 @@ class ResamplingMixin:
             Resamples to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        require_rows(X)
-        data = self._read_again(X, y, fit_params)
+        data = self._read_rows(X, y, fit_params)
         require_bool(retune, "retune")
         prior = prior if retune else self.prior_
         names = coef_labels(list(self.coef_names_), self._labels_, self.levels_)
@@ -119,8 +118,7 @@ class ResamplingMixin:
             Splits to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        require_rows(X)
-        data = without_outliers(self._read_again(X, y, fit_params))
+        data = without_outliers(self._read_rows(X, y, fit_params))
         found = stability_selection(
             data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
         )
@@ -132,6 +130,15 @@ class ResamplingMixin:
             false_selection_bound_=found.bound,
         )
         return self
+
+    def _read_rows(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
+        require_rows(X)
+        if "n_samples" in fit_params:
+            raise TypeError(
+                "Resampling needs the rows of the data, so it takes no covariance matrix and no "
+                "n_samples. Pass the rows, or use intervals(S, n_samples=...)."
+            )
+        return self._read_again(X, y, fit_params)
 
     def _like_support(self, values: Floats) -> Floats:
         """Tasks and classes keep or drop a feature together, so one value serves them all."""

@@ -109,3 +109,12 @@ def test_it_needs_no_fit_and_takes_other_data(plain):
     for model in (regressor(None), regressor().fit(X[:, :2], Y)):
         problem = model.subproblem(X, Y, plain=plain)
         assert problem.is_dpp() and problem.param_dict["weights"].value is None
+
+
+@pytest.mark.parametrize("plain", [False, True])
+def test_a_covariance_gives_the_problem_that_its_rows_give(plain):
+    S = np.cov(X.T, bias=True)
+    from_rows = hal.GraphicalHAL(PRIOR).fit(X).subproblem(X, plain=plain)
+    model = hal.GraphicalHAL(PRIOR).fit_covariance(S, len(X))
+    problem = model.subproblem(S, n_samples=len(X), plain=plain)
+    assert_allclose(problem.solve(cp.CLARABEL), from_rows.solve(cp.CLARABEL), rtol=1e-6)

@@ -134,3 +134,12 @@ def test_bad_requests_are_named(method, options, message):
         getattr(hal.HALRegressor(), method)(X, Y)
     with pytest.raises(ValueError, match=message):
         getattr(hal.HALRegressor(PRIOR).fit(X, Y), method)(**{"X": X, "y": Y, **options})
+
+
+@pytest.mark.parametrize("method", ["bootstrap", "stability_selection"])
+@pytest.mark.parametrize("options", [{}, {"repair": True}])
+def test_a_covariance_cannot_be_resampled(method, options):
+    S = np.cov(CHAIN.T)
+    model = hal.GraphicalHAL(PRIOR).fit_covariance(S, 400, **options)
+    with pytest.raises(TypeError, match="needs the rows"):
+        getattr(model, method)(S, n_samples=400, **options)
