@@ -62,10 +62,12 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
 
 def _holds_for(data: Dataset, settings: Settings, fit: Fit) -> bool:
     """Whether a converged fit is also a mode for these data, at the noise scale that it found."""
+    if not fit.result.converged:
+        return True
     scaled, posterior = prepare(data, fit.prior, replace(settings, solver="auto"))
     loss = posterior.loss.with_fitted(fit.estimate.likelihoods)  # type: ignore[attr-defined]
     held = replace(posterior, loss=loss)
-    return not fit.result.converged or is_mode(held, scaled.located(fit.estimate), settings.limits)
+    return is_mode(held, scaled.located(fit.estimate), settings.limits)
 
 
 def prepare(data: Dataset, prior: Prior, settings: Settings) -> tuple[Scaled, Posterior]:

@@ -13,6 +13,7 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, SolverError
 from hal_cvx._model._loss import Expansion
+from hal_cvx._mstep._checker import Checker
 from hal_cvx._mstep._newton import NewtonSolution
 
 ALLOWED_GAIN = 1e-6  # in log posterior
@@ -25,7 +26,7 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
     """The run if it passes. Otherwise Newton steps carry it on, or it is marked unconverged."""
     if not np.isfinite(run.end.loss.value):  # a solver's answer can lie just outside the domain
         return replace(run, converged=False)
-    if posterior.loss.unreadable or limits.tol == np.inf or not (checker := posterior.checker):
+    if not (checker := _checker(posterior, limits)):
         return run
     if run.end.loss.bound is None:
         run = replace(run, end=posterior.e_step(run.x))
@@ -57,13 +58,17 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
 
 def is_mode(posterior: Posterior, x: Floats, limits: Limits) -> bool:
     """The same check, of a point that was found elsewhere."""
-    if posterior.loss.unreadable or limits.tol == np.inf or not (checker := posterior.checker):
+    if not (checker := _checker(posterior, limits)):
         return True
     here = posterior.e_step(x)
     assert here.loss.bound is not None
     allowed = _CREEPING * _allowed(here.loss.bound, limits.tol)
     solution = NewtonSolution(checker.step, here.loss.bound, None)
     return checker.improved(here.loss, here.weights, solution, allowed)[1] <= allowed
+
+
+def _checker(posterior: Posterior, limits: Limits) -> Checker | None:
+    return None if posterior.loss.unreadable or limits.tol == np.inf else posterior.checker
 
 
 def _allowed(bound: Expansion | None, tol: float) -> float:

@@ -147,13 +147,7 @@ class Task:
         parts, owner = [replace(rows, matrix=rows.matrix[:, columns])], np.arange(len(columns))
         data = replace(self.data, parts=parts, owner=owner, names=None, shape=coef.shape)
         scaled = data.scaled(True)
-        x = scaled.point(coef)
-        own = [np.ravel(each) for variables in self.start.variables for each in variables.values()]
-        if own:
-            x[-sum(map(len, own)) :] = np.concatenate(own)
-        if data.intercept:
-            x[scaled.intercepts] += self.start.intercept - scaled.in_user_units(x).intercept
-        return scaled, x
+        return scaled, scaled.located(replace(self.start, coef=coef))
 
     def _tied(self, target: int, columns: Ints) -> str:
         others = [self.names[each] for each in columns if each != target]

@@ -192,8 +192,8 @@ class RowLoss(Loss):
         return self._form(coef, eta, constraints)
 
     def unscaled(self) -> Self:
-        other = copy(self)
-        other.units, other.spread = np.ones(len(self.units)), 1.0
+        other = super().unscaled()
+        other.spread = 1.0
         return other
 
     def plain_form(self, beta: Expression, intercept: Expression | None) -> ConicForm:

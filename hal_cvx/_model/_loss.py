@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from copy import copy
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -143,7 +143,7 @@ class Loss(ABC):
     def conic(self) -> ConicForm:
         """The convex bound, with a Parameter for each latent. This defines the model."""
 
-    def unscaled(self) -> "Loss":
+    def unscaled(self) -> Self:
         """The same loss, whose conic form is in the units of ``x`` and not those of a solver."""
         other = copy(self)
         other.units = np.ones(len(self.units))
