@@ -9,11 +9,9 @@ import time
 
 import nbformat
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.notebooks.execute import LESSONS, SOLUTIONS, execute
-
-OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
 
 
 def kinds_of_output(notebook):
@@ -67,21 +65,18 @@ def lab(tmp_path):
         server.wait()
 
 
-def test_moving_a_slider_changes_the_figure(lab):
-    browser = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    assert browser, "Install Chromium, or set CHROMIUM to its path."
+def test_moving_a_slider_changes_the_figure(lab, chromium):
     patience = {"timeout": 120_000}
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=browser, args=OFFLINE).new_page(
-            viewport={"width": 1300, "height": 4000}  # JupyterLab draws only the cells in view
-        )
-        page.goto(lab)
-        expect(page.get_by_text("| Idle")).to_be_visible(**patience)
-        page.evaluate("() => { jupyterapp.commands.execute('notebook:run-all-cells') }")
-        figure = page.locator(".widget-interact img")
-        expect(figure).to_be_visible(**patience)
-        before = figure.get_attribute("src")
-        page.locator(".widget-interact .noUi-target").nth(1).click(position={"x": 20, "y": 2})
-        expect(page.locator(".widget-readout").nth(1)).not_to_have_text("1.00")
-        expect(figure).not_to_have_attribute("src", before, **patience)
-        expect(figure).to_be_visible(**patience)
+    page = chromium.new_page(
+        viewport={"width": 1300, "height": 4000}  # JupyterLab draws only the cells in view
+    )
+    page.goto(lab)
+    expect(page.get_by_text("| Idle")).to_be_visible(**patience)
+    page.evaluate("() => { jupyterapp.commands.execute('notebook:run-all-cells') }")
+    figure = page.locator(".widget-interact img")
+    expect(figure).to_be_visible(**patience)
+    before = figure.get_attribute("src")
+    page.locator(".widget-interact .noUi-target").nth(1).click(position={"x": 20, "y": 2})
+    expect(page.locator(".widget-readout").nth(1)).not_to_have_text("1.00")
+    expect(figure).not_to_have_attribute("src", before, **patience)
+    expect(figure).to_be_visible(**patience)

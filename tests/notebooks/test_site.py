@@ -1,12 +1,10 @@
 """The manual as ``make docs`` builds it, in a browser that is given only its files."""
 
-import os
 import re
-import shutil
 from pathlib import Path
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.notebooks.execute import LESSONS
 
@@ -16,12 +14,8 @@ PAGES += [f"lessons/{path.stem}" for path in LESSONS]
 
 
 @pytest.fixture
-def phone():
-    browser = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    assert browser, "Install Chromium, or set CHROMIUM to its path."
-    with sync_playwright() as playwright:
-        chromium = playwright.chromium.launch(executable_path=browser)
-        yield chromium.new_page(viewport={"width": 390, "height": 800}, offline=True)
+def phone(chromium):
+    return chromium.new_page(viewport={"width": 390, "height": 800}, offline=True)
 
 
 def test_pages_fit_a_phone_and_need_no_network(phone):
