@@ -15,7 +15,7 @@ from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._model._common import Expression
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._priors._base import Prior, needs_tuning
-from hal_cvx._priors._scales import bind
+from hal_cvx._priors._scales import terms_of
 from hal_cvx._tuning._choice import Choice, tune
 from hal_cvx._tuning._path import Path
 
@@ -73,7 +73,7 @@ def _holds_for(data: Dataset, settings: Settings, fit: Fit) -> bool:
 def prepare(data: Dataset, prior: Prior, settings: Settings) -> tuple[Scaled, Posterior]:
     """Standardise the data, and join their loss to the prior. A scale left out is taken as 1."""
     scaled, users = data.scaled(settings.standardize), settings.constraints
-    terms = bind(prior, scaled.layout)
+    terms = terms_of(prior, scaled.layout)
     on_x = None if users is None else lambda x: users(scaled.expression(x))
     constraints = Constraints(on_x, scaled.loss.units)
     return scaled, Posterior.build(scaled.loss, terms, constraints, settings.solver)

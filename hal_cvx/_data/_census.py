@@ -17,7 +17,7 @@ from hal_cvx._data._table import (
     require_distinct_names,
     require_same_columns,
 )
-from hal_cvx._data._tall import Block, Tall, reduce_blocks
+from hal_cvx._data._tall import Partition, Tall, reduce_partitions
 from hal_cvx._data._values import Place, refuse_disguised_text, warn_of_spellings
 from hal_cvx._data._vectors import NO_WEIGHT
 from hal_cvx._model._common import Floats, Ints
@@ -26,8 +26,8 @@ from hal_cvx._model._memory import memory_limit, require_memory
 SAMPLE = 8000  # rows, shared equally among the strata
 _COPIES = 16  # of a square matrix: those that one task merges, and those of a factorisation
 
-# From a block to its y, the names of its strata, and the stratum of each row.
-Stratify = Callable[[Block], tuple[np.ndarray, np.ndarray, Ints]]
+# From a partition to its y, the names of its strata, and the stratum of each row.
+Stratify = Callable[[Partition], tuple[np.ndarray, np.ndarray, Ints]]
 
 
 def require_room(unknowns: int, cause: str = "Select fewer columns") -> None:
@@ -160,7 +160,7 @@ class Census:
 
 def take_census(designs: Sequence[Tall], stratify: Stratify | None = None) -> Census:
     require_room(designs[0].n_features)
-    found = reduce_blocks(designs, partial(_count, stratify, memory_limit()))
+    found = reduce_partitions(designs, partial(_count, stratify, memory_limit()))
     if any(each is None for each in found):
         raise ValueError(f"X has no rows, or {NO_WEIGHT}")
     return reduce(Census.merged, found)
@@ -184,7 +184,7 @@ def describe(designs: Sequence[Tall], drop_first: bool | None) -> Table:
     first = designs[0]
     for other in designs[1:]:
         require_same_columns(Source(other.header, "another"), Source(first.header, "one"))
-    if drop_first is not None and any(Source(d.header, "X").block() is None for d in designs):
+    if drop_first is not None and any(Source(d.header, "X").as_matrix() is None for d in designs):
         return take_census(designs).table(first, drop_first)
     names = Source(first.header, "X").names()
     return with_labels(Table.of(np.zeros((0, first.n_features)), names), first)
@@ -203,9 +203,9 @@ def stack(samples: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {name: joined([each[name] for each in samples]) for name in samples[0]}
 
 
-def _count(stratify: Stratify | None, limit: float, block: Block) -> Census | None:
-    source, weight, cells = block.source("X"), block.weight, block.cells["X"]
-    matrix, columns = source.block(), dict[int, Column]()
+def _count(stratify: Stratify | None, limit: float, partition: Partition) -> Census | None:
+    source, weight, cells = partition.source("X"), partition.weight, partition.cells["X"]
+    matrix, columns = source.as_matrix(), dict[int, Column]()
     positions = list(range(source.shape[1]))
     if matrix is None:
         read = [source.column(j) for j in positions]
@@ -213,12 +213,18 @@ def _count(stratify: Stratify | None, limit: float, block: Block) -> Census | No
         positions = [j for j in positions if j not in columns]
         matrix = np.array([read[j].numbers("") for j in positions]).reshape(-1, len(weight)).T
     check_matrix(matrix, source, positions, allow_tiny=True)
-    y, names, codes = stratify(block) if stratify else (weight, np.zeros(1), 0 * weight)
+    y, names, codes = stratify(partition) if stratify else (weight, np.zeros(1), 0 * weight)
     if not weight.any():
         return None
     _require_few(len(names), limit, "y has", "classes")
-    keys = np.random.default_rng(block.number).random(len(weight))
-    parts = {"X": cells, "y": y, "weight": weight, "key": keys, "offset": block.numbers("offset")}
+    keys = np.random.default_rng(partition.number).random(len(weight))
+    parts = {
+        "X": cells,
+        "y": y,
+        "weight": weight,
+        "key": keys,
+        "offset": partition.numbers("offset"),
+    }
     factorised, strata = {j: column.factorize() for j, column in columns.items()}, {}
     for k, name in enumerate(names.tolist()):
         if not len(rows := np.flatnonzero((codes == k) & (weight > 0))):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._summary import Summary
-from hal_cvx._data._tall import Block, Tall, reduce_blocks
+from hal_cvx._data._tall import Partition, Tall, reduce_partitions
 from hal_cvx._data._values import out_of_range, sums_of_squares
 from hal_cvx._data._vectors import NO_WEIGHT
 from hal_cvx._model._memory import require_memory, summary_bytes
@@ -22,7 +22,7 @@ def summarise(designs: Sequence[Tall], names: Any = None, transform: Any = None)
     if names is not None:
         reason = f"a summary of {len(names):,} columns is a square matrix. Select fewer columns"
         require_memory(summary_bytes(len(names)), reason)
-    summaries = reduce_blocks(designs, partial(_summarise_block, transform))
+    summaries = reduce_partitions(designs, partial(_summarise_partition, transform))
     for summary in summaries:
         if summary is None or not summary.n_samples:
             raise ValueError(f"X has no rows, or {NO_WEIGHT}")
@@ -35,7 +35,7 @@ def map_rows(design: Tall, transform: Any, example: np.ndarray) -> Any:
     """``transform(X, offset)`` as a lazy Dask array, whose rows are like those of the example."""
     import dask.array as da
 
-    tasks = design.tasks(partial(_map_block, transform, example[:0]))
+    tasks = design.tasks(partial(_map_partition, transform, example[:0]))
     return da.concatenate(
         [
             da.from_delayed(task, (size, *example.shape[1:]), meta=example[:0])
@@ -44,21 +44,23 @@ def map_rows(design: Tall, transform: Any, example: np.ndarray) -> Any:
     )
 
 
-def _summarise_block(transform: Any, block: Block) -> Summary:
-    matrix, y, offset = block.matrix(), block.numbers("y"), block.numbers("offset")
+def _summarise_partition(transform: Any, partition: Partition) -> Summary:
+    matrix, y, offset = partition.matrix(), partition.numbers("y"), partition.numbers("offset")
     if transform is not None:
         predicted = transform(matrix, offset).reshape(len(matrix), -1)
         matrix = predicted if offset is None else predicted - offset
     columns = [matrix] if y is None else [matrix, y if offset is None else y - offset]
-    return Summary.of(columns, block.weight)
+    return Summary.of(columns, partition.weight)
 
 
-def _map_block(transform: Any, empty: np.ndarray, block: Block) -> Any:
-    return transform(block.matrix(), block.numbers("offset")) if block.shape[0] else empty
+def _map_partition(transform: Any, empty: np.ndarray, partition: Partition) -> Any:
+    return (
+        transform(partition.matrix(), partition.numbers("offset")) if partition.shape[0] else empty
+    )
 
 
 def _require_range(summary: Summary, names: Sequence[Any]) -> None:
-    """Raise unless squares can be summed. No single block can tell."""
+    """Raise unless squares can be summed. No single partition can tell."""
     uncentred = np.vstack([summary.factor, np.sqrt(summary.n_samples) * summary.mean])
     for k in out_of_range(sums_of_squares(uncentred)):
         if largest := np.abs(uncentred[:, k]).max():

@@ -56,7 +56,7 @@ def _is(data: Any, library: str, *classes: str) -> bool:
 
 
 class Source:
-    """User input of any shape, to be read as a block of numbers or column by column."""
+    """User input of any shape, to be read as a matrix of numbers or column by column."""
 
     def __init__(self, data: Any, name: str, first_row: int = 0) -> None:
         self.name, self.first_row = name, first_row
@@ -91,7 +91,7 @@ class Source:
         label = position if self.labels is None else self.labels[position]
         return Place(f"Column {label!r} of {self.name}", self.index, self.first_row)
 
-    def block(self) -> Floats | None:
+    def as_matrix(self) -> Floats | None:
         """Everything as unchecked floats, if the dtypes alone show it to be numbers."""
         data = self.data
         if type(data) is np.ndarray:
@@ -165,7 +165,7 @@ def _open(data: Any, name: str) -> Any:
     if is_dask(data):
         raise ValueError(
             f"{name} is a Dask {type(data).__name__.lower()}, which this would load into memory. "
-            "Rows are read in blocks only if X is in Dask, and by MultiTaskHAL only under a "
+            "Rows are read in partitions only if X is in Dask, and by MultiTaskHAL only under a "
             f"Gaussian likelihood. If {name} fits in memory, pass {name}.compute()."
         )
     # narwhals reads only Arrow's chunked containers.

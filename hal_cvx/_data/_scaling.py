@@ -11,7 +11,7 @@ from hal_cvx._losses._design import Design
 from hal_cvx._model._common import Floats
 
 _ROUNDING = 8 * np.finfo(float).eps  # a column that varies less than this share is constant
-_BLOCK = 32_768  # numbers transposed at once, to stay in cache
+_IN_CACHE = 32_768  # numbers transposed at once, to stay in cache
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def _dense_copy(matrix: Floats, weight: Floats, intercept: bool) -> tuple[Any, F
     copy[:, columns:] = 1.0
     body = copy[:, :columns]
     # Measuring from one of the rows makes a constant column exactly zero.
-    anchor, step = matrix[np.argmax(weight)], max(1 if by_row else 64, _BLOCK // columns)
+    anchor, step = matrix[np.argmax(weight)], max(1 if by_row else 64, _IN_CACHE // columns)
     for start in range(0, rows, step):
         body[start : start + step] = matrix[start : start + step] - anchor
     drift = shares @ body

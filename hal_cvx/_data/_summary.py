@@ -14,7 +14,7 @@ from hal_cvx._data._table import Table
 from hal_cvx._model._common import Floats, Ints
 
 _ROUNDING = 8 * np.finfo(float).eps  # a column that varies less than this share is constant
-_SLICE = 2048  # rows factorised at once: they stay in cache, and a block is never copied whole
+_SLICE = 2048  # rows factorised at once: they stay in cache, and a partition is never copied whole
 
 
 @dataclass(frozen=True)
@@ -32,12 +32,12 @@ class Summary:
     n_rows: int = 0  # of positive weight
 
     @classmethod
-    def of(cls, blocks: Sequence[Floats], weight: Floats) -> "Summary":
+    def of(cls, matrices: Sequence[Floats], weight: Floats) -> "Summary":
         """Summarise matrices that stand side by side."""
-        width = sum(block.shape[1] for block in blocks)
+        width = sum(each.shape[1] for each in matrices)
         used, step = np.flatnonzero(weight), max(_SLICE, 8 * width)
         slices = (used[start : start + step] for start in range(0, len(used), step))
-        parts = (cls._of(np.hstack([b[rows] for b in blocks]), weight[rows]) for rows in slices)
+        parts = (cls._of(np.hstack([b[rows] for b in matrices]), weight[rows]) for rows in slices)
         empty = cls(0.0, np.zeros(width), np.zeros(width), np.zeros((0, width)))
         return reduce(cls.merged, parts, empty)
 

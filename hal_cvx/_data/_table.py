@@ -225,7 +225,7 @@ def check_matrix(matrix: Any, source: Source, owner: Any, *, allow_tiny: bool) -
 def _numeric_matrix(source: Source) -> Any:
     """The whole input at once, or None if it has to be read column by column."""
     if not sp.issparse(source.data):
-        return source.block()
+        return source.as_matrix()
     if source.data.dtype.kind == "c":
         raise ValueError("X has complex numbers. Complex data not supported.")
     matrix = sp.csc_array(source.data)

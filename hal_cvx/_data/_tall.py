@@ -1,4 +1,4 @@
-"""Dask arrays and frames as blocks of rows. Dask is imported only once one is given."""
+"""Dask arrays and frames as partitions of rows. Dask is imported only once one is given."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -17,14 +17,14 @@ from hal_cvx._model._common import Floats, lazy
 _FAN_IN = 8  # results merged by one task
 
 
-class Block:
+class Partition:
     """The same rows of ``X`` and of what goes with it. Errors count rows from the very top."""
 
     def __init__(self, cells: dict[str, Any], number: int, first_row: int, coding: Any) -> None:
         self.cells, self.number, self.first_row, self._coding = cells, number, first_row, coding
         for name, values in cells.items():
             if sparse.issparse(values):
-                raise ValueError(f"The blocks of the Dask array {name} must be dense.")
+                raise ValueError(f"The partitions of the Dask array {name} must be dense.")
             if not np.isscalar(values) and len(values) != len(cells["X"]):
                 raise ValueError(
                     f"Partition {number} has {len(cells['X'])} rows in X and {len(values)} in "
@@ -78,7 +78,7 @@ class _Cut(NamedTuple):
             if sparse.issparse(source.data) or not source.shape:
                 raise ValueError(f"{name} must be dense, with a value or a row per sample.")
             return cls([source.data], source.shape[:1], source.shape[1:])
-        # Optimised apart, a y that is derived from X would make each block of X a second time.
+        # Optimised apart, a y that is derived from X would make each partition of X a second time.
         if not hasattr(values, "chunks"):
             return cls(values.to_delayed(optimize_graph=False), None, values._meta.shape[1:])
         if np.isnan(values.shape[1:]).any():
@@ -109,10 +109,10 @@ class _Cut(NamedTuple):
 
 @dataclass
 class Tall:
-    """A Dask design in blocks of whole rows, and what goes with it. Rows match by position.
+    """A Dask design in partitions of whole rows, and what goes with it. Rows match by position.
 
-    Inputs in equally many pieces of unknown length are taken to be cut alike, until a block shows
-    otherwise. Only then, or to number the row of an error, are the pieces measured.
+    Inputs in equally many pieces of unknown length are taken to be cut alike, until a partition
+    shows otherwise. Only then, or to number the row of an error, are the pieces measured.
     """
 
     inputs: dict[str, _Cut]
@@ -180,8 +180,8 @@ class Tall:
             raise ValueError(message.replace("'", ""))
         return self
 
-    def tasks(self, function: Callable[[Block], Any], guard: Any = None) -> list[Any]:
-        """A delayed ``function(block)`` for each block of rows."""
+    def tasks(self, function: Callable[[Partition], Any], guard: Any = None) -> list[Any]:
+        """A delayed ``function(partition)`` for each partition of rows."""
         from dask import delayed
 
         count = len(self.inputs["X"].pieces)
@@ -194,7 +194,7 @@ class Tall:
             for name, cut in self.inputs.items()
         }
         starts = np.cumsum([0, *(sizes or [0] * count)]).tolist()
-        job = partial(_on_block, function, self.constants, self.coding)
+        job = partial(_on_partition, function, self.constants, self.coding)
         shared = delayed(job if guard is None else partial(guard, job), traverse=False)
         return [
             delayed(_call)(shared, {name: own[k] for name, own in pieces.items()}, k, starts[k])
@@ -213,10 +213,10 @@ class Tall:
             self.require_width(name, cut.columns[-1] if cut.columns else None)
 
 
-def reduce_blocks(designs: Any, function: Callable[[Block], Any]) -> list[Any]:
+def reduce_partitions(designs: Any, function: Callable[[Partition], Any]) -> list[Any]:
     """In one pass, each design's results merged in order by their method ``merged``.
 
-    The function is not called on an empty block, and may return None for nothing.
+    The function is not called on an empty partition, and may return None for nothing.
     """
     from dask import compute, delayed
 
@@ -235,7 +235,7 @@ def reduce_blocks(designs: Any, function: Callable[[Block], Any]) -> list[Any]:
             if design.sizes is not None or isinstance(result, MemoryError):
                 raise result
             design._measure()
-            return reduce_blocks(designs, function)
+            return reduce_partitions(designs, function)
     return results
 
 
@@ -243,16 +243,18 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     return function(*arguments)
 
 
-def _on_block(function: Any, constants: Any, coding: Any, cells: Any, number: int, top: int) -> Any:
-    return function(Block(cells | constants, number, top, coding))
+def _on_partition(
+    function: Any, constants: Any, coding: Any, cells: Any, number: int, top: int
+) -> Any:
+    return function(Partition(cells | constants, number, top, coding))
 
 
-def _unless_empty(function: Callable[[Block], Any], block: Block) -> Any:
-    return function(block) if block.shape[0] else None
+def _unless_empty(function: Callable[[Partition], Any], partition: Partition) -> Any:
+    return function(partition) if partition.shape[0] else None
 
 
 def _errors_as_values(function: Callable[..., Any], *arguments: Any) -> Any:
-    """So that the first bad row is reported, whichever block ends first."""
+    """So that the first bad row is reported, whichever partition ends first."""
     try:
         return function(*arguments)
     except (TypeError, ValueError) as error:

@@ -26,7 +26,7 @@ class Place(NamedTuple):
 
     name: str
     row_labels: Any = None
-    first_row: int = 0  # of a block within a taller array
+    first_row: int = 0  # of a partition within a taller array
     kept: Ints | None = None  # the rows that positions count, if others were left out
 
     def row(self, position: int) -> str:

@@ -246,10 +246,10 @@ def _number_per_row(source: Source, table: HasRows, *, allow_tiny: bool) -> Floa
 def read_numbers(source: Source, *, allow_tiny: bool) -> Floats:
     """The input as a checked matrix, with one column if it has fewer than two dimensions."""
     width = source.shape[1] if len(source.shape) == 2 else 1
-    block = source.block()
-    if block is None:
+    numbers = source.as_matrix()
+    if numbers is None:
         reason = f"{source.name} must be numeric."
-        block = np.column_stack([source.column(j).numbers(reason) for j in range(width)])
-    matrix = block.reshape(-1, width)
+        numbers = np.column_stack([source.column(j).numbers(reason) for j in range(width)])
+    matrix = numbers.reshape(-1, width)
     check_matrix(matrix, source, range(width), allow_tiny=allow_tiny)
     return matrix

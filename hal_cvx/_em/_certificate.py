@@ -2,7 +2,7 @@
 
 A small gradient proves little between nearly collinear columns, and a solver's duals prove only
 what its own scaling lets it see. So Newton's method, which no change of coordinates affects, sets
-out from the answer, and must fail to lower the convex bound that touches the objective there.
+out from the answer, and must fail to lower the majoriser that touches the objective there.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ import numpy as np
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, SolverError
-from hal_cvx._model._loss import Expansion
+from hal_cvx._model._expansion import Expansion
 from hal_cvx._mstep._checker import Checker
 from hal_cvx._mstep._newton import NewtonSolution
 
@@ -28,14 +28,14 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
         return replace(run, converged=False)
     if not (checker := _checker(posterior, limits)):
         return run
-    if run.end.loss.bound is None:
+    if run.end.loss.majoriser is None:
         run = replace(run, end=posterior.e_step(run.x))
     earlier = np.inf
     for _ in range(_MOST_ROUNDS):
         spare = limits.max_iter - len(run.history)
-        if not (run.converged or (spare and run.solution.bound is None)):
+        if not (run.converged or (spare and run.solution.majoriser is None)):
             return run
-        allowed = _allowed(run.end.loss.bound, limits.tol)
+        allowed = _allowed(run.end.loss.majoriser, limits.tol)
         x, gain = checker.improved(run.end.loss, run.end.weights, run.solution, allowed)
         if gain <= allowed and (run.converged or x is None):
             return run
@@ -50,7 +50,7 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
             )
         except SolverError:
             return run
-        posterior.counts.finished |= run.solution.bound is None
+        posterior.counts.finished |= run.solution.majoriser is None
         history, weights = run.history + more.history, run.weights + more.weights
         run = replace(more, history=history, weights=weights, failures=run.failures)
     return replace(run, converged=False, gain=gain)
@@ -61,9 +61,9 @@ def is_mode(posterior: Posterior, x: Floats, limits: Limits) -> bool:
     if not (checker := _checker(posterior, limits)):
         return True
     here = posterior.e_step(x)
-    assert here.loss.bound is not None
-    allowed = _CREEPING * _allowed(here.loss.bound, limits.tol)
-    solution = NewtonSolution(checker.step, here.loss.bound, None)
+    assert here.loss.majoriser is not None
+    allowed = _CREEPING * _allowed(here.loss.majoriser, limits.tol)
+    solution = NewtonSolution(checker.step, here.loss.majoriser, None)
     return checker.improved(here.loss, here.weights, solution, allowed)[1] <= allowed
 
 
@@ -71,10 +71,10 @@ def _checker(posterior: Posterior, limits: Limits) -> Checker | None:
     return None if posterior.loss.unreadable or limits.tol == np.inf else posterior.checker
 
 
-def _allowed(bound: Expansion | None, tol: float) -> float:
-    assert bound is not None
+def _allowed(majoriser: Expansion | None, tol: float) -> float:
+    assert majoriser is not None
     # A residual of tol in each entry, at its most lenient, is worth about this much.
-    allowed = max(ALLOWED_GAIN, 1e4 * tol**2 * len(bound.x))
-    if bound.magnitude < 1:  # a tiny loss is allowed less
-        allowed *= min(1.0, float(np.max(bound.gradient_scale / bound.noise)) ** 2)
-    return allowed + _ROUNDING * bound.magnitude
+    allowed = max(ALLOWED_GAIN, 1e4 * tol**2 * len(majoriser.x))
+    if majoriser.magnitude < 1:  # a tiny loss is allowed less
+        allowed *= min(1.0, float(np.max(majoriser.gradient_scale / majoriser.noise)) ** 2)
+    return allowed + _ROUNDING * majoriser.magnitude

@@ -1,4 +1,4 @@
-"""The EM loop: bound the objective at the current point, minimise the bound, repeat."""
+"""The EM loop: majorise the objective at the current point, minimise the majoriser, repeat."""
 
 from dataclasses import dataclass, replace
 
@@ -7,7 +7,6 @@ import numpy as np
 from hal_cvx._em._acceleration import extrapolated
 from hal_cvx._em._posterior import EStep, Posterior
 from hal_cvx._model._common import INTEGER, NUMBER, Floats, SolverError, UnboundedError
-from hal_cvx._model._loss import MayDiverge
 from hal_cvx._mstep._step import Solution
 
 MAX_ITER, TOL = 500, 1e-8
@@ -64,20 +63,20 @@ def run_em(
     """
     solution: Solution | None
     if isinstance(start, Run):
-        solution, current = start.solution, posterior.e_step(start.x, start.end.loss.bound)
+        solution, current = start.solution, posterior.e_step(start.x, start.end.loss.majoriser)
     else:
         solution, current = like, posterior.e_step(start)
     run: Run | None = None
-    trail, diverges = [current.loss.x], isinstance(posterior.loss, MayDiverge)
+    trail = [current.loss.x]
     for iteration in range(1, limits.max_iter + 1):
         tol = _m_step_tolerance(posterior, current, run, limits, iteration)
         ahead = extrapolated(posterior, trail, current, solution) if iteration > 2 else None
         e_step = ahead or current
-        solution, current = _iterate(posterior, e_step, tol, solution, diverges)
+        solution, current = _iterate(posterior, e_step, tol, solution)
         # Outside the constraints, a lower objective promises nothing: take the plain step.
         if ahead and run and not current.objective <= _ceiling(run, solution, 1e-13):
             e_step = run.end
-            solution, current = _iterate(posterior, e_step, tol, run.solution, diverges)
+            solution, current = _iterate(posterior, e_step, tol, run.solution)
         trail = [e_step.loss.x, solution.x] if ahead else [*trail[-2:], solution.x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
@@ -86,7 +85,9 @@ def run_em(
         residual = solution.residual(current.loss, current.weights)
         stalled = run and not ahead and run.residual <= residual <= solution.noise_floor
         # A solver that returns the same point will go on doing so, however poor its duals are.
-        stuck = run and not ahead and solution.bound is None and np.array_equal(run.x, solution.x)
+        stuck = (
+            run and not ahead and solution.majoriser is None and np.array_equal(run.x, solution.x)
+        )
         history = [*(run.history if run else ()), current.objective]
         weights = [*(run.weights if run else ()), e_step.block_weights]
         converged = bool(residual <= limits.tol or stalled)
@@ -100,40 +101,39 @@ def run_em(
 
 
 def _iterate(
-    posterior: Posterior, e_step: EStep, tol: float, previous: Solution | None, diverges: bool
+    posterior: Posterior, e_step: EStep, tol: float, previous: Solution | None
 ) -> tuple[Solution, EStep]:
     """The paper's two steps: a weighted convex fit, and new weights from its solution."""
-    loss: MayDiverge = posterior.loss  # type: ignore[assignment]
+    loss = posterior.loss
     try:
         solution = posterior.mstep.solve(e_step.loss, e_step.weights, tol, previous)  # M-step
     except (SolverError, UnboundedError):
-        if diverges:  # the loss may be able to name the cause
-            loss.check_finite(e_step.loss, posterior.unpenalised, failed=True)
+        # The loss may be able to name the cause.
+        loss.check_finite(e_step.loss, posterior.unpenalised, failed=True)
         raise
-    following = posterior.e_step(solution.x, solution.bound)  # E-step
-    if diverges:
-        loss.check_finite(following.loss, posterior.unpenalised)
+    following = posterior.e_step(solution.x, solution.majoriser)  # E-step
+    loss.check_finite(following.loss, posterior.unpenalised)
     return solution, following
 
 
 def _ceiling(run: Run, solution: Solution, share: float = _ALLOWED_RISE) -> float:
     errors = 2 * (run.solution.error + solution.error)
-    if (bound := run.end.loss.bound) is not None and share == _ALLOWED_RISE:
-        errors += 1e-14 * bound.magnitude  # large terms may cancel in the objective
+    if (majoriser := run.end.loss.majoriser) is not None and share == _ALLOWED_RISE:
+        errors += 1e-14 * majoriser.magnitude  # large terms may cancel in the objective
     return run.objective + share * (1 + abs(run.objective)) + errors
 
 
 def _m_step_tolerance(
     posterior: Posterior, current: EStep, run: Run | None, limits: Limits, count: int
 ) -> float:
-    """An M-step whose bounds are about to move need be only far more accurate than they are.
+    """An M-step whose majorisers are about to move need be only far more accurate than they are.
 
     This saves Newton steps. The last M-step is the answer, so it is solved in full.
     """
     if limits.tol == np.inf:
         return 1e-10
-    bound = current.loss.bound
-    costly = np.count_nonzero(current.loss.x) > _FEW or bool(bound and bound.kinked)
+    majoriser = current.loss.majoriser
+    costly = np.count_nonzero(current.loss.x) > _FEW or bool(majoriser and majoriser.kinked)
     share, largest = (0.3, 3e-3) if limits.rough and costly else (1e-3, 1e-4)
     finest = max(limits.tol * max(0.1, share), 1e-13)
     if posterior.convex or count == limits.max_iter:

@@ -10,7 +10,8 @@ from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import CVXPY_LOCK, Floats, lazy
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Expansion, HasPilot, Loss, Overparameterised, State, Unpenalised
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._mstep._checker import Checker
 from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._legible import legible
@@ -115,7 +116,7 @@ class Posterior:
 
     @lazy
     def _other_pilot(self) -> "Posterior | None":
-        if not isinstance(self.loss, HasPilot):
+        if self.loss.pilot is None:
             return None
         mstep = choose_mstep(
             self.loss.pilot, self.cells, self.constraints, self.solver, self.counts
@@ -150,8 +151,7 @@ class Posterior:
 
     def identified(self, x: Floats) -> Floats:
         """The point to report, if the loss cannot tell several apart and no constraint does."""
-        redundant = isinstance(self.loss, Overparameterised) and not self.constraints.present
-        return self.loss.centred(x) if redundant else x  # type: ignore[attr-defined]
+        return x if self.constraints.present else self.loss.centred(x)
 
     def subproblem(self) -> Any:
         """The whole convex subproblem as a ``cvxpy.Problem``, whichever route solves it."""

@@ -94,7 +94,9 @@ def report(
             "stronger prior, raise max_iter, or use solver='auto'.",
             ConvergenceWarning,
         )
-    elif not run.converged and len(run.history) < limits.max_iter and run.solution.bound is None:
+    elif (
+        not run.converged and len(run.history) < limits.max_iter and run.solution.majoriser is None
+    ):
         warn(
             f"The solver could not bring the optimality residual below {run.residual:.1e}. Try "
             "another, or rescale the data so that their numbers are of like size.",

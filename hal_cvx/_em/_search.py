@@ -12,7 +12,6 @@ from hal_cvx._em._modes import MultiStart, random_point, spawn_seeds
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._starts import Tempering, dense_start, scheduled, tempered, untied
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
-from hal_cvx._model._loss import HasNoise
 from hal_cvx._model._memory import refits_bytes, require_memory
 
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
@@ -132,7 +131,7 @@ def saturated(posterior: Posterior, x: Floats) -> bool:
 def _ridged(posterior: Posterior, x: Floats) -> bool:
     """Whether a part without a kink shrinks enough that many non-zeros need not interpolate."""
     cells, loss = posterior.cells, posterior.loss
-    if not ((smooth := cells.powers > 1).any() and isinstance(loss, HasNoise)):
+    if not ((smooth := cells.powers > 1).any() and loss.measures_noise):
         return bool(smooth.any())
     _, state, weights, _ = posterior.e_step(x)
     shares = weights[smooth] / cells.typical(loss.noise(state))[smooth] ** cells.powers[smooth]
@@ -152,7 +151,7 @@ def _automatic_starts(posterior: Posterior) -> list[Any]:
         return ["zero"]
     affordable = len(loss.origin) < min(loss.n_observations, _MOST_UNKNOWNS_FOR_MLE)
     # Without a measure of the noise, tempering alone may never leave zero.
-    use_mle = affordable or not isinstance(loss, HasNoise)
+    use_mle = affordable or not loss.measures_noise
     absorbing = np.isinf(posterior.weights_at_zero).any()
     return [*([] if absorbing else ["zero"]), "tempered", *(["mle"] if use_mle else [])]
 

@@ -11,7 +11,6 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
-from hal_cvx._model._loss import HasClosedForm, HasNoise
 
 STAGE = Limits(max_iter=10, tol=1e-3)  # a fit that is only a start need not converge
 _MOST_CELLS_IN_A_LIGHT_FIT = 500
@@ -88,8 +87,8 @@ def dense_start(posterior: Posterior, limits: Limits) -> Floats:
     The penalty is halved so that weak effects enter, and stops before the fit interpolates.
     """
     loss, cells = posterior.loss, posterior.cells
-    if isinstance(loss, HasClosedForm):
-        return loss.maximum_likelihood()
+    if (closed_form := loss.maximum_likelihood()) is not None:
+        return closed_form
     if len(loss.origin) < loss.n_observations:
         with suppress(UnboundedError, SolverError):
             free = posterior.with_weights(np.zeros(cells.count))
@@ -108,7 +107,7 @@ def dense_start(posterior: Posterior, limits: Limits) -> Floats:
 def noise_weights(posterior: Posterior, x: Floats) -> Floats:
     """Weights a little under those that would hold every cell of pure noise at zero."""
     cells, loss = posterior.cells, posterior.loss
-    if not isinstance(loss, HasNoise):
+    if not loss.measures_noise:
         at_zero = posterior.weights_at_zero
         return np.where(np.isfinite(at_zero) & (at_zero > 0), at_zero / 10, 0.1)
     spread = cells.lengths(loss.noise(loss.at(x))) / np.sqrt(cells.sizes)
@@ -130,15 +129,15 @@ def untied(posterior: Posterior, run: Run) -> Floats | None:
 
 
 def _untied(cells: Cells, at_zero: Floats, run: Run) -> Floats | None:
-    x, bound = run.x, run.end.loss.bound
+    x, majoriser = run.x, run.end.loss.majoriser
     lengths = cells.lengths(x)
     order = np.flatnonzero((lengths > 0) & (at_zero > 0))
     order = order[np.argsort(lengths[order])]
     tied = lengths[order[:-1]] > lengths[order[1:]] * (1 - 1e-4)
-    if tied.any() and cells.single and bound is not None and not bound.kinked:
+    if tied.any() and cells.single and majoriser is not None and not majoriser.kinked:
         # Among many cells some tie by chance, but their columns are not alike.
         for k in np.flatnonzero(tied)[:100]:
-            (first, both), (_, second) = bound.hessian(np.sort(cells.index[order[k : k + 2]]))
+            (first, both), (_, second) = majoriser.hessian(np.sort(cells.index[order[k : k + 2]]))
             tied[k] = both**2 >= 0.5 * first * second
     if not tied.any():
         return None

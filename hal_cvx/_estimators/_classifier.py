@@ -7,8 +7,6 @@ from scipy.special import expit, log_expit, log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
-from hal_cvx._blocks._reading import read_classes, refuse
-from hal_cvx._blocks._scores import accuracy
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import Rows
@@ -22,6 +20,8 @@ from hal_cvx._estimators._linear import LinearEstimator, support
 from hal_cvx._likelihoods._logistic import Logistic
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import classes_bytes, require_memory
+from hal_cvx._partitions._reading import read_classes, refuse
+from hal_cvx._partitions._scores import accuracy
 from hal_cvx._priors._base import Prior
 
 
@@ -134,7 +134,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         if is_dask(X):
             design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             return accuracy(
-                design.with_offset(offset, self._width()), self._block_method("predict")
+                design.with_offset(offset, self._width()), self._partition_method("predict")
             )
         eta, table, weight = self._eta(X, offset, sample_weight)
         classes, codes = read_labels(y, table)
@@ -145,7 +145,9 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     ) -> tuple[Dataset, Table]:
         if is_dask(X):
             if self.jeffreys is not None:
-                refuse("a Jeffreys term is a determinant over all rows, and not a sum over blocks")
+                refuse(
+                    "a Jeffreys term is a determinant over all rows, and not a sum over partitions"
+                )
             design = (
                 Tall.of(X).with_target(y).with_weights(sample_weight).with_input("offset", offset)
             )

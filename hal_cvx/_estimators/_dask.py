@@ -5,24 +5,24 @@ from typing import Any
 
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._blocks._fit import fit_in_passes
-from hal_cvx._blocks._reading import BlockRegression, refuse
 from hal_cvx._data._census import coding
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._tall import Tall
 from hal_cvx._estimators._summary import dropped_first_levels
 from hal_cvx._fit import Fit, Settings, fit_model
+from hal_cvx._partitions._fit import fit_in_passes
+from hal_cvx._partitions._reading import PartitionedRegression, refuse
 from hal_cvx._priors._base import Prior, needs_tuning
 
 
 def fit_any(data: Any, prior: Prior, settings: Settings) -> Fit:
-    if isinstance(data, BlockRegression):
+    if isinstance(data, PartitionedRegression):
         return fit_in_passes(data, prior, settings)
     return fit_model(data, prior, settings)
 
 
 def tall_like_fit(model: Any, X: Any) -> Tall:
-    """The design, whose blocks will be coded as the data of the fit were."""
+    """The design, whose partitions will be coded as the data of the fit were."""
     check_is_fitted(model)
     design = Tall.of(X)
     model._read_like_fit(design.example(model.levels_))  # so that other columns are refused now

@@ -5,8 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hal_cvx._blocks._intervals import intervals_in_passes
-from hal_cvx._blocks._reading import BlockRegression
 from hal_cvx._estimators._arguments import read_arguments
 from hal_cvx._estimators._summary import (
     as_estimate,
@@ -18,6 +16,8 @@ from hal_cvx._estimators._summary import (
 )
 from hal_cvx._inference._intervals import intervals
 from hal_cvx._model._common import Ints
+from hal_cvx._partitions._intervals import intervals_in_passes
+from hal_cvx._partitions._reading import PartitionedRegression
 from hal_cvx._priors._layout import Layout, listing
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def interval_frame(
 
     data, frequency = model._read_again(X, y, fit_params, model._read_rows_or_covariance), None
     reweighted = getattr(model, "class_weight", None) is not None
-    if reweighted and not isinstance(data, BlockRegression):
+    if reweighted and not isinstance(data, PartitionedRegression):
         unweighted = copy(model)
         unweighted.class_weight = None
         frequency = unweighted._read(X, y, **fit_params)[0].weight
@@ -54,7 +54,7 @@ def interval_frame(
         index[rows].tolist(),
         level,
     )
-    if isinstance(data, BlockRegression):
+    if isinstance(data, PartitionedRegression):
         columns = intervals_in_passes(*arguments, reweighted)
     else:
         columns = intervals(*arguments, frequency, n_jobs)

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._blocks._scores import r_squared_of
 from hal_cvx._data._census import coding, describe
 from hal_cvx._data._dask import map_rows, summarise
 from hal_cvx._data._dataset import Estimate
@@ -27,6 +26,7 @@ from hal_cvx._estimators._summary import owners_of
 from hal_cvx._likelihoods._base import Likelihood, overrides
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._model._common import Floats
+from hal_cvx._partitions._scores import r_squared_of
 
 _SELECTION_THRESHOLD = 1e-5  # what SelectFromModel applies to coef_ under an "l1" penalty
 
@@ -118,7 +118,7 @@ class LinearEstimator(HALEstimator):
         known = read_offset(offset, table, self._width())
         return (eta if known is None else eta + known), table, weight
 
-    def _block_method(self, name: str) -> Callable[..., Any]:
+    def _partition_method(self, name: str) -> Callable[..., Any]:
         """The method of a copy for coded columns: light to send, and safe from a later fit."""
         light = copy(self)
         needed = {"coef_", "intercept_", "classes_", "likelihood_"}
@@ -129,7 +129,7 @@ class LinearEstimator(HALEstimator):
 
     def _lazily(self, name: str, X: Any, offset: Any) -> Any:
         """The method's result for a Dask design, as an array that is not yet computed."""
-        design, method = tall_like_fit(self, X), self._block_method(name)
+        design, method = tall_like_fit(self, X), self._partition_method(name)
         example = method(np.zeros((1, len(self.coef_names_))))
         return map_rows(design.with_offset(offset, self._width()), method, example)
 
@@ -143,7 +143,7 @@ def fitted_likelihoods(estimate: Estimate, data: Any) -> list[Any]:
     return data.fitted_likelihoods(estimate) if has_rows else estimate.likelihoods
 
 
-def in_blocks(X: Any, likelihood: Any) -> bool:
+def summaries_suffice(X: Any, likelihood: Any) -> bool:
     """Whether ``X`` is in Dask, and summaries of it are enough for this likelihood."""
     if not (is_dask(X) and isinstance(likelihood, Gaussian)):
         return False

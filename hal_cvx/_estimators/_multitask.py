@@ -21,8 +21,8 @@ from hal_cvx._estimators._linear import (
     LinearEstimator,
     fitted_likelihoods,
     given_likelihood,
-    in_blocks,
     r_squared,
+    summaries_suffice,
     support,
 )
 from hal_cvx._estimators._regressor import HALRegressor
@@ -118,11 +118,11 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         if _is_list_of_designs(X):
             tasks = self._by_task(X=X, y=y, sample_weight=sample_weight, offset=offset)
             return float(np.mean([task.score(*own) for task, own in tasks]))
-        if in_blocks(X, self.likelihood_[0]):
+        if summaries_suffice(X, self.likelihood_[0]):
             design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             self._require_tasks(design.n_targets)
             design = design.with_offset(offset, len(self.coef_))
-            return r_squared(design, self._block_method("predict"))
+            return r_squared(design, self._partition_method("predict"))
         eta, table, weight = self._eta(X, offset, sample_weight)
         targets, used = read_target(y, table, ndim=2), weight > 0
         self._require_tasks(targets.shape[1])
@@ -149,7 +149,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         given = [(X, y, sample_weight)]
         if listed:
             given = _one_each(len(X), X=X, y=y, sample_weight=sample_weight)
-        if any(in_blocks(design, likelihood) for design, _, _ in given):
+        if any(summaries_suffice(design, likelihood) for design, _, _ in given):
             tall = [Tall.of(x).with_target(t).with_weights(w) for x, t, w in given]
             tall = [design.require_width("y", None) if listed else design for design in tall]
             return self._summarised(tall, (sum(each.n_targets for each in tall),), likelihood)

@@ -6,8 +6,6 @@ import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from hal_cvx._blocks._reading import read_regression
-from hal_cvx._blocks._scores import likelihood_score
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import Rows
@@ -20,13 +18,15 @@ from hal_cvx._estimators._linear import (
     LinearEstimator,
     fitted_likelihoods,
     given_likelihood,
-    in_blocks,
+    summaries_suffice,
     support,
 )
 from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import design_bytes, require_memory
+from hal_cvx._partitions._reading import read_regression
+from hal_cvx._partitions._scores import likelihood_score
 from hal_cvx._priors._base import Prior
 
 
@@ -183,7 +183,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         check_is_fitted(self)
         if is_dask(X):
             design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
-            likelihood, eta_of = as_likelihood(self.likelihood_), self._block_method("_eta")
+            likelihood, eta_of = as_likelihood(self.likelihood_), self._partition_method("_eta")
             return likelihood_score(design.with_offset(offset), eta_of, likelihood, self.variables_)
         eta, table, weight = self._eta(X, offset, sample_weight)
         likelihood = as_likelihood(self.likelihood_)
@@ -198,7 +198,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         likelihood = given_likelihood(self.likelihood)
         if is_dask(X):
             design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
-            if in_blocks(X, likelihood):
+            if summaries_suffice(X, likelihood):
                 return self._summarised([design.require_width("y", None)], (), likelihood)
             return read_regression(design, likelihood, bool(self.fit_intercept))
         table, weight = self._read_design(X, sample_weight)

@@ -74,8 +74,8 @@ class Task:
         scaled, x = self._restricted(kept if len(kept) else np.zeros(1, np.intp))
         loss: Any = scaled.loss
         state, (rows,), task = loss.at(x), self.data.parts, self
-        if state.bound is None or state.bound.kinked:
-            why = "this one has a kink" if state.bound else f"there is {loss.unreadable}"
+        if state.majoriser is None or state.majoriser.kinked:
+            why = "this one has a kink" if state.majoriser else f"there is {loss.unreadable}"
             raise ValueError(
                 f"intervals needs the curvature of a smooth loss, but {why}. Use bootstrap, or a "
                 "smooth loss such as Huber()."
@@ -126,9 +126,9 @@ class Task:
 
     def _wald(self, refit: Refit, contrast: Floats) -> Wald:
         loss: Any = refit.loss
-        state, bound, df = refit.state, refit.state.bound, np.inf
-        assert bound is not None
-        least_squares = bound.exact and loss.estimates_scale
+        state, majoriser, df = refit.state, refit.state.majoriser, np.inf
+        assert majoriser is not None
+        least_squares = majoriser.exact and loss.estimates_scale
         if least_squares or self.frequency is not None:
             if (spare := loss.n_samples - len(refit.free)) <= 0:
                 raise ValueError(too_few_rows(len(refit.free), loss.n_samples))
@@ -138,7 +138,7 @@ class Task:
         if self.frequency is not None:
             variance = loss.row_slopes(state, influence) ** 2 @ (1 / self.frequency)
         elif least_squares:  # with the unbiased estimate of the noise, the t interval is exact
-            variance, df = variance * 2 * bound.value / spare, spare
+            variance, df = variance * 2 * majoriser.value / spare, spare
         return Wald(float(contrast @ state.x), float(variance) ** 0.5, df)
 
     def _restricted(self, columns: Ints) -> tuple[ScaledRegression, Floats]:
@@ -185,7 +185,7 @@ def claims_likelihood(likelihood: Likelihood) -> bool:
 def _require_interior(refit: Refit) -> None:
     loss: Any = refit.loss
     limited = getattr(loss, "constrained", False)
-    if limited and Constraints(loss.constraints, loss.units).bind_at(refit.state.x):
+    if limited and Constraints(loss.constraints, loss.units).active_at(refit.state.x):
         raise ValueError(
             "The likelihood's constraints on its own variables are active, so the estimate is not "
             "normally distributed. Write the likelihood without them, or use bootstrap."

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dpstrf
 
 from hal_cvx._model._common import Floats, Ints, SolverError
-from hal_cvx._model._loss import Loss, MayDiverge, State, Unpenalised
+from hal_cvx._model._loss import Loss, State, Unpenalised
 
 COLLINEAR = 1e-11  # the share of a column's variance below which the others determine it
 _DECREMENT = 1e-11  # the squared length, in standard errors, of a step that is the last
@@ -29,8 +29,8 @@ class Refit:
 
     def __init__(self, loss: Loss, start: Floats) -> None:
         self.loss, self.state = loss, loss.at(start)
-        assert self.state.bound is not None
-        self._first = self.state.bound.hessian(np.arange(len(start)))
+        assert self.state.majoriser is not None
+        self._first = self.state.majoriser.hessian(np.arange(len(start)))
         self.free = independent(self._first)
         self._solve = self._first_solve = self._solver(self._first[np.ix_(self.free, self.free)])
         self._descend()
@@ -50,8 +50,8 @@ class Refit:
     def influence(self, contrast: Floats, loss: Loss) -> Floats:
         """The inverse of the true Hessian of ``loss``, times the contrast.
 
-        EM's bound has the true gradient, so differences of it give the true curvature. The
-        bound's own Hessian only preconditions conjugate gradients, which mostly end in one step.
+        EM's majoriser has the true gradient, so differences of it give the true curvature. The
+        majoriser's Hessian only preconditions conjugate gradients, which mostly end in one step.
         """
         solution, residual = np.zeros(len(contrast)), contrast
         direction = self._solve(residual)
@@ -72,20 +72,20 @@ class Refit:
         return solution
 
     def _descend(self) -> None:
-        """Newton steps on the bound, each followed by an E-step."""
+        """Newton steps on the majoriser, each followed by an E-step."""
         for _ in range(_MOST_STEPS):
-            state, bound = self.state, self.state.bound
-            assert bound is not None
-            step = -self._solve(bound.gradient)
-            decrement, rounding = -bound.gradient @ step, 1e-13 * bound.magnitude
+            state, majoriser = self.state, self.state.majoriser
+            assert majoriser is not None
+            step = -self._solve(majoriser.gradient)
+            decrement, rounding = -majoriser.gradient @ step, 1e-13 * majoriser.magnitude
             if decrement < _DECREMENT**2:
                 return
             trials = (self.loss.at(state.x + step / 2**halvings) for halvings in range(60))
             lower = next((each for each in trials if each.value <= state.value + rounding), None)
             if lower is None:
                 break
-            assert lower.bound is not None
-            self.state, self._solve = lower, self._solver(lower.bound.hessian(self.free))
+            assert lower.majoriser is not None
+            self.state, self._solve = lower, self._solver(lower.majoriser.hessian(self.free))
             if decrement < _DECREMENT or np.array_equal(lower.x, state.x):
                 return
         self._require_finite()
@@ -114,12 +114,11 @@ class Refit:
         return (_gradient(ahead) - _gradient(behind)) / (2 * length)
 
     def _require_finite(self) -> None:
-        if isinstance(self.loss, MayDiverge):
-            self.loss.check_finite(self.state, Unpenalised(self.free, lambda _: []), failed=True)
+        self.loss.check_finite(self.state, Unpenalised(self.free, lambda _: []), failed=True)
 
 
 def _gradient(state: State) -> Floats:
-    assert state.bound is not None
+    assert state.majoriser is not None
     if not np.isfinite(state.value):
         raise ValueError("The refit lies on the edge of the likelihood's domain.")
-    return state.bound.gradient
+    return state.majoriser.gradient

@@ -53,17 +53,17 @@ def _edge(
         return Wald(np.inf, 0.0)
     if (spare := n - len(members) - 1) <= 0:
         return Wald(trouble=too_few_rows(len(members) + 1, n))
-    block, ends = correlation[np.ix_(members, members)], np.searchsorted(members, pair)
-    if len(independent(block)) < len(members):
-        involved = members[np.abs(np.linalg.eigh(block)[1][:, 0]) > 1e-5]
+    submatrix, ends = correlation[np.ix_(members, members)], np.searchsorted(members, pair)
+    if len(independent(submatrix)) < len(members):
+        involved = members[np.abs(np.linalg.eigh(submatrix)[1][:, 0]) > 1e-5]
         return Wald(
             trouble=f"The columns {listing([names[each] for each in involved])} cannot be told "
             "apart, since they are collinear. Drop one of them."
         )
-    precision, inflation = np.linalg.inv(block), 1.0
+    precision, inflation = np.linalg.inv(submatrix), 1.0
     if gaps is not None:
         try:
-            precision, variance = _with_gaps(gaps, members, ends, block)
+            precision, variance = _with_gaps(gaps, members, ends, submatrix)
         except (ValueError, SolverError) as failure:
             return Wald(trouble=f"Too few rows have its columns together. {failure} Use bootstrap.")
         inflation = n * variance

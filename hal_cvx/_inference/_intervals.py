@@ -63,7 +63,7 @@ def first_selection(
 ) -> tuple[Estimate, Mask]:
     """The fit to start from, and which of its entries every refit must have."""
     scaled, posterior = prepare(data, prior, settings)
-    if posterior.constraints.bind_at(scaled.point(estimate.coef)):
+    if posterior.constraints.active_at(scaled.point(estimate.coef)):
         raise ValueError(
             "The constraints are active at the estimate, which is then not normally distributed. "
             "Fit a model without them for intervals, or use bootstrap or stability_selection, "

@@ -24,7 +24,7 @@ from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import NUMBER, Floats, Ints
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._scales import bind, by_scale, left_out, with_scales
+from hal_cvx._priors._scales import by_scale, left_out, terms_of, with_scales
 from hal_cvx._tuning._grid import grid
 
 _STEP, _MOST_STEPS = 1.3, 60  # of the scale, on the way from the empty model to the cap
@@ -120,7 +120,7 @@ def _select(
     # Any other scale left out takes a mild value from its grid, which depends on this half alone.
     others = [name for name in left_out(prior) if name != varied]
     mild = {name: grid(posterior, prior, scaled.layout, name)[1] for name in others}
-    terms = bind(with_scales(prior, mild), scaled.layout, varied)
+    terms = terms_of(with_scales(prior, mild), scaled.layout, varied)
     posterior = posterior.pilot.with_priors(terms)
     loss, at_zero, members = posterior.loss, posterior.weights_at_zero, candidate >= 0
 

@@ -15,7 +15,7 @@ from hal_cvx._likelihoods._poisson import Poisson
 from hal_cvx._model._common import NUMBER, Expression, Floats, UnboundedError
 
 # With a shape this many times the largest count, the logistic form is badly scaled for a conic
-# solver. A weighted Poisson loss then bounds it closely, and equals it in the limit.
+# solver. A weighted Poisson loss then majorises it closely, and equals it in the limit.
 _NEARLY_POISSON = 50.0
 _COUNTS = "non-negative for a negative binomial likelihood"
 
@@ -55,8 +55,8 @@ class NegativeBinomial(Likelihood):
         trials, log_shape, frailty = y + shape, np.log(shape), np.zeros(len(y))
         if shape > _NEARLY_POISSON * y.max():
             trials, log_shape, frailty = frailty, 0.0, (1 + y / shape) / (1 + _mean(eta) / shape)
-        bound = {"trials": trials, "log_shape": log_shape, "frailty": frailty}
-        return {"dispersion": 1 / shape, **bound}
+        majoriser = {"trials": trials, "log_shape": log_shape, "frailty": frailty}
+        return {"dispersion": 1 / shape, **majoriser}
 
     def objective(
         self, eta: Floats, y: Floats, weight: Floats, dispersion: float, **_: Any

@@ -53,7 +53,7 @@ class Probit(Likelihood):
         return -float(weight @ log_ndtr((2 * y - 1) * eta))
 
     def derivatives(self, eta: Floats, y: Floats, **_: Any) -> Any:
-        """Those of the true loss, which is convex and so its own closest bound."""
+        """Those of the true loss, which is convex and so its own closest majoriser."""
         margin = (2 * y - 1) * eta
         hazard = _hazard(margin)
         curvature = np.where(margin > -1e4, hazard * (margin + hazard), 1.0)  # the sum cancels

@@ -1,1 +1,1 @@
-"""Likelihoods bound to data: the losses that EM minimises."""
+"""Likelihoods applied to data: the losses that EM minimises."""

@@ -19,7 +19,7 @@ from hal_cvx._likelihoods._base import (
     overrides,
     true_objective,
 )
-from hal_cvx._losses._row_terms import RowBound
+from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 from hal_cvx._model._convexity import (
     require_continuous,
@@ -82,28 +82,28 @@ class Written(NamedTuple):
     by_row: bool
 
 
-def audit_once(given: Likelihood, bound: RowBound, moved: dict[str, Any] | None) -> Written:
+def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Written:
     """As `audit`. A class that brings its own derivatives needs no expression, and building one
     would be a quarter of a small fit, so it is audited once for each set of plain arguments."""
     arguments, kind = tuple(vars(given).items()), type(given)
     plain = all(value is None or isinstance(value, (*NUMBER, str)) for _, value in arguments)
     if not (plain and has_derivatives(given)) or overrides(given, "variables"):
-        return audit(bound, moved)
-    key = kind, kind.loss, kind.derivatives, arguments, bound.y.shape[1:]
+        return audit(majoriser, moved)
+    key = kind, kind.loss, kind.derivatives, arguments, majoriser.y.shape[1:]
     if key in tuple(_PASSED):
         return Written(None, [], {}, not given.couples_rows)
-    written = audit(bound, moved)
-    if len(bound.y) > 2 and (written.by_row or given.couples_rows):
+    written = audit(majoriser, moved)
+    if len(majoriser.y) > 2 and (written.by_row or given.couples_rows):
         _PASSED.append(key)
     return written
 
 
-def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
+def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Written:
     """Raise unless the likelihood can be fitted.
 
-    The bound's latents are those at the offset, and ``moved`` those elsewhere if they differ.
+    The majoriser's latents are those at the offset, and ``moved`` those elsewhere if they differ.
     """
-    likelihood, latents, y, weight, eta, _ = bound
+    likelihood, latents, y, weight, eta, _ = majoriser
     if latents and not overrides(likelihood, "objective"):
         raise TypeError("A likelihood with latents must define objective, its true value.")
     with CVXPY_LOCK:
@@ -139,7 +139,7 @@ def audit(bound: RowBound, moved: dict[str, Any] | None) -> Written:
         )
     if has_derivatives(likelihood) and not variables:
         with CVXPY_LOCK:
-            _check_slopes(bound, loss, symbol, parameters)
+            _check_slopes(majoriser, loss, symbol, parameters)
     if moved and set(moved) != {"inverse_scale"} and not follows_loss(likelihood, "objective"):
         values = {
             name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()
@@ -179,12 +179,12 @@ def _build(
     return loss, helping
 
 
-def _check_slopes(bound: RowBound, loss: Expression, symbol: Any, parameters: Any) -> None:
+def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parameters: Any) -> None:
     """Derivatives that belong to another loss would give a wrong answer in silence."""
-    likelihood, latents, y, weight, eta, spread = bound
+    likelihood, latents, y, weight, eta, spread = majoriser
     wave, step = np.cos(np.arange(len(eta))), 1e-4 * spread
     eta, values = eta + 0.1 * spread * wave, list[Any]()
-    if latents:  # all bounds have the same slope where they touch
+    if latents:  # all majorisers have the same slope where they touch
         latents = likelihood.latents(eta, y, weight)
     for name, parameter in parameters.items():
         parameter.save_value(np.asarray(latents[name]))

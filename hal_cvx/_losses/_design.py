@@ -41,7 +41,7 @@ class Design:
         self.large = matrix.size > _SMALL
         # What picking out a column costs, as a multiple of its part in a product with them all.
         self.cost_of_picking = 3 if shift is not None or matrix.flags.f_contiguous else 30
-        self._block_index, self._block = np.zeros(0, np.intp), None
+        self._picked_index, self._picked = np.zeros(0, np.intp), None
         self._known = np.zeros(0, np.intp)
         self._position = np.full(len(norms), -1)
         self._gram = np.zeros((0, 0))
@@ -102,9 +102,9 @@ class Design:
         """Uncentred columns, not to be changed. The same ones are often wanted many times over."""
         if len(index) == self.shape[1] and (index[1:] > index[:-1]).all():
             return self._matrix
-        if self._block is None or not np.array_equal(index, self._block_index):
-            self._block_index, self._block = index, self._matrix[:, index]
-        return self._block
+        if self._picked is None or not np.array_equal(index, self._picked_index):
+            self._picked_index, self._picked = index, self._matrix[:, index]
+        return self._picked
 
     def columns(self, index: Ints) -> Floats:
         columns = self._matrix[:, index]

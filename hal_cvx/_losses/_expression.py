@@ -4,7 +4,7 @@ import numpy as np
 
 from hal_cvx._calculus._tape import Evaluation, Multipliers, Tape
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._model._loss import Expansion
+from hal_cvx._model._expansion import Expansion
 
 _FAR = 1e11
 

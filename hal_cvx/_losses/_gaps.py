@@ -39,9 +39,9 @@ class IncompleteRows:
         order, entries = len(omega), np.append(omega, [0.0, 1.0])
         inverses, summed, log_det = [], np.zeros(len(entries)), 0.0
         for batch in self._batches:
-            inverse, log_dets = _inverse_and_log_det(entries.take(batch.blocks))
+            inverse, log_dets = _inverse_and_log_det(entries.take(batch.submatrices))
             weighted = inverse * batch.pattern_weight
-            summed += np.bincount(batch.blocks.ravel(), weighted.ravel(), len(entries))
+            summed += np.bincount(batch.submatrices.ravel(), weighted.ravel(), len(entries))
             log_det += float(batch.pattern_weight @ log_dets)
             inverses.append(inverse.take(batch.pattern, axis=2))
         uncertainty, products = summed[:-2].reshape(order, order), self.values @ omega
@@ -89,7 +89,7 @@ class _Batch:
         one, other = distinct.T[:, None], distinct.T[None, :]
         padding = order**2 + np.eye(size, dtype=np.intp)[:, :, None]
         places = np.where(np.maximum(one, other) < order, one * order + other, padding)
-        self.blocks = np.ascontiguousarray(places)
+        self.submatrices = np.ascontiguousarray(places)
         self.real = np.ascontiguousarray(order > gaps.T)
         self.gaps = np.ascontiguousarray(gaps.T % order)
         self.columns, self.cells = self.gaps[self.real], rows * order + self.gaps
@@ -105,19 +105,19 @@ def _batched(counts: Ints) -> Iterator[Ints]:
         sizes, left = sizes[sizes < smallest], left & (counts < smallest)
 
 
-def _inverse_and_log_det(blocks: Floats) -> tuple[Floats, Floats]:
+def _inverse_and_log_det(submatrices: Floats) -> tuple[Floats, Floats]:
     """Of positive definite matrices. LAPACK takes one at a time, so many are swept together."""
-    if blocks.shape[2] < 4 * len(blocks):
-        roots = np.linalg.cholesky(blocks.T).diagonal(axis1=1, axis2=2)
-        return np.linalg.inv(blocks.T).T, 2 * np.log(roots).sum(axis=1)
-    pivots = np.empty(blocks.shape[1:])
+    if submatrices.shape[2] < 4 * len(submatrices):
+        roots = np.linalg.cholesky(submatrices.T).diagonal(axis1=1, axis2=2)
+        return np.linalg.inv(submatrices.T).T, 2 * np.log(roots).sum(axis=1)
+    pivots = np.empty(submatrices.shape[1:])
     with np.errstate(all="ignore"):
         for k, pivot in enumerate(pivots):
-            pivot[:] = blocks[k, k]
-            scaled = blocks[k] / pivot
-            blocks -= blocks[k][:, None] * scaled
-            blocks[k] = blocks[:, k] = scaled
-            blocks[k, k] = -1 / pivot
+            pivot[:] = submatrices[k, k]
+            scaled = submatrices[k] / pivot
+            submatrices -= submatrices[k][:, None] * scaled
+            submatrices[k] = submatrices[:, k] = scaled
+            submatrices[k, k] = -1 / pivot
     if not (pivots > 0).all():
         raise np.linalg.LinAlgError("The precision matrix is not positive definite.")
-    return -blocks, np.log(pivots).sum(axis=0)
+    return -submatrices, np.log(pivots).sum(axis=0)

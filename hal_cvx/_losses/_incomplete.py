@@ -19,7 +19,7 @@ _MOST_PLAIN_STEPS = 200  # of EM without a prior, whose answer is only a start
 class IncompleteLoss(Loss):
     """The negative log-likelihood of the observed values, at the best mean for each omega.
 
-    Its bound is the loss of complete rows that have the expected covariance. ``independent`` is
+    Its majoriser is the loss of complete rows that have the expected covariance. ``independent`` is
     that loss for independent variables, and sets the layout of ``x`` and its units.
     """
 
@@ -41,7 +41,7 @@ class IncompleteLoss(Loss):
         except np.linalg.LinAlgError:  # omega is not positive definite
             return self._state(self._independent, x, np.inf)
         expected = self._independent.with_covariance(self._rows.covariance(completion))
-        # The entropy of the missing values is all that parts the loss from its bound.
+        # The entropy of the missing values is all that parts the loss from its majoriser.
         return self._state(expected, x, (completion.log_det - self._rows.n_missing) / 2)
 
     def _state(self, expected: PrecisionLoss, x: Floats, offset: float) -> State:

@@ -1,4 +1,4 @@
-"""The two Jeffreys corrections of logistic regression, each under a convex bound."""
+"""The two Jeffreys corrections of logistic regression, each under a majoriser."""
 
 from typing import Any
 
@@ -63,7 +63,7 @@ def _log_variances(eta: Floats) -> Floats:
 
 
 class _Corrected(Likelihood):
-    """The logistic loss plus a ``correction``, which the E-step finds along with the bound."""
+    """The logistic loss plus a ``correction``, which the E-step finds along with the majoriser."""
 
     signed_latents = ("correction", "tilt", "level")
     null_fit = Logistic.null_fit
@@ -105,8 +105,8 @@ class _Invariant(_Corrected):
 
     def derivatives(self, eta: Floats, y: Floats, tilt: Floats, level: Floats, **_: Any) -> Any:
         value, slope, curvature = logistic_terms(eta, y)
-        bound = np.exp(np.minimum(tilt * eta + level, 600.0)) / 2
-        return value + bound, slope + tilt * bound, curvature + tilt**2 * bound
+        majoriser = np.exp(np.minimum(tilt * eta + level, 600.0)) / 2
+        return value + majoriser, slope + tilt * majoriser, curvature + tilt**2 * majoriser
 
 
 def jeffreys_loss(design: Design, y: Floats, offset: Floats | None, jeffreys: str) -> RowLoss:

@@ -9,7 +9,8 @@ from hal_cvx._losses._design import Design
 from hal_cvx._losses._separation import SATURATED, refuse_separation
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints, lazy
-from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
 _SLICE = 2**22  # entries of a temporary array
 
@@ -43,25 +44,25 @@ class MultinomialLoss(Loss):
         self._unseparated: set[bytes] = set()
 
     def at(self, x: Floats, known: "_SoftmaxExpansion | None" = None) -> State:
-        bound = known or _SoftmaxExpansion(self, x)
-        return State(x, bound.value, bound=bound)
+        majoriser = known or _SoftmaxExpansion(self, x)
+        return State(x, majoriser.value, majoriser=majoriser)
 
     def centred(self, x: Floats) -> Floats:
         by_class = x.reshape(self.shape)
         return (by_class - by_class.mean(axis=0)).ravel()
 
     def noise(self, state: Any) -> Floats:
-        return state.bound.noise
+        return state.majoriser.noise
 
     def row_curvature(self, state: Any) -> Floats:
         """The trace of each row's weighted Hessian in eta."""
-        probabilities = state.bound.probabilities
+        probabilities = state.majoriser.probabilities
         return self.design.weight * (probabilities * (1 - probabilities)).sum(axis=1)
 
     def row_slopes(self, state: Any, direction: Floats) -> Floats:
         """The slope of each row's weighted loss along a direction in ``x``."""
         change = self.design.times(direction.reshape(self.shape).T)
-        residuals = state.bound.probabilities - self.indicators
+        residuals = state.majoriser.probabilities - self.indicators
         return self.design.weight * (residuals * change).sum(axis=1)
 
     def conic(self) -> ConicForm:
@@ -92,7 +93,7 @@ class MultinomialLoss(Loss):
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
         classes, columns = np.divmod(free.index, self.shape[1])
         beyond_intercept = (columns < self.shape[1] - self.design.intercept).any()
-        saturated = failed or state.bound.probabilities.min() < np.exp(-SATURATED)
+        saturated = failed or state.majoriser.probabilities.min() < np.exp(-SATURATED)
         if not (beyond_intercept and saturated) or free.index.tobytes() in self._unseparated:
             return
         rows, rivals = np.nonzero(self.indicators == 0)

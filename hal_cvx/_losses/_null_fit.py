@@ -10,11 +10,11 @@ from hal_cvx._mstep._descent import descend
 from hal_cvx._mstep._penalty import PINNED, Penalty
 
 
-def null_fit(bound: Any, design: Design, guess: Floats) -> Floats:
+def null_fit(majoriser: Any, design: Design, guess: Floats) -> Floats:
     """Starts and tuning measure the noise there, which at the guess may be off by any factor."""
     held = np.arange(len(guess)) < design.shape[1] - design.intercept
-    if held.all() or not np.isfinite(bound.value):
+    if held.all() or not np.isfinite(majoriser.value):
         return guess
-    found = descend(bound, Penalty(held * PINNED), 1e-2, 60)
+    found = descend(majoriser, Penalty(held * PINNED), 1e-2, 60)
     # A loss that has all but vanished has no finite null fit, or is blind to the constraints.
-    return guess if found is None or found.magnitude < 1e-20 * bound.magnitude else found.x
+    return guess if found is None or found.magnitude < 1e-20 * majoriser.magnitude else found.x

@@ -12,7 +12,8 @@ from scipy.sparse.csgraph import connected_components
 
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints, SolverError, UnboundedError, lazy
-from hal_cvx._model._loss import ConicForm, Expansion, Loss, Operator, State, Unpenalised
+from hal_cvx._model._expansion import Expansion, Operator
+from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
 _PART_SIZE = 32  # small components are solved together, since each part has a fixed cost
 LIGHT_RIDGE = 0.05
@@ -24,6 +25,8 @@ class PrecisionLoss(Loss):
 
     ``x`` holds the upper triangle of omega, diagonal included, row by row.
     """
+
+    separable = True
 
     def __init__(
         self, covariance: Floats, n_samples: float, factor: float, names: Sequence[Hashable]
@@ -68,8 +71,8 @@ class PrecisionLoss(Loss):
         )
 
     def at(self, x: Floats, known: "_LogDetExpansion | None" = None) -> State:
-        bound = known or _LogDetExpansion(self, x)
-        return State(x, bound.value, bound=bound)
+        majoriser = known or _LogDetExpansion(self, x)
+        return State(x, majoriser.value, majoriser=majoriser)
 
     def noise(self, state: State) -> Floats:
         return np.sqrt(self.n_samples) / self.units

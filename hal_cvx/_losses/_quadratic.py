@@ -7,7 +7,8 @@ import numpy as np
 
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints
-from hal_cvx._model._loss import ConicForm, Constrained, Expansion, Loss, State
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import ConicForm, Loss, State
 
 _FLAT = 1e-13  # an eigenvalue below this share of the largest is rounding
 
@@ -32,7 +33,7 @@ class QuadraticLoss(Loss):
         self.centre, self.value, self.gradient, self.hessian = centre, value, gradient, hessian
         self._like, self.origin, self.units = like, like.origin, like.units
         self.n_samples, self.n_observations = n, n * like.n_observations / like.n_samples
-        self.constrained = isinstance(like, Constrained) and like.constrained
+        self.constrained = like.constrained
         self.identified_share = getattr(like, "identified_share", 1.0)
         # As in memory, a column's noise is its norm under the mean curvature of a row.
         curvatures = hessian.diagonal() * self.units**2
@@ -40,8 +41,8 @@ class QuadraticLoss(Loss):
         self.usual_noise = np.sqrt(usual) / self.units
 
     def at(self, x: Floats, known: Expansion | None = None) -> State:
-        bound = known or _QuadraticExpansion(self, x)
-        return State(x, bound.value, bound=bound)
+        majoriser = known or _QuadraticExpansion(self, x)
+        return State(x, majoriser.value, majoriser=majoriser)
 
     def noise(self, state: State) -> Floats:
         return self.usual_noise

@@ -1,4 +1,4 @@
-"""The bound of a regression's loss to second order: derivatives in eta, through the design."""
+"""The majoriser of a regression's loss to second order: derivatives in eta, through the design."""
 
 from typing import Any
 
@@ -7,7 +7,7 @@ import numpy as np
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._row_terms import RowTerms
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._model._loss import Expansion
+from hal_cvx._model._expansion import Expansion
 
 
 class RowExpansion(Expansion):
@@ -20,7 +20,7 @@ class RowExpansion(Expansion):
         self._rows, self._width = design.shape
         self.value, self.exact, self.kinked = terms.value, terms.exact, terms.kinked
         self._reference = None if earlier is None else earlier._last_full_gradient()
-        if self.kinked and earlier is not None and earlier.terms.bound is terms.bound:
+        if self.kinked and earlier is not None and earlier.terms.majoriser is terms.majoriser:
             self._information = earlier._information  # it hardly depends on the point
 
     def at(self, x: Floats) -> "RowExpansion":

@@ -1,4 +1,4 @@
-"""A likelihood's bound as a function of eta and its own variables, with two derivatives."""
+"""A likelihood's majoriser as a function of eta and its own variables, with two derivatives."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ from hal_cvx._model._common import Floats, lazy
 _COLUMNS = 16
 
 
-class RowBound(NamedTuple):
+class RowMajoriser(NamedTuple):
     """A likelihood with its data, and with its latents held fixed, which makes it convex."""
 
     likelihood: Likelihood
@@ -28,24 +28,26 @@ class HandWritten:
 
     kinked, gaps = False, (0.0, 0.0)
 
-    def __init__(self, bound: RowBound, linear: Floats) -> None:
-        self.bound, self.usual_curvature = bound, bound.spread**-2
-        likelihood, eta, weight = bound.likelihood, linear + bound.offset, bound.weight
+    def __init__(self, majoriser: RowMajoriser, linear: Floats) -> None:
+        self.majoriser, self.usual_curvature = majoriser, majoriser.spread**-2
+        likelihood, eta, weight = majoriser.likelihood, linear + majoriser.offset, majoriser.weight
         if likelihood.couples_rows:
-            found = likelihood.derivatives(eta, bound.y, weight=weight, **bound.latents)
+            found = likelihood.derivatives(eta, majoriser.y, weight=weight, **majoriser.latents)
             self.value, self.gradient, self._times = found
             self._curvature, self.exact = None, False
         else:
-            values, slopes, self._curvature = likelihood.derivatives(eta, bound.y, **bound.latents)
+            values, slopes, self._curvature = likelihood.derivatives(
+                eta, majoriser.y, **majoriser.latents
+            )
             self.value, self.gradient = float(weight @ values), weight * slopes
             self.exact = np.ndim(self._curvature) == 0
 
     def at(self, linear: Floats, variables: Floats) -> "HandWritten":
-        return HandWritten(self.bound, linear)
+        return HandWritten(self.majoriser, linear)
 
     @property
     def magnitude(self) -> float:
-        _, _, y, weight, _, spread = self.bound
+        _, _, y, weight, _, spread = self.majoriser
         terms = weight.sum()
         if abs(self.value) < 1 and y.ndim == 1:  # counts in tiny units make every term tiny
             terms = min(terms, weight @ np.abs(y) / spread or terms)
@@ -55,7 +57,7 @@ class HandWritten:
     def curvature(self) -> Any:
         """By row; or one number, without the weights, if exact; or None if rows are coupled."""
         by_row = not self.exact and self._curvature is not None
-        return self.bound.weight * self._curvature if by_row else self._curvature
+        return self.majoriser.weight * self._curvature if by_row else self._curvature
 
     @property
     def information(self) -> tuple[float, Floats]:
@@ -63,7 +65,7 @@ class HandWritten:
         if self.curvature is None:  # Hutchinson's estimate
             probe = np.sign(np.cos(np.arange(len(self.gradient)) ** 2 * 1.0))[:, None]
             return float(np.sum(probe * self._times(probe))), np.zeros(0)
-        total = self.curvature * self.bound.weight.sum() if self.exact else self.curvature.sum()
+        total = self.curvature * self.majoriser.weight.sum() if self.exact else self.curvature.sum()
         return total, np.zeros(0)
 
     def hessian_times(self, directions: Floats) -> Floats:
@@ -73,7 +75,7 @@ class HandWritten:
                 columns = slice(start, start + _COLUMNS)
                 product[:, columns] = self._times(np.ascontiguousarray(directions[:, columns]))
             return product
-        return (self.bound.weight * self._curvature)[:, None] * directions
+        return (self.majoriser.weight * self._curvature)[:, None] * directions
 
 
 class FromExpression:
@@ -83,33 +85,33 @@ class FromExpression:
 
     def __init__(
         self,
-        bound: RowBound,
+        majoriser: RowMajoriser,
         tape: tuple[Tape, Floats, bool],
         inputs: Floats,
         multipliers: Multipliers | None,
         rho: float = 0.0,
     ) -> None:
         """``tape`` comes with the constants for these latents, and whether it separates rows."""
-        self.bound, self._tape, self._inputs = bound, tape, inputs
-        self._centres, self._rho, self._rows = multipliers, rho, len(bound.weight)
+        self.majoriser, self._tape, self._inputs = majoriser, tape, inputs
+        self._centres, self._rho, self._rows = multipliers, rho, len(majoriser.weight)
         self._at = Evaluation(tape[0], inputs, tape[1], multipliers, rho)
         self.value, self.kinked, self.usual_curvature = (
             self._at.value,
             tape[0].kinked,
-            bound.spread**-2,
+            majoriser.spread**-2,
         )
         self.hessian_times = self._at.hessian_times
 
     def at(self, linear: Floats, variables: Floats) -> "FromExpression":
-        inputs = np.concatenate([linear + self.bound.offset, variables])
-        return FromExpression(self.bound, self._tape, inputs, self._centres, self._rho)
+        inputs = np.concatenate([linear + self.majoriser.offset, variables])
+        return FromExpression(self.majoriser, self._tape, inputs, self._centres, self._rho)
 
     def recentred(self, rho: float) -> "FromExpression":
-        return FromExpression(self.bound, self._tape, self._inputs, self.multipliers, rho)
+        return FromExpression(self.majoriser, self._tape, self._inputs, self.multipliers, rho)
 
     def without_foresight(self) -> "FromExpression":
         centres = self._centres and self._centres._replace(foresight=False)
-        return FromExpression(self.bound, self._tape, self._inputs, centres, self._rho)
+        return FromExpression(self.majoriser, self._tape, self._inputs, centres, self._rho)
 
     @property
     def multipliers(self) -> Multipliers:

@@ -23,7 +23,7 @@ from hal_cvx._losses._audit import as_parameters, audit_once, with_latents_tied
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._null_fit import null_fit
 from hal_cvx._losses._row_expansion import RowExpansion
-from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowBound
+from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser
 from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._losses._separation import RowSeparation
 from hal_cvx._model._affine import NoRule, attribute_constraints
@@ -76,12 +76,12 @@ class RowLoss(Loss):
         variables = self.variables(self.origin)
         self._first_latents = true_latents(likelihood, self._offset, y, self._weight, **variables)
         moved = self._moved_latents(likelihood, self._first_latents)
-        written = audit_once(given, self._bound(self._first_latents), moved)
+        written = audit_once(given, self._majoriser(self._first_latents), moved)
         self._by_row, self._tape = written.by_row, None
         fixed = likelihood.fixed(**self._first_latents)
         self.by_row, self.estimates_scale = written.by_row, fixed is not likelihood
         self.convex = not self.estimates_scale and moved is None
-        self._separation = RowSeparation(design, self._bound(self._first_latents))
+        self._separation = RowSeparation(design, self._majoriser(self._first_latents))
         self.constrained = bool(declared)
         if declared or not has_derivatives(likelihood):
             try:
@@ -97,25 +97,27 @@ class RowLoss(Loss):
                 inputs = np.append(self.eta(self.origin), self.origin[self._width :])
                 tape.calibrate(inputs, self._first_latents)
                 if self.convex and not (tape.kinked or overrides(likelihood, "null_fit")):
-                    self.origin = null_fit(self.at(self.origin).bound, design, self.origin)
+                    self.origin = null_fit(self.at(self.origin).majoriser, design, self.origin)
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
         likelihood, y, weight = self.likelihood, self._y, self._weight
         linear = self.design.times(x[: self._width]) if known is None else known.linear
         eta, variables = linear + self._offset, self.variables(x)
-        bound: RowExpansion | None = None
-        if known is not None and self.convex and known.terms.bound.likelihood is likelihood:
-            latents, bound = known.terms.bound.latents, known
+        majoriser: RowExpansion | None = None
+        if known is not None and self.convex and known.terms.majoriser.likelihood is likelihood:
+            latents, majoriser = known.terms.majoriser.latents, known
         else:
             latents = true_latents(likelihood, eta, y, weight, **variables)
             if self.unreadable is None:
                 terms = self._terms(latents, linear, x[self._width :], known)
-                bound = RowExpansion(self.design, x, linear, terms, known)
+                majoriser = RowExpansion(self.design, x, linear, terms, known)
         own = overrides(likelihood, "objective")
-        if bound is not None and not (own and (latents or follows_loss(likelihood, "objective"))):
-            return State(x, bound.value, latents, bound)
+        if majoriser is not None and not (
+            own and (latents or follows_loss(likelihood, "objective"))
+        ):
+            return State(x, majoriser.value, latents, majoriser)
         value = true_objective(likelihood, eta, y, weight, **variables, **latents)
-        return State(x, value, latents, bound)
+        return State(x, value, latents, majoriser)
 
     def with_fixed_scale(self, x: Floats) -> Self:
         return self.with_fitted([self.fixed_likelihood(x)])
@@ -152,8 +154,8 @@ class RowLoss(Loss):
         return own + attribute_constraints(self._declared.values(), variables.values())
 
     def noise(self, state: State) -> Floats:
-        if state.bound is not None:
-            return state.bound.noise
+        if state.majoriser is not None:
+            return state.majoriser.noise
         eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
         step = self.spread / 2 * np.cos(np.arange(len(eta)))
         low, middle, high = (
@@ -165,16 +167,16 @@ class RowLoss(Loss):
         return norms * np.sqrt(information if 0 < information < np.inf else self.spread**-2)
 
     def row_curvature(self, state: Any) -> Floats | None:
-        """The bound's weighted second derivative in each row's eta, if rows are separate."""
-        return self._weight if state.bound.exact else state.bound.terms.curvature
+        """The majoriser's weighted second derivative in each row's eta, if rows are separate."""
+        return self._weight if state.majoriser.exact else state.majoriser.terms.curvature
 
     def row_slopes(self, state: Any, direction: Floats) -> Floats | None:
         """The slope of each row's weighted loss along a direction in ``x``, if each has a loss."""
         if self.row_curvature(state) is None or (self._declared and not self._by_row):
             return None
-        by_eta = state.bound.terms.gradient[: len(self._y)]
+        by_eta = state.majoriser.terms.gradient[: len(self._y)]
         slopes = by_eta * self.design.times(direction[: self._width])
-        if size := np.abs(direction[self._width :] * state.bound.noise[self._width :]).sum():
+        if size := np.abs(direction[self._width :] * state.majoriser.noise[self._width :]).sum():
             step, eta = 1e-4 / size, self.eta(state.x)
             ahead, behind = (
                 evaluate_loss(self.likelihood, eta, self._y, **self.variables(x), **state.latents)
@@ -219,15 +221,17 @@ class RowLoss(Loss):
         return ConicForm(x, cp.sum(loss), constraints, parameters, arrays={"y": self._y})
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
-        bound, x = state.bound, state.x
-        if not len(free.index) or (bound and bound.exact):
+        majoriser, x = state.majoriser, state.x
+        if not len(free.index) or (majoriser and majoriser.exact):
             return
-        eta = bound.linear + self._offset if isinstance(bound, RowExpansion) else self.eta(x)
+        eta = (
+            majoriser.linear + self._offset if isinstance(majoriser, RowExpansion) else self.eta(x)
+        )
         if self.convex and self._by_row and not self._declared:  # a linear program decides
             self._separation.check(eta, x, free, failed)
             return
         any_column = free.index[0] < self._width - self.design.intercept
-        if not any_column or (bound and bound.kinked):
+        if not any_column or (majoriser and majoriser.kinked):
             return
         if failed or np.abs(eta - self._offset).max() > _WELL_ON_ITS_WAY * self.spread:
             held = self.likelihood.fixed(**state.latents)
@@ -240,16 +244,18 @@ class RowLoss(Loss):
 
             refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
 
-    def _bound(self, latents: dict[str, Any]) -> RowBound:
-        return RowBound(self.likelihood, latents, self._y, self._weight, self._offset, self.spread)
+    def _majoriser(self, latents: dict[str, Any]) -> RowMajoriser:
+        return RowMajoriser(
+            self.likelihood, latents, self._y, self._weight, self._offset, self.spread
+        )
 
     def _terms(self, latents: dict[str, Any], linear: Floats, variables: Floats, known: Any) -> Any:
         if self._tape is None:
-            return HandWritten(self._bound(latents), linear)
+            return HandWritten(self._majoriser(latents), linear)
         (tape, separates), inputs = self._tape, np.concatenate([linear + self._offset, variables])
         multipliers = known.terms.multipliers if known is not None and tape.kinked else None
         with_latents = tape, tape.constants(latents), separates
-        return FromExpression(self._bound(latents), with_latents, inputs, multipliers)
+        return FromExpression(self._majoriser(latents), with_latents, inputs, multipliers)
 
     def _inside_domain(self, origin: Floats) -> Floats:
         """Newton steps need a finite loss, which ``log(eta)`` or equal cut points do not give."""

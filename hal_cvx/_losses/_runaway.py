@@ -15,7 +15,8 @@ from hal_cvx._model._common import (
     SolverError,
     UnboundedError,
 )
-from hal_cvx._model._loss import Expansion, Loss, State, Unpenalised
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._mstep._solvers import Program, SolveCounts
 
 _FAR = 1000.0  # how far a ray is followed, in multiples of the way already gone
@@ -62,11 +63,11 @@ def _flat_spaces(loss: Loss, state: State, index: Ints) -> list[tuple[Floats, Fl
     gone = (state.x - loss.origin)[index]
     if not len(index):
         return []
-    if state.bound is None or len(index) > _LARGEST_MATRIX:
+    if state.majoriser is None or len(index) > _LARGEST_MATRIX:
         return [(gone[:, None], np.ones(1))]
-    origin = loss.at(loss.origin).bound
+    origin = loss.at(loss.origin).majoriser
     assert origin is not None
-    before, now = origin.hessian(index), state.bound.hessian(index)
+    before, now = origin.hessian(index), state.majoriser.hessian(index)
     if not (np.isfinite(before).all() and np.isfinite(now).all()):
         return []
     whitening = _whitening(before, origin, index)
@@ -78,9 +79,9 @@ def _flat_spaces(loss: Loss, state: State, index: Ints) -> list[tuple[Floats, Fl
     return spaces + [(gone[:, None], np.ones(1))] * (len(shares) < len(index))
 
 
-def _whitening(hessian: Floats, bound: Expansion, index: Ints) -> Floats:
+def _whitening(hessian: Floats, majoriser: Expansion, index: Ints) -> Floats:
     """Directions of unit curvature, without those that have none, as between equal columns."""
-    units = 1 / bound.noise[index]
+    units = 1 / majoriser.noise[index]
     values, vectors = np.linalg.eigh(hessian * np.outer(units, units))
     curved = values > 1e-11 * max(values[-1], 0.0)
     return units[:, None] * vectors[:, curved] / np.sqrt(values[curved])
@@ -123,12 +124,12 @@ def _falls_to_a_limit(value: Callable[[Floats], float], x: Floats, ray: Floats) 
 def _descended(loss: Loss, state: State, index: Ints) -> State:
     """A solve that failed does not say where it was heading, so take Newton steps from there."""
     for _ in range(40):
-        if state.bound is None or len(index) > _LARGEST_MATRIX:
+        if state.majoriser is None or len(index) > _LARGEST_MATRIX:
             break
-        if not np.isfinite(hessian := state.bound.hessian(index)).all():
+        if not np.isfinite(hessian := state.majoriser.hessian(index)).all():
             break
-        whitening, step = _whitening(hessian, state.bound, index), np.zeros(len(state.x))
-        step[index] = -whitening @ (whitening.T @ state.bound.gradient[index])
+        whitening, step = _whitening(hessian, state.majoriser, index), np.zeros(len(state.x))
+        step[index] = -whitening @ (whitening.T @ state.majoriser.gradient[index])
         trials = (loss.at(state.x + step / 2**halvings) for halvings in range(20))
         lower = next((each for each in trials if each.value < state.value - 1e-9), None)
         if lower is None:

@@ -8,7 +8,7 @@ from scipy import sparse
 
 from hal_cvx._likelihoods._base import evaluate_loss
 from hal_cvx._losses._design import Design
-from hal_cvx._losses._row_terms import RowBound
+from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._model._common import (
     CVXPY_LOCK,
     Floats,
@@ -28,8 +28,8 @@ _FAR = 1000.0
 class RowSeparation:
     """The check for a loss with a term for each row. A set of columns is examined only once."""
 
-    def __init__(self, design: Design, bound: RowBound) -> None:
-        self._design, self._bound, self._cleared = design, bound, set[bytes]()
+    def __init__(self, design: Design, majoriser: RowMajoriser) -> None:
+        self._design, self._majoriser, self._cleared = design, majoriser, set[bytes]()
 
     def check(self, eta: Floats, x: Floats, free: Unpenalised, failed: bool) -> None:
         if not (failed or np.abs(eta).max() > SATURATED):
@@ -48,7 +48,7 @@ class RowSeparation:
     @lazy
     def _open_sides(self) -> Floats:
         """For each row, the sign of eta along which its loss keeps falling to a limit, or zero."""
-        likelihood, latents, y, *_ = self._bound
+        likelihood, latents, y, *_ = self._majoriser
         sides = np.zeros(len(y))
         for sign in (1.0, -1.0):
             near, middle, far, farther = (

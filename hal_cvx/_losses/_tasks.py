@@ -10,7 +10,8 @@ from scipy.linalg import block_diag
 
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Expression, Floats, Ints, lazy
-from hal_cvx._model._loss import ConicForm, Expansion, Loss, State, Unpenalised
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
 
 
 class TaskLoss(Loss):
@@ -36,12 +37,12 @@ class TaskLoss(Loss):
         states = [
             task.at(own, part) for (task, own), part in zip(self.split(x), parts, strict=True)
         ]
-        bounds = [state.bound for state in states]
+        majorisers = [state.majoriser for state in states]
         return _TaskState(
             x,
             sum(state.value for state in states),
             _numbered([state.latents for state in states]),
-            None if None in bounds else _TaskExpansion(x, bounds, self.starts),
+            None if None in majorisers else _TaskExpansion(x, majorisers, self.starts),
             states,
         )
 

@@ -177,12 +177,14 @@ class AffineReader:
         total = Affine(sparse.csr_array((node.size, self.width)), flat(value_of(atom), node.shape))
         for arg, variable in zip(node.args, fresh, strict=True):
             if variable is not arg:
-                block = gradients[variable]
-                block = (
-                    block if sparse.issparse(block) else np.reshape(block, (arg.size, node.size))
+                jacobian = gradients[variable]
+                jacobian = (
+                    jacobian
+                    if sparse.issparse(jacobian)
+                    else np.reshape(jacobian, (arg.size, node.size))
                 )
-                block = sparse.csr_array(block.T)[_by_column(node)][:, _by_column(arg)]
-                total = total.plus(self.read(arg).mapped(block))
+                jacobian = sparse.csr_array(jacobian.T)[_by_column(node)][:, _by_column(arg)]
+                total = total.plus(self.read(arg).mapped(jacobian))
         return total
 
 

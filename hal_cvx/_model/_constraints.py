@@ -24,16 +24,16 @@ from hal_cvx._model._memory import require_room_for
 
 @dataclass(frozen=True)
 class Rows:
-    """``matrix @ x <= bound``, with equality in the marked rows. Terms are of size about one."""
+    """``matrix @ x <= limit``, with equality in the marked rows. Terms are of size about one."""
 
     matrix: Any
-    bound: Floats
+    limit: Floats
     equality: Mask
 
     def conic(self, x: Expression) -> list[Any]:
         equal, below = np.flatnonzero(self.equality), np.flatnonzero(~self.equality)
-        listed = [self.matrix[equal] @ x == self.bound[equal]] if len(equal) else []
-        return listed + ([self.matrix[below] @ x <= self.bound[below]] if len(below) else [])
+        listed = [self.matrix[equal] @ x == self.limit[equal]] if len(equal) else []
+        return listed + ([self.matrix[below] @ x <= self.limit[below]] if len(below) else [])
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ class Constraints:
         """
         slack = np.inf
         if (rows := self.rows) is not None:
-            room = (rows.bound - rows.matrix @ x) / (1 + np.abs(rows.bound))
+            room = (rows.limit - rows.matrix @ x) / (1 + np.abs(rows.limit))
             slack = -1.0 if rows.equality.any() else room.min()
         for each in self.others:
             kinds = cp.constraints.Inequality | cp.constraints.PSD
@@ -136,7 +136,7 @@ class Constraints:
             slack = min(slack, np.nan_to_num(room, nan=-1.0).min())
         return float(slack)
 
-    def bind_at(self, x: Floats) -> bool:
+    def active_at(self, x: Floats) -> bool:
         """Whether ``x`` is on a boundary, beyond one, or cannot be shown to be clear of them."""
         if (signs := self.signs) is not None:
             sizes = x / self._units
@@ -145,17 +145,17 @@ class Constraints:
         return self.slack(x) < 1e-5
 
     def _sort_rows(self, sides: Affine, equality: Mask) -> None:
-        matrix, bound, count = sides.matrix.copy(), -sides.constant, len(self._units)
+        matrix, limit, count = sides.matrix.copy(), -sides.constant, len(self._units)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
-        if np.isnan(bound).any() or not np.isfinite(matrix.data).all():
+        if np.isnan(limit).any() or not np.isfinite(matrix.data).all():
             raise ValueError("The constraints contain NaN or an infinite coefficient.")
         terms = np.diff(matrix.indptr)
-        decided = (terms == 0) | np.isinf(bound)
-        if (decided & np.where(equality, bound != 0, bound < 0)).any():
+        decided = (terms == 0) | np.isinf(limit)
+        if (decided & np.where(equality, limit != 0, limit < 0)).any():
             raise InfeasibleError(INFEASIBLE_MESSAGE)
 
-        is_sign = (terms == 1) & (bound == 0)
+        is_sign = (terms == 1) & (limit == 0)
         if is_sign.any():
             first = matrix.indptr[:-1][is_sign]
             entry, factor = matrix.indices[first], matrix.data[first]
@@ -167,7 +167,7 @@ class Constraints:
             size = abs(matrix[general]).max(axis=1).toarray().ravel()
             rows = sparse.diags_array(1 / size) @ matrix[general]
             rows = sparse.csr_array(rows @ sparse.diags_array(1 / self._units))
-            self.rows = Rows(rows, bound[general] / size, equality[general])
+            self.rows = Rows(rows, limit[general] / size, equality[general])
 
 
 def _linear_side(reader: AffineReader, constraint: Any) -> Affine:

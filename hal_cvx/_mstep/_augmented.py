@@ -1,18 +1,18 @@
-"""The augmented Lagrangian: a loss's bound, with each cone constraint as a squared distance."""
+"""The augmented Lagrangian: a loss's majoriser, with each cone constraint as a squared distance."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._model._loss import Expansion, Operator
+from hal_cvx._model._expansion import Expansion, Operator
 from hal_cvx._mstep._cones import Cones
 
 _LARGEST_MATRIX = 700  # stiff constraints make conjugate gradients slow
 
 
 class Duals(NamedTuple):
-    """A multiplier for each row of each block, and how far the point is from agreeing with them."""
+    """A multiplier for each row of each cone, and how far the point is from agreeing with them."""
 
     multipliers: list[Floats]
     gap: float  # the worst violation or lack of complementarity, relative to the row's size
@@ -33,8 +33,8 @@ class Augmented(Expansion):
         self.kinked, self.value, self._projections = inner.kinked, inner.value, list[Any]()
         self._relative_rho, self.largest_matrix = rho, max(inner.largest_matrix, _LARGEST_MATRIX)
         if rho and np.isfinite(self.value):
-            for block, before in zip(cones.blocks, duals.multipliers, strict=True):
-                projection = block.project(before + self._rho * (block.matrix @ x - block.bound))
+            for cone, before in zip(cones.members, duals.multipliers, strict=True):
+                projection = cone.project(before + self._rho * (cone.matrix @ x - cone.limit))
                 after = projection.value
                 self.value += (after - before) @ (after + before) / (2 * self._rho)
                 self._projections.append(projection)
@@ -42,7 +42,7 @@ class Augmented(Expansion):
     def at(self, x: Floats) -> "Augmented":
         inner, duals = self.inner.at(x[: self._size]), self._given
         if not self._rho:
-            moved = max(np.abs(block.matrix @ (x - self.x)).max() for block in self.cones.blocks)
+            moved = max(np.abs(cone.matrix @ (x - self.x)).max() for cone in self.cones.members)
             duals = duals._replace(gap=duals.gap + moved)
         return Augmented(inner, self.cones, x, duals, self._relative_rho, self.curvature)
 
@@ -60,14 +60,14 @@ class Augmented(Expansion):
         if not self._rho:
             return self._given
         multipliers, gap, error = [each.value for each in self._projections], 0.0, 0.0
-        for block, before, after in zip(
-            self.cones.blocks, self._given[0], multipliers, strict=True
+        for cone, before, after in zip(
+            self.cones.members, self._given[0], multipliers, strict=True
         ):
             # Less this shift, the slack is in its cone and orthogonal to the new multipliers.
             # Rounding in a huge multiplier can hide a small one.
             shift = (np.abs(after - before) + 2e-16 * np.abs(after)) / self._rho
             gap, error = (
-                max(gap, (shift / (1 + np.abs(block.bound))).max()),
+                max(gap, (shift / (1 + np.abs(cone.limit))).max()),
                 error + shift @ np.abs(after),
             )
         return Duals(multipliers, gap, error)
@@ -90,8 +90,8 @@ class Augmented(Expansion):
     @lazy
     def gradient(self) -> Floats:
         gradient = self._padded(self.inner.gradient)
-        for block, multipliers in zip(self.cones.blocks, self.duals.multipliers, strict=True):
-            gradient += block.transpose @ multipliers
+        for cone, multipliers in zip(self.cones.members, self.duals.multipliers, strict=True):
+            gradient += cone.transpose @ multipliers
         return gradient
 
     @lazy
@@ -101,14 +101,14 @@ class Augmented(Expansion):
     @lazy
     def gradient_scale(self) -> Floats:
         scale = self.inner.gradient_scale
-        return np.append(scale, self.noise[self._size :] * scale[0] / self.inner.usual_noise[0])
+        return np.append(scale, self.noise[self._size :] * np.max(scale / self.inner.noise))
 
     def hessian(self, index: Ints) -> Floats:
         hessian, own = np.zeros((len(index), len(index))), np.searchsorted(index, self._size)
         if own:
             hessian[:own, :own] = self.inner.hessian(index[:own])
-        for block, projection in self._active():
-            hessian += self._rho * projection.gram(block.matrix[:, index])
+        for cone, projection in self._active():
+            hessian += self._rho * projection.gram(cone.matrix[:, index])
         # A helper variable of a constraint with slack has no curvature at all.
         helpers = np.arange(own, len(index))
         hessian[helpers, helpers] += 1e-9 * self.noise[index[own:]] ** 2
@@ -116,15 +116,15 @@ class Augmented(Expansion):
 
     def hessian_times(self, direction: Floats) -> Floats:
         product = self._padded(self.inner.hessian_times(direction[: self._size]))
-        for block, projection in self._active():
-            product += self._rho * (block.transpose @ projection.times(block.matrix @ direction))
+        for cone, projection in self._active():
+            product += self._rho * (cone.transpose @ projection.times(cone.matrix @ direction))
         return product
 
     def operator(self, index: Ints, added: Floats) -> Operator:
         own = int(np.searchsorted(index, self._size))
         inner = self.inner.operator(index[:own], added[:own])
         helpers = self._rho / self.cones.units[index[own:]] ** 2
-        active = [(block.matrix[:, index], projection) for block, projection in self._active()]
+        active = [(cone.matrix[:, index], projection) for cone, projection in self._active()]
         transposes = [columns.T for columns, _ in active]
 
         def times(direction: Floats) -> Floats:
@@ -137,8 +137,8 @@ class Augmented(Expansion):
         return Operator(times, lambda r: np.append(inner.precondition(r[:own]), r[own:] / helpers))
 
     def _active(self) -> list[Any]:
-        pairs = zip(self.cones.blocks, self._projections, strict=False)
-        return [(block, projection) for block, projection in pairs if projection.active]
+        pairs = zip(self.cones.members, self._projections, strict=False)
+        return [(cone, projection) for cone, projection in pairs if projection.active]
 
     def _padded(self, values: Floats) -> Floats:
         return np.append(values, np.zeros(len(self.x) - self._size))

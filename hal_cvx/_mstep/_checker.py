@@ -8,7 +8,8 @@ from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, InfeasibleError
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Expansion, Loss, State
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._active_set import ROUNDING_FLOOR
 from hal_cvx._mstep._descent import exhaust, fall, optimality
 from hal_cvx._mstep._newton import NewtonSolution, NewtonStep
@@ -34,46 +35,46 @@ class Checker:
     def improved(
         self, state: State, weights: Floats, solution: Solution, enough: float
     ) -> tuple[Floats | None, float]:
-        """A better point, if one is found, and how far the bound falls on the way there."""
-        assert state.bound is not None
+        """A better point, if one is found, and how far the majoriser falls on the way there."""
+        assert state.majoriser is not None
         if not self.complete:
             powers = self._cells.powers
             with np.errstate(divide="ignore", invalid="ignore"):
                 squares = weights * powers / 2 * self._cells.lengths(state.x) ** (powers - 2)
             weights = np.where(self._curved & (weights > 0), squares, weights)
-        bound, gain = state.bound, 0.0
+        majoriser, gain = state.majoriser, 0.0
         found = solution if isinstance(solution, NewtonSolution) else None
-        if found is None or found.lagrangian or bound.kinked:  # multipliers are needed
+        if found is None or found.lagrangian or majoriser.kinked:  # multipliers are needed
             tol, found = 1e-9 if found is None else ROUNDING_FLOOR, None
             with suppress(NoRule, InfeasibleError, MemoryError):
                 found = self.step.attempt(state, weights, tol, solution)
             if found is not None:
                 # A rise means that the answer owed its value to breaking a constraint.
-                change = fall(bound, found.bound, self.step.penalty(weights, len(state.x)))
+                change = fall(majoriser, found.majoriser, self.step.penalty(weights, len(state.x)))
                 gain = max(change, -change / 100) - 2 * found.error
-                bound = (found.lagrangian or found.bound).recentred(1.0)
-            elif self.step.has_cones or bound.kinked:
-                return self._along_axes(bound, weights)
-        # With the right multipliers, the answer also minimises the smoothed bound.
-        penalty = self.step.penalty(weights, len(bound.x))
-        further = exhaust(bound, penalty, enough)
+                majoriser = (found.lagrangian or found.majoriser).recentred(1.0)
+            elif self.step.has_cones or majoriser.kinked:
+                return self._along_axes(majoriser, weights)
+        # With the right multipliers, the answer also minimises the smoothed majoriser.
+        penalty = self.step.penalty(weights, len(majoriser.x))
+        further = exhaust(majoriser, penalty, enough)
         x, ignored = (
             further.x[: len(state.x)],
             self.step.has_cones and not (found and found.lagrangian),
         )
-        if further is bound or (ignored and self.step.constraints.slack(x) < 0):
+        if further is majoriser or (ignored and self.step.constraints.slack(x) < 0):
             return None if found is None else found.x, gain
-        return x, gain + fall(bound, further, penalty)
+        return x, gain + fall(majoriser, further, penalty)
 
-    def _along_axes(self, bound: Expansion, weights: Floats) -> tuple[Floats | None, float]:
+    def _along_axes(self, majoriser: Expansion, weights: Floats) -> tuple[Floats | None, float]:
         """Where Newton steps fail, move the steepest entries one at a time, by many lengths."""
-        penalty, constraints = self.step.penalty(weights, len(bound.x)), self.step.constraints
-        here, best, gain = optimality(bound, penalty), None, 0.0
+        penalty, constraints = self.step.penalty(weights, len(majoriser.x)), self.step.constraints
+        here, best, gain = optimality(majoriser, penalty), None, 0.0
         for entry in np.argsort(-here.gaps)[:_MOST_AXES]:
-            for length in _LENGTHS * np.sign(here.gradient[entry]) / bound.noise[entry]:
-                x = bound.x.copy()
+            for length in _LENGTHS * np.sign(here.gradient[entry]) / majoriser.noise[entry]:
+                x = majoriser.x.copy()
                 x[entry] -= length
-                if (found := fall(bound, bound.at(x), penalty)) > gain and (
+                if (found := fall(majoriser, majoriser.at(x), penalty)) > gain and (
                     not constraints.present or constraints.slack(x) >= 0
                 ):
                     best, gain = x, found

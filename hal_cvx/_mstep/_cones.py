@@ -15,19 +15,19 @@ from hal_cvx._model._constraints import Constraints
 from hal_cvx._mstep._projections import Orthant, SecondOrder, Semidefinite, triangle
 
 
-class Block(NamedTuple):
-    """``bound - matrix @ x`` lies in a cone, and ``project`` maps onto the dual of that cone."""
+class Cone(NamedTuple):
+    """``limit - matrix @ x`` lies in a cone, and ``project`` maps onto the dual of that cone."""
 
     matrix: Any  # by columns, since working sets pick them
     transpose: Any
-    bound: Floats
+    limit: Floats
     project: Callable[[Floats], Any]
 
 
 class Cones(NamedTuple):
-    """Blocks over the unknowns, then copies of some, then the canonical form's own variables."""
+    """Cones over the unknowns, then copies of some, then the canonical form's own variables."""
 
-    blocks: list[Block]
+    members: list[Cone]
     units: Floats
 
 
@@ -36,7 +36,7 @@ def read_cones(constraints: Constraints, copied: Ints, units: Floats) -> Cones:
     copies = size + np.arange(len(copied))
     if (rows := constraints.rows) is not None:
         scaled = rows.matrix @ sparse.diags_array(units)
-        parts.append((scaled, rows.bound, partial(Orthant, free=rows.equality)))
+        parts.append((scaled, rows.limit, partial(Orthant, free=rows.equality)))
     if len(copied):
         entries = (
             np.repeat([1.0, -1.0], len(copied)),
@@ -46,22 +46,22 @@ def read_cones(constraints: Constraints, copied: Ints, units: Floats) -> Cones:
         parts.append((*ties, partial(Orthant, free=np.ones(len(copied), bool))))
     helpers = 0
     if constraints.others:
-        matrix, bound, kinds = _canonical(constraints.others, constraints.scaled)
-        matrix, bound = _balanced(matrix, bound, kinds, size)
-        helpers, gap = matrix.shape[1] - size, sparse.csr_array((len(bound), len(copied)))
+        matrix, limit, kinds = _canonical(constraints.others, constraints.scaled)
+        matrix, limit = _balanced(matrix, limit, kinds, size)
+        helpers, gap = matrix.shape[1] - size, sparse.csr_array((len(limit), len(copied)))
         matrix = sparse.hstack([matrix[:, :size], gap, matrix[:, size:]], format="csr")
-        parts += [(matrix[place], bound[place], project) for place, project in kinds]
-    units, blocks = np.concatenate([units, units[copied], np.ones(helpers)]), []
-    for matrix, bound, project in parts:
+        parts += [(matrix[place], limit[place], project) for place, project in kinds]
+    units, members = np.concatenate([units, units[copied], np.ones(helpers)]), []
+    for matrix, limit, project in parts:
         matrix = sparse.csr_array(matrix, copy=True)
-        matrix.resize((len(bound), len(units)))
+        matrix.resize((len(limit), len(units)))
         matrix = sparse.csc_array(matrix @ sparse.diags_array(1 / units))
-        blocks.append(Block(matrix, matrix.T, bound, project))
-    return Cones(blocks, units)
+        members.append(Cone(matrix, matrix.T, limit, project))
+    return Cones(members, units)
 
 
 def _canonical(listed: list[Any], variable: Any) -> tuple[Any, Floats, list[tuple[slice, Any]]]:
-    """The matrix, with the variable's columns first; the bound; and the rows of each cone."""
+    """The matrix, with the variable's columns first; the limit; and the rows of each cone."""
     with CVXPY_LOCK:
         problem = cp.Problem(cp.Minimize(cp.sum(variable)), listed)
         data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
@@ -72,18 +72,18 @@ def _canonical(listed: list[Any], variable: Any) -> tuple[Any, Floats, list[tupl
     matrix = sparse.csr_array(matrix[:, np.r_[own, np.delete(np.arange(matrix.shape[1]), own)]])
     matrix.eliminate_zeros()
     # Rows that hold whatever the point is, such as the symmetry of a symmetric matrix, are dropped.
-    linear, bound = np.arange(dims.zero + dims.nonneg), data["b"]
-    linear = linear[(np.diff(matrix.indptr)[linear] > 0) | (bound[linear] != 0)]
-    kept = np.r_[linear, dims.zero + dims.nonneg : len(bound)]
+    linear, limit = np.arange(dims.zero + dims.nonneg), data["b"]
+    linear = linear[(np.diff(matrix.indptr)[linear] > 0) | (limit[linear] != 0)]
+    kept = np.r_[linear, dims.zero + dims.nonneg : len(limit)]
     kinds: list[Any] = [(len(linear), partial(Orthant, free=linear < dims.zero))]
     kinds += [(k * len(list(run)), partial(SecondOrder, size=k)) for k, run in groupby(dims.soc)]
     kinds += [(k * (k + 1) // 2, partial(Semidefinite, order=k)) for k in dims.psd]
     ends = np.cumsum([count for count, _ in kinds])
     places = [(slice(end - n, end), kind) for end, (n, kind) in zip(ends, kinds, strict=True) if n]
-    return matrix[kept], bound[kept], places
+    return matrix[kept], limit[kept], places
 
 
-def _balanced(matrix: Any, bound: Floats, kinds: list[Any], size: int) -> tuple[Any, Floats]:
+def _balanced(matrix: Any, limit: Floats, kinds: list[Any], size: int) -> tuple[Any, Floats]:
     """Sizes spread from the unknowns to their rows, on to the helper variables, and so on."""
     sizes, columns = abs(matrix), (np.arange(matrix.shape[1]) < size) * 1.0
     for _ in range(8):
@@ -97,7 +97,7 @@ def _balanced(matrix: Any, bound: Floats, kinds: list[Any], size: int) -> tuple[
         columns[found] = 1 / reach[found]
     factors[factors == 0], columns[columns == 0] = 1.0, 1.0
     scaled = sparse.diags_array(factors) @ matrix @ sparse.diags_array(columns)
-    return sparse.csr_array(scaled), bound * factors
+    return sparse.csr_array(scaled), limit * factors
 
 
 def _keeping_the_cone(sizes: Floats, shape: dict[str, Any]) -> Floats:

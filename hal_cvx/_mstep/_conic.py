@@ -44,8 +44,8 @@ class ConicStep:
             # With many cells, a bound on the penalty and a diagonal compile in linear memory.
             many = cells.count > _MANY_CELLS
             if many and form.objective.has_quadratic_term() and (cells.powers != 2).all():
-                bound = cp.Variable(name="penalty")
-                penalty, listed = bound, [*listed, penalty <= bound]
+                total = cp.Variable(name="penalty")
+                penalty, listed = total, [*listed, penalty <= total]
             objective = form.objective + penalty
             self._tie: Any = entries == cp.diag(self._unpinned) @ copy if many else None
             if not (many and compiles_once(objective, [self._tie, *listed], solver)):
@@ -149,7 +149,7 @@ class ConicSolution:
     latents: Mapping[str, Any]  # that the problem was solved with
     moved: float
 
-    bound, error = None, 0.0
+    majoriser, error = None, 0.0
     noise_floor = 1e-4
 
     def residual(self, state: State, weights: Floats) -> float:
@@ -182,10 +182,15 @@ class ConicSolution:
 def whole_step(
     loss: Loss, cells: Cells, constraints: Constraints, solver: str, counts: SolveCounts
 ) -> ConicStep:
-    with CVXPY_LOCK:
-        form = loss.conic()
-        listed = form.constraints + constraints.conic(form.x)
-        form = replace(
-            form, constraints=listed, restricts_x=form.restricts_x or constraints.present
-        )
-        return ConicStep(form, cells, loss.units, solver, counts)
+    """The compiled problem. A loss that outlives one fit keeps it for the next."""
+    compiled = {} if loss.compiled is None else loss.compiled
+    key = solver, cells.index.tobytes(), cells.sizes.tobytes(), cells.powers.tobytes()
+    if key not in compiled:
+        with CVXPY_LOCK:
+            form = loss.form()
+            listed = form.constraints + constraints.conic(form.x)
+            restricts_x = form.restricts_x or constraints.present
+            form = replace(form, constraints=listed, restricts_x=restricts_x)
+            compiled[key] = ConicStep(form, cells, loss.units, solver, counts)
+    compiled[key].program.counts = counts
+    return compiled[key]

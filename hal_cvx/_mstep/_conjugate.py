@@ -3,7 +3,7 @@
 import numpy as np
 
 from hal_cvx._model._common import Floats, Mask
-from hal_cvx._model._loss import Operator
+from hal_cvx._model._expansion import Operator
 from hal_cvx._mstep._penalty import Penalty
 
 _MOST_CORRECTIONS = 6

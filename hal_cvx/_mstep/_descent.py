@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hal_cvx._model._common import Floats, Ints
-from hal_cvx._model._loss import Expansion
+from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._memory import require_memory
 from hal_cvx._mstep._active_set import DAMPING, ROUNDING_FLOOR, Quadratic, minimise
 from hal_cvx._mstep._conjugate import IllConditioned, conjugate_step
@@ -26,100 +26,104 @@ class Optimality(NamedTuple):
     gaps: Floats  # each entry's distance from optimal, on that scale
 
 
-def optimality(bound: Expansion, penalty: Penalty) -> Optimality:
-    x, scale = bound.x, bound.gradient_scale
-    if (ceiling := bound.gradient_ceiling()) is None:
-        gradient = bound.gradient
+def optimality(majoriser: Expansion, penalty: Penalty) -> Optimality:
+    x, scale = majoriser.x, majoriser.gradient_scale
+    if (ceiling := majoriser.gradient_ceiling()) is None:
+        gradient = majoriser.gradient
     else:  # safe screening: a zero whose gradient cannot reach its weight stays a zero
-        gradient = bound.gradient_on((~penalty.holds_at_zero(ceiling, x)).nonzero()[0])
+        gradient = majoriser.gradient_on((~penalty.holds_at_zero(ceiling, x)).nonzero()[0])
     if penalty.ridge is not None:
         gradient, scale = gradient + penalty.ridge * x, scale + np.sqrt(penalty.ridge)
     return Optimality(gradient, scale, np.abs(penalty.steepest(gradient, x)) / scale)
 
 
-def descend(bound: Expansion, penalty: Penalty, tol: float, most: int = 200) -> Expansion | None:
+def descend(
+    majoriser: Expansion, penalty: Penalty, tol: float, most: int = 200
+) -> Expansion | None:
     """The expansion at a point where the optimality conditions hold, or None if none is reached.
 
     Where a step proves too long, the next ones are damped, as Levenberg and Marquardt's are.
     """
-    vanished = 1e-30 * bound.magnitude
+    vanished = 1e-30 * majoriser.magnitude
     previous, damping, creeping, idle = np.inf, 0.0, 0, 0
     for _ in range(most):
         if creeping == _MANY_STEPS:
-            bound = bound.without_foresight()
-        here = optimality(bound, penalty)
+            majoriser = majoriser.without_foresight()
+        here = optimality(majoriser, penalty)
         residual = here.gaps.max()
         settled = not 0 < damping <= 1  # damping that slows the steps is no sign of rounding
         if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and settled):
-            return bound
+            return majoriser
         # An exact fit, or a runaway that the loss will name.
-        if bound.magnitude < vanished or bound.escaped:
-            return bound
+        if majoriser.magnitude < vanished or majoriser.escaped:
+            return majoriser
         if not np.isfinite(residual):
             return None
         # A residual that falls slowly is rounding error, or lies along a nearly flat direction.
         slow = residual > previous / 2 and not damping
         creeping, previous = creeping + 1 if slow else creeping * (not damping), residual
-        target = _target(bound, penalty, here, damping, tol, creeping > 5 or bound.definite)
+        target = _target(majoriser, penalty, here, damping, tol, creeping > 5 or majoriser.definite)
         if slow and target is not None:
-            promised = here.gradient @ (bound.x - target) - penalty.change(bound.x, target)
-            nothing = _NOTHING * max(min(bound.magnitude, 1.0), 1e-6 * bound.magnitude)
+            promised = here.gradient @ (majoriser.x - target) - penalty.change(majoriser.x, target)
+            nothing = _NOTHING * max(min(majoriser.magnitude, 1.0), 1e-6 * majoriser.magnitude)
             if abs(promised) <= nothing and (idle := idle + 1) > 2:
-                return bound
-        if target is not None and bound.exact:
-            bound, damping = bound.at(target), 0.0
-        elif target is not None and (found := _line_search(bound, target, here.gradient, penalty)):
-            (bound, fraction), ceiling = found, min(100 * damping, 1e6) if damping >= 1 else 1.0
+                return majoriser
+        if target is not None and majoriser.exact:
+            majoriser, damping = majoriser.at(target), 0.0
+        elif target is not None and (
+            found := _line_search(majoriser, target, here.gradient, penalty)
+        ):
+            (majoriser, fraction), ceiling = found, min(100 * damping, 1e6) if damping >= 1 else 1.0
             damping = damping / 30 if fraction == 1 else max(damping, _LEAST_DAMPING) / fraction
             damping = min(damping, ceiling) if damping >= _LEAST_DAMPING else 0.0
         elif damping < 1:
             damping = min(max(1e3 * damping, _LEAST_DAMPING), 1.0)
         else:
-            return bound if target is not None and residual <= ROUNDING_FLOOR else None
+            return majoriser if target is not None and residual <= ROUNDING_FLOOR else None
     return None
 
 
-def exhaust(bound: Expansion, penalty: Penalty, enough: float) -> Expansion:
+def exhaust(majoriser: Expansion, penalty: Penalty, enough: float) -> Expansion:
     """Take steps, however small the gradient is, until they promise far less than ``enough``."""
     for _ in range(50):
-        here, x = optimality(bound, penalty), bound.x
+        here, x = optimality(majoriser, penalty), majoriser.x
         # Conjugate gradients do not see the flat directions that this is meant to find.
         if not 0 < here.gaps.max() < np.inf or np.count_nonzero(x) > _LARGEST_SMOOTH_MATRIX:
             break
-        if (target := _target(bound, penalty, here, 0.0, 0.0, True)) is None:
+        if (target := _target(majoriser, penalty, here, 0.0, 0.0, True)) is None:
             break
         promised = here.gradient @ (x - target) - penalty.change(x, target)
         if promised < 1e-3 * enough:
-            return _far_along(bound, penalty, target - x, promised, enough)
-        found = _line_search(bound, target, here.gradient, penalty)
-        if found is None or fall(bound, found[0], penalty) <= 0:
+            return _far_along(majoriser, penalty, target - x, promised, enough)
+        found = _line_search(majoriser, target, here.gradient, penalty)
+        if found is None or fall(majoriser, found[0], penalty) <= 0:
             break
-        bound = found[0]
-    return bound
+        majoriser = found[0]
+    return majoriser
 
 
 def _far_along(
-    bound: Expansion, penalty: Penalty, step: Floats, promised: float, enough: float
+    majoriser: Expansion, penalty: Penalty, step: Floats, promised: float, enough: float
 ) -> Expansion:
     """Where a loss is straight, as in Huber's tails, the model's curvature is only a safeguard.
 
     So try the point at which the slope alone would gain twice ``enough``.
     """
-    if bound.exact or bound.definite or bound.kinked or not promised > 1e-8 * enough:
-        return bound
-    x = bound.x + 2 * enough / promised * step
+    if majoriser.exact or majoriser.definite or majoriser.kinked or not promised > 1e-8 * enough:
+        return majoriser
+    x = majoriser.x + 2 * enough / promised * step
     if penalty.signs is not None and penalty.signs.blocked(x).any():
-        return bound
+        return majoriser
     with np.errstate(all="ignore"):
-        trial = bound.at(x)
-        return trial if fall(bound, trial, penalty) > enough else bound
+        trial = majoriser.at(x)
+        return trial if fall(majoriser, trial, penalty) > enough else majoriser
 
 
-def fall(bound: Expansion, trial: Expansion, penalty: Penalty) -> float:
-    """How much lower the bound plus the penalty is at the trial."""
-    rise = trial.value - bound.value + penalty.change(bound.x, trial.x)
+def fall(majoriser: Expansion, trial: Expansion, penalty: Penalty) -> float:
+    """How much lower the majoriser plus the penalty is at the trial."""
+    rise = trial.value - majoriser.value + penalty.change(majoriser.x, trial.x)
     if penalty.ridge is not None:
-        rise += penalty.ridge @ ((trial.x - bound.x) * (trial.x + bound.x)) / 2
+        rise += penalty.ridge @ ((trial.x - majoriser.x) * (trial.x + majoriser.x)) / 2
     return -rise
 
 
@@ -136,33 +140,33 @@ def _working_set(x: Floats, penalty: Penalty, gaps: Floats) -> Ints:
 
 
 def _target(
-    bound: Expansion, penalty: Penalty, here: Optimality, damping: float, tol: float, flat: bool
+    majoriser: Expansion, penalty: Penalty, here: Optimality, damping: float, tol: float, flat: bool
 ) -> Floats | None:
     """The minimiser of the quadratic model on the working set."""
-    index = _working_set(bound.x, penalty, here.gaps)
-    kinks, x, gradient = penalty.kinks_on(index), bound.x[index], here.gradient[index]
-    added = damping * bound.noise[index] ** 2 if damping else np.zeros(len(index))
+    index = _working_set(majoriser.x, penalty, here.gaps)
+    kinks, x, gradient = penalty.kinks_on(index), majoriser.x[index], here.gradient[index]
+    added = damping * majoriser.noise[index] ** 2 if damping else np.zeros(len(index))
     if penalty.ridge is not None:
         added += penalty.ridge[index]
     # A large model is solved only as exactly as it is true, or as the tolerance asks.
-    residual, target = here.gaps.max(), bound.x.copy()
+    residual, target = here.gaps.max(), majoriser.x.copy()
     share = max(
-        0.0 if bound.exact or len(index) <= 64 else min(10 * residual, 0.1), tol / 2 / residual
+        0.0 if majoriser.exact or len(index) <= 64 else min(10 * residual, 0.1), tol / 2 / residual
     )
-    largest = bound.largest_matrix
+    largest = majoriser.largest_matrix
     if len(index) > _LARGEST_SMOOTH_MATRIX and not kinks.stops_at_zero().any():
         largest = min(largest, _LARGEST_SMOOTH_MATRIX)
     if len(index) > largest and kinks.groups is None:
         budget = 30 * (len(index) / largest) ** 3 if len(index) < _LARGEST_MATRIX else np.inf
         with suppress(IllConditioned):
-            operator = bound.operator(index, added)
+            operator = majoriser.operator(index, added)
             found = conjugate_step(operator, gradient, x, kinks, min(max(share, 1e-6), 0.1), budget)
             target[index] = x if found is None else found
             return None if found is None else target
     if len(index) > 1000:
         reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
         require_memory(24 * len(index) ** 2, reason)
-    hessian = bound.hessian(index)
+    hessian = majoriser.hessian(index)
     if damping or penalty.ridge is not None:
         hessian[np.diag_indices_from(hessian)] += added
     least = _FAINT_DAMPING if flat else DAMPING
@@ -173,15 +177,15 @@ def _target(
 
 
 def _line_search(
-    bound: Expansion, target: Floats, gradient: Floats, penalty: Penalty
+    majoriser: Expansion, target: Floats, gradient: Floats, penalty: Penalty
 ) -> tuple[Expansion, float] | None:
     """Shorten the step until the objective falls enough, by Armijo's rule."""
-    x, step, fraction = bound.x, target - bound.x, 1.0
-    promised, rounding = gradient @ step + penalty.change(x, target), 1e-13 * bound.magnitude
+    x, step, fraction = majoriser.x, target - majoriser.x, 1.0
+    promised, rounding = gradient @ step + penalty.change(x, target), 1e-13 * majoriser.magnitude
     for _ in range(40):
-        trial = bound.at(target if fraction == 1 else x + fraction * step)
-        rise = -fall(bound, trial, penalty)
-        if bound.kinked and fraction == 1 and rise < 0.9 * promised < -rounding:
+        trial = majoriser.at(target if fraction == 1 else x + fraction * step)
+        rise = -fall(majoriser, trial, penalty)
+        if majoriser.kinked and fraction == 1 and rise < 0.9 * promised < -rounding:
             return _onward(trial, step, penalty), 1.0
         if rise < rounding + 1e-4 * fraction * promised:
             return trial, fraction
@@ -191,14 +195,14 @@ def _line_search(
     return None
 
 
-def _onward(bound: Expansion, step: Floats, penalty: Penalty) -> Expansion:
+def _onward(majoriser: Expansion, step: Floats, penalty: Penalty) -> Expansion:
     """Between kinks the objective is straighter than its model, so go on while it falls."""
     for doublings in range(20):
-        x = bound.x + 2**doublings * step
-        if (penalty.stops_at_zero() & (np.sign(x) != np.sign(bound.x))).any():
+        x = majoriser.x + 2**doublings * step
+        if (penalty.stops_at_zero() & (np.sign(x) != np.sign(majoriser.x))).any():
             break
-        trial = bound.at(x)
-        if not fall(bound, trial, penalty) > 0:
+        trial = majoriser.at(x)
+        if not fall(majoriser, trial, penalty) > 0:
             break
-        bound = trial
-    return bound
+        majoriser = trial
+    return majoriser

@@ -8,7 +8,8 @@ from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import INFEASIBLE_MESSAGE, Floats, InfeasibleError, lazy
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Constrained, Expansion, Loss, State
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._active_set import ROUNDING_FLOOR, Quadratic, newton_step
 from hal_cvx._mstep._augmented import Augmented, Duals
 from hal_cvx._mstep._cones import Cones, read_cones
@@ -33,7 +34,7 @@ class NewtonStep:
         self, loss: Loss, cells: Cells, constraints: Constraints, counts: SolveCounts
     ) -> None:
         self._loss, self.cells, self._users, self.counts = loss, cells, constraints, counts
-        if isinstance(loss, Constrained) and loss.constrained:
+        if loss.constrained:
             constraints = Constraints(lambda x: [*self._users(x), *loss.constraints(x)], loss.units)
         self.constraints, self._layout = constraints, PenaltyLayout(cells, len(loss.origin))
         self.has_cones = constraints.general or len(self._layout.copied) > 0
@@ -64,18 +65,18 @@ class NewtonStep:
     def attempt(
         self, state: State, weights: Floats, tol: float, previous: Solution | None
     ) -> "NewtonSolution | None":
-        assert state.bound is not None
+        assert state.majoriser is not None
         penalty = self.penalty(weights, len(state.x))
-        bound = self._first_point(state.bound, penalty, previous is not None)
-        if not np.isfinite(bound.value):
+        majoriser = self._first_point(state.majoriser, penalty, previous is not None)
+        if not np.isfinite(majoriser.value):
             return None
         earlier = previous.lagrangian if isinstance(previous, NewtonSolution) else None
-        if not self.has_cones or self.likely_inactive(bound.x, earlier):
+        if not self.has_cones or self.likely_inactive(majoriser.x, earlier):
             # Without the constraints there may be no minimum, so the attempt is kept short.
-            found = self._minimise(bound, penalty, tol, 30 if self.has_cones else 200)
+            found = self._minimise(majoriser, penalty, tol, 30 if self.has_cones else 200)
             if not self.has_cones or (found and self.constraints.slack(found.x) >= 0):
                 return None if found is None else NewtonSolution(self, found, None, weights, tol)
-        augmented = self._augmented(bound, earlier)
+        augmented = self._augmented(majoriser, earlier)
         found = self._minimise(augmented, self.penalty(weights, len(augmented.x)), tol, 200)
         if not isinstance(found, Augmented):
             return None
@@ -89,9 +90,9 @@ class NewtonStep:
     def penalty(self, weights: Floats, size: int) -> Penalty:
         return self._layout.penalty(weights, self.constraints.signs, size)
 
-    def _first_point(self, bound: Expansion, penalty: Penalty, warm: bool) -> Expansion:
+    def _first_point(self, majoriser: Expansion, penalty: Penalty, warm: bool) -> Expansion:
         """The start, or the origin if it is outside the domain or would mostly be thrown away."""
-        x, origin = bound.x, self._loss.origin
+        x, origin = majoriser.x, self._loss.origin
         cold = not warm and self._loss.n_samples < np.inf
         if cold and (count := np.count_nonzero(x)) > _LARGEST_DENSE_START:
             gradient = np.abs(x) * self._loss.n_samples / self._loss.units**2  # at zero, roughly
@@ -100,53 +101,58 @@ class NewtonStep:
         banned = penalty.l1 >= PINNED
         if penalty.signs is not None:
             banned = banned | penalty.signs.blocked(x)
-        bound = bound if x is bound.x else bound.at(x)
+        majoriser = majoriser if x is majoriser.x else majoriser.at(x)
         if x[banned].any():
             # Where zeroing them leaves the domain, Newton steps take them there within it.
-            zeroed = bound.at(np.where(banned, 0.0, x))
+            zeroed = majoriser.at(np.where(banned, 0.0, x))
             stepwise = penalty.signs is None and not np.isfinite(zeroed.value)
-            bound = (descend(bound, penalty, 1e50, 12) if stepwise else None) or zeroed
-        return bound if np.isfinite(bound.value) else bound.at(origin)
+            majoriser = (descend(majoriser, penalty, 1e50, 12) if stepwise else None) or zeroed
+        return majoriser if np.isfinite(majoriser.value) else majoriser.at(self._loss.interior)
 
-    def _augmented(self, bound: Expansion, earlier: Augmented | None) -> Augmented:
-        cones, x = self._cones, np.append(bound.x, bound.x[self._layout.copied])
-        curvature = float(np.median((bound.noise * self._loss.units) ** 2))
+    def _augmented(self, majoriser: Expansion, earlier: Augmented | None) -> Augmented:
+        cones, x = self._cones, np.append(majoriser.x, majoriser.x[self._layout.copied])
+        curvature = float(np.median((majoriser.noise * self._loss.units) ** 2))
         if earlier is None:
-            duals = Duals([np.zeros(len(block.bound)) for block in cones.blocks], np.inf, np.inf)
+            duals = Duals([np.zeros(len(cone.limit)) for cone in cones.members], np.inf, np.inf)
             helpers = np.zeros(len(cones.units) - len(x))
-            return Augmented(bound, cones, np.append(x, helpers), duals, 0.0, curvature)
-        same = np.array_equal(bound.x, earlier.inner.x)
-        x = np.append(bound.x if same else x, earlier.x[len(bound.x if same else x) :])
+            return Augmented(majoriser, cones, np.append(x, helpers), duals, 0.0, curvature)
+        same = np.array_equal(majoriser.x, earlier.inner.x)
+        x = np.append(majoriser.x if same else x, earlier.x[len(majoriser.x if same else x) :])
         duals = earlier.duals if same else earlier.duals._replace(gap=np.inf)
         # A loss can flatten out while the multipliers stay large, and they must still move.
         curvature = curvature if curvature > 1e-3 * earlier.curvature else earlier.curvature
-        return Augmented(bound, cones, x, duals, 0.0, curvature)
+        return Augmented(majoriser, cones, x, duals, 0.0, curvature)
 
     def _minimise(
-        self, bound: Expansion, penalty: Penalty, tol: float, most: int
+        self, majoriser: Expansion, penalty: Penalty, tol: float, most: int
     ) -> Expansion | None:
-        """Minimise a smoothed bound, move its multipliers to where they point, and repeat."""
-        if not (bound.kinked or isinstance(bound, Augmented)):
-            return descend(bound, penalty, tol, most)  # all that a plain weighted lasso needs
-        here, gap, stalls = optimality(bound, penalty), np.inf, 0
-        if (residual := max(here.gaps.max(), bound.gaps[0])) <= tol:
-            return bound
+        """Minimise a smoothed majoriser, move its multipliers to where they point, and repeat."""
+        if not (majoriser.kinked or isinstance(majoriser, Augmented)):
+            return descend(majoriser, penalty, tol, most)  # all that a plain weighted lasso needs
+        here, gap, stalls = optimality(majoriser, penalty), np.inf, 0
+        if (residual := max(here.gaps.max(), majoriser.gaps[0])) <= tol:
+            return majoriser
         # Smooth over about the distance that is left to go, which is in standard errors.
-        distance = float(np.max(here.gaps * here.scale / bound.noise)) + 1e-12
+        distance = float(np.max(here.gaps * here.scale / majoriser.noise)) + 1e-12
         rho = max(2 * min(self._loss.n_samples, 1e3) ** 0.5 / distance, 1.0)
         # Conjugate gradients slow down as rho grows, so for them it grows only when it must.
-        large = np.count_nonzero(bound.x) > bound.largest_matrix / 2 and not bound.kinked
-        rho, good = min(rho, 100.0 if large else 1e5), bound if residual <= _NEAR_ENOUGH else None
+        large = (
+            np.count_nonzero(majoriser.x) > majoriser.largest_matrix / 2 and not majoriser.kinked
+        )
+        rho, good = (
+            min(rho, 100.0 if large else 1e5),
+            majoriser if residual <= _NEAR_ENOUGH else None,
+        )
         for _ in range(_MOST_UPDATES):
             # While the violation does not yield, its multipliers dwarf the loss's gradient.
             inner = max(tol, 1e-4 * rho * gap) if stalls else tol
             if (
-                found := descend(bound.recentred(rho), penalty, inner, 40 if stalls else most)
+                found := descend(majoriser.recentred(rho), penalty, inner, 40 if stalls else most)
             ) is None:
                 break
             if found.escaped:
                 return found
-            bound, before, gap = found, gap, found.gaps[0]
+            majoriser, before, gap = found, gap, found.gaps[0]
             # Under a huge multiplier, even a tiny violation is worth something.
             costly = tol <= _NEAR_ENOUGH and found.gaps[1] > _WORTH + 1e-13 * found.magnitude
             close = max(gap, inner) <= tol and not costly
@@ -156,7 +162,7 @@ class NewtonStep:
                 good = self._with_exact_zeros(found, penalty, ROUNDING_FLOOR) or good
                 if good is not None and gap >= before / 2 and rho >= 1e4:
                     break
-            stalls = stalls + 1 if gap > max(0.95 * before, 1e-5) and not bound.kinked else 0
+            stalls = stalls + 1 if gap > max(0.95 * before, 1e-5) and not majoriser.kinked else 0
             if stalls and rho == _LARGEST_RHO:
                 break
             if not large or gap > 0.3 * before:
@@ -187,7 +193,7 @@ class NewtonStep:
 @dataclass(frozen=True)
 class NewtonSolution:
     step: NewtonStep
-    bound: Expansion
+    majoriser: Expansion
     lagrangian: Augmented | None  # None if no constraint needed a multiplier
     weights: Floats | None = None  # that the problem was solved with, like `tol`
     tol: float = 0.0
@@ -197,33 +203,33 @@ class NewtonSolution:
         """Where the steps ended for lack of anything to gain, what they left is rounding error."""
         if self.weights is None:
             return ROUNDING_FLOOR
-        bound = self.lagrangian or self.bound
-        left = optimality(bound, self.step.penalty(self.weights, len(bound.x))).gaps.max()
+        majoriser = self.lagrangian or self.majoriser
+        left = optimality(majoriser, self.step.penalty(self.weights, len(majoriser.x))).gaps.max()
         return max(ROUNDING_FLOOR, 3 * left * (left > self.tol))
 
     @property
     def x(self) -> Floats:
-        return self.bound.x
+        return self.majoriser.x
 
     @property
     def error(self) -> float:
-        return (self.lagrangian or self.bound).gaps[1]
+        return (self.lagrangian or self.majoriser).gaps[1]
 
     def residual(self, state: State, weights: Floats) -> float:
-        bound = self._with_multipliers(state)
-        gaps = optimality(bound, self.step.penalty(weights, len(bound.x))).gaps
-        return float(max(gaps.max(), bound.gaps[0]))
+        majoriser = self._with_multipliers(state)
+        gaps = optimality(majoriser, self.step.penalty(weights, len(majoriser.x))).gaps
+        return float(max(gaps.max(), majoriser.gaps[0]))
 
     def second_order_step(self, state: State, weights: Floats, rates: Floats) -> Floats | None:
         """Newton's step on the non-zeros, if each weight changes at this rate with the log of its
         cell's length. None unless the objective is smooth and convex here."""
-        bound, x, cells = state.bound, self.x, self.step.cells
+        majoriser, x, cells = state.majoriser, self.x, self.step.cells
         index = x.nonzero()[0]
         if (
             self.lagrangian
-            or not bound
-            or bound.kinked
-            or not 0 < len(index) <= bound.largest_matrix
+            or not majoriser
+            or majoriser.kinked
+            or not 0 < len(index) <= majoriser.largest_matrix
         ):
             return None
         listed, penalty = x[cells.index] != 0, self.step.penalty(weights, len(x))
@@ -234,7 +240,7 @@ class NewtonSolution:
             cells.sizes[owner] == 1,
         )
         bend = rates[owner] * powers * lengths ** (powers - 2)
-        hessian, gradient = bound.hessian(index), bound.gradient_on(index)[index]
+        hessian, gradient = majoriser.hessian(index), majoriser.gradient_on(index)[index]
         hessian.ravel()[:: len(index) + 1] += np.bincount(rows, bend * alone, len(index))
         if not alone.all():  # a group bends only along its own direction
             groups, columns = np.unique(owner[~alone], return_inverse=True)
@@ -255,7 +261,7 @@ class NewtonSolution:
         return self.step.cells.lengths(signs.unblocked(gradient, self.x))
 
     def _with_multipliers(self, state: State) -> Expansion:
-        assert state.bound is not None
+        assert state.majoriser is not None
         if (old := self.lagrangian) is None:
-            return state.bound
-        return Augmented(state.bound, old.cones, old.x, old.duals, 0.0, old.curvature)
+            return state.majoriser
+        return Augmented(state.majoriser, old.cones, old.x, old.duals, 0.0, old.curvature)

@@ -3,7 +3,7 @@
 from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Loss, Separable
+from hal_cvx._model._loss import Loss
 from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._newton import NewtonStep
 from hal_cvx._mstep._solvers import SolveCounts
@@ -23,5 +23,5 @@ def choose_mstep(
             counts.reason = str(error)
         else:
             lasso = cells.single and bool((cells.powers == 1).all())
-            return SplitStep(loss, step) if lasso and isinstance(loss, Separable) else step
+            return SplitStep(loss, step) if lasso and loss.separable else step
     return whole_step(loss, cells, constraints, solver, counts)

@@ -129,15 +129,15 @@ class Program:
         names = _solver_order(solver, *conic_size([objective, *constraints]), extra)
         # CVXPY caches one compilation in a problem, so each solver gets its own.
         self.problems = {name: cp.Problem(cp.Minimize(objective), constraints) for name in names}
-        self._counts, self._compiled = counts, set[str]()
+        self.counts, self._compiled = counts, set[str]()
 
     def solve(self) -> float:
         """Set the variables and duals to an accurate solution, and return the objective."""
         statuses, dpp = {}, "enforce_dpp" if self._once else "ignore_dpp"
         for name, problem in self.problems.items():
             for options in _ATTEMPTS.get(name, [{}]):
-                self._counts.compiles += name not in self._compiled or not self._once
-                self._counts.solves += 1
+                self.counts.compiles += name not in self._compiled or not self._once
+                self.counts.solves += 1
                 self._compiled.add(name)
                 statuses[name] = status = _attempt(problem, name, {dpp: True, **options})
                 if status == cp.OPTIMAL:

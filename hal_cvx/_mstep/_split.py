@@ -5,7 +5,7 @@ import numpy as np
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Loss, Separable, State
+from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._newton import NewtonSolution, NewtonStep
 from hal_cvx._mstep._step import Solution
 
@@ -13,7 +13,7 @@ from hal_cvx._mstep._step import Solution
 class SplitStep:
     """Solves each part with its own small Hessians, unless a constraint ties them together."""
 
-    def __init__(self, loss: Separable, joint: NewtonStep) -> None:
+    def __init__(self, loss: Loss, joint: NewtonStep) -> None:
         self._loss, self._joint = loss, joint
 
     def solve(
@@ -25,8 +25,8 @@ class SplitStep:
             l1 = np.bincount(joint.cells.index, weights, len(state.x))
             parts = self._loss.independent_parts(l1)
             x = None if parts is None else self._solve_apart(parts, state.x, l1, tol, previous)
-            if x is not None and state.bound is not None and constraints.slack(x) >= 0:
-                return NewtonSolution(joint, state.bound.at(x), None)
+            if x is not None and state.majoriser is not None and constraints.slack(x) >= 0:
+                return NewtonSolution(joint, state.majoriser.at(x), None)
         return joint.solve(state, weights, tol, previous)
 
     def _solve_apart(

@@ -3,7 +3,8 @@
 from typing import Protocol
 
 from hal_cvx._model._common import Floats
-from hal_cvx._model._loss import Expansion, State
+from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._loss import State
 
 
 class Solution(Protocol):
@@ -14,8 +15,8 @@ class Solution(Protocol):
         """With exact zeros."""
 
     @property
-    def bound(self) -> Expansion | None:
-        """The loss's bound around ``x``, if the route made it."""
+    def majoriser(self) -> Expansion | None:
+        """The loss's majoriser around ``x``, if the route made it."""
 
     @property
     def noise_floor(self) -> float:
@@ -36,7 +37,7 @@ class MStep(Protocol):
     def solve(
         self, state: State, weights: Floats, tol: float, previous: Solution | None = None
     ) -> Solution:
-        """Minimise the state's bound plus the penalty with one weight for each cell.
+        """Minimise the state's majoriser plus the penalty with one weight for each cell.
 
         An infinite weight holds its cell at zero. ``previous`` solved a problem like this one.
         """

@@ -14,7 +14,7 @@ from hal_cvx._model._common import INTEGER, Expression, Floats
 from hal_cvx._priors._blocks import as_mapping, listed
 from hal_cvx._priors._display import latex
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._term import BoundPrior
+from hal_cvx._priors._term import AppliedPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,24 +111,24 @@ class Prior(BaseEstimator, ABC):
 
     def penalty(self, x: ArrayLike) -> Any:
         """The penalty of the coefficients along the last axis of ``x``."""
-        bound, magnitudes = self._at(x)
-        return bound.penalty_at(magnitudes)
+        applied, magnitudes = self._at(x)
+        return applied.penalty_at(magnitudes)
 
     def weights(self, x: ArrayLike) -> Floats:
         """EM's weight for each block, given the coefficients along the last axis of ``x``."""
-        bound, magnitudes = self._at(x)
-        return bound.block_weights_at(magnitudes)
+        applied, magnitudes = self._at(x)
+        return applied.block_weights_at(magnitudes)
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The normalised log density of the coefficients along the last axis of ``x``."""
-        bound, magnitudes = self._at(x)
-        _require_density(bound)
-        sizes = bound.cells.sizes
+        applied, magnitudes = self._at(x)
+        _require_density(applied)
+        sizes = applied.cells.sizes
         # The integral of exp(-norm(x)**q) over each cell.
         log_volume = np.log(2 / self.q) + sizes / 2 * np.log(np.pi)
         log_volume += gammaln(sizes / self.q) - gammaln(sizes / 2)
-        log_normalizer = bound.per_block.block_log_normalizer(bound.dimensions).sum()
-        return -bound.penalty_at(magnitudes) - log_volume.sum() - log_normalizer
+        log_normalizer = applied.per_block.block_log_normalizer(applied.dimensions).sum()
+        return -applied.penalty_at(magnitudes) - log_volume.sum() - log_normalizer
 
     def sample(
         self, size: int = 1, n_features: int | None = None, random_state: Any = None
@@ -149,16 +149,16 @@ class Prior(BaseEstimator, ABC):
         """
         if not isinstance(size, INTEGER) or size < 0:
             raise ValueError(f"size must be the number of draws; got {size!r}.")
-        bound = BoundPrior(self, implied_layout(self, n_features))
-        _require_density(bound)
-        rng, cells = np.random.default_rng(random_state), bound.cells
-        scales = bound.per_block.draw_scale((size, bound.blocks.count), rng)[
-            :, bound.blocks.of_cell
+        applied = AppliedPrior(self, implied_layout(self, n_features))
+        _require_density(applied)
+        rng, cells = np.random.default_rng(random_state), applied.cells
+        scales = applied.per_block.draw_scale((size, applied.blocks.count), rng)[
+            :, applied.blocks.of_cell
         ]
         lengths = rng.gamma(cells.sizes / self.q, scales) ** (1 / self.q)
         normal = rng.standard_normal((size, len(cells.index)))
         draws = np.empty_like(normal)
-        draws[:, cells.index] = (lengths / bound.blocks.lengths(normal))[:, cells.owner]
+        draws[:, cells.index] = (lengths / applied.blocks.lengths(normal))[:, cells.owner]
         return draws * normal
 
     def _parts(self) -> dict[str, "Prior"]:
@@ -175,15 +175,15 @@ class Prior(BaseEstimator, ABC):
         formula = self._repr_latex_()
         return {"text/plain": repr(self)} | ({"text/latex": formula} if formula else {})
 
-    def _at(self, x: ArrayLike) -> tuple[BoundPrior, Floats]:
+    def _at(self, x: ArrayLike) -> tuple[AppliedPrior, Floats]:
         names = None
         if hasattr(x, "axes"):  # pandas
             names = list(x.axes[-1])
         values = np.atleast_1d(np.asarray(x, dtype=float))
         if np.isnan(values).any() or not values.shape[-1]:
             raise ValueError("x must have at least one coefficient, and no NaN.")
-        bound = BoundPrior(self, Layout(np.arange(values.shape[-1]), names=names))
-        return bound, bound.blocks.magnitudes(bound.blocks.lengths(values))
+        applied = AppliedPrior(self, Layout(np.arange(values.shape[-1]), names=names))
+        return applied, applied.blocks.magnitudes(applied.blocks.lengths(values))
 
 
 def needs_tuning(prior: Prior) -> bool:
@@ -217,8 +217,8 @@ def implied_layout(prior: Prior, n_features: int | None, values: list[Any] | Non
     return Layout(np.arange(n_features), names=names, shape=shape if len(shape) > 1 else None)
 
 
-def _require_density(bound: BoundPrior) -> None:
-    if bound.cells.overlap:
+def _require_density(applied: AppliedPrior) -> None:
+    if applied.cells.overlap:
         raise ValueError("A prior on overlapping groups has no normalised density.")
-    if not isinstance(bound.penalised, slice):
+    if not isinstance(applied.penalised, slice):
         raise ValueError("A prior with an infinite scale is improper: it has no density or draws.")

@@ -39,7 +39,7 @@ class Blocks:
         else:
             sizes = sizes if group_sizes is None else np.add.reduceat(sizes, _starts(group_sizes))
             self.of_cell = slice(None)
-        # Below q = 1 the convex bound is the tangent in the norm.
+        # Below q = 1 the majoriser is the tangent in the norm.
         self.cells = Cells(layout.index[members], sizes, max(q, 1.0))
         if layout.informative is not None:
             sizes = self.cells.sum(layout.informative[members] * 1.0)

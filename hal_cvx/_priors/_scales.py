@@ -1,4 +1,4 @@
-"""The scales that a prior leaves out, by their names in ``get_params``, and binding its parts."""
+"""The scales that a prior leaves out, by their names in ``get_params``, and its terms."""
 
 from collections.abc import Mapping
 from copy import copy
@@ -7,7 +7,7 @@ from typing import Any
 from hal_cvx._model._common import NUMBER
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._term import BoundPrior
+from hal_cvx._priors._term import AppliedPrior
 
 
 def left_out(prior: Prior) -> list[str]:
@@ -29,7 +29,7 @@ def with_scales(prior: Prior, scales: Mapping[str, Any]) -> Prior:
     return prior
 
 
-def bind(prior: Prior, layout: Layout, varied: str | None = None) -> list[BoundPrior]:
+def terms_of(prior: Prior, layout: Layout, varied: str | None = None) -> list[AppliedPrior]:
     """A term for each part, with 1 for a scale left out.
 
     If a scale is ``varied``, as by default the first left out is, all others are held.
@@ -37,4 +37,4 @@ def bind(prior: Prior, layout: Layout, varied: str | None = None) -> list[BoundP
     names = left_out(prior)
     varied = varied or next(iter(names), None)
     parts = by_scale(with_scales(prior, dict.fromkeys(names, 1.0)))
-    return [BoundPrior(part, layout, varied not in (None, name)) for name, part in parts.items()]
+    return [AppliedPrior(part, layout, varied not in (None, name)) for name, part in parts.items()]

@@ -1,4 +1,4 @@
-"""A prior bound to its coefficients, as a term of the EM loop."""
+"""A prior applied to its coefficients, as a term of the EM loop."""
 
 from copy import copy
 from typing import Any
@@ -13,7 +13,7 @@ from hal_cvx._priors._layout import Layout
 _ABSORBED = 1e200  # a weight that has grown this large is on its way to overflow
 
 
-class BoundPrior:
+class AppliedPrior:
     """A prior with an array of each hyperparameter, one value for each penalised block.
 
     A part of a sum is ``held`` if it keeps its scale while that of another part is varied.
@@ -70,7 +70,7 @@ class BoundPrior:
             )
         return weights
 
-    def rescaled(self, factor: float) -> "BoundPrior":
+    def rescaled(self, factor: float) -> "AppliedPrior":
         other, name = copy(self), self.prior.scale_name
         if name is not None and not self.held:
             other.per_block = copy(self.per_block)
@@ -79,7 +79,7 @@ class BoundPrior:
             other.weights_at_zero = other._cell_weights(at_zero, np.zeros(self.cells.count))
         return other
 
-    def replaced(self, **hyperparameters: Any) -> "BoundPrior":
+    def replaced(self, **hyperparameters: Any) -> "AppliedPrior":
         """The prior with other values of those hyperparameters, which it must have."""
         if unknown := set(hyperparameters) - set(self.prior.hyperparameters):
             if self.convex:
@@ -87,7 +87,7 @@ class BoundPrior:
             raise ValueError(f"{type(self.prior).__name__} has no {min(unknown)} to temper.")
         prior = copy(self.prior)
         vars(prior).update(hyperparameters)
-        return BoundPrior(prior, self.blocks.layout, self.held)
+        return AppliedPrior(prior, self.blocks.layout, self.held)
 
     def _check_weights(self) -> None:
         """Wrong weights would give a wrong mode with no other sign."""

@@ -25,7 +25,7 @@ class UserLoss(Loss):
     """``x`` lists the variables, then the priors' expressions that do more than pick entries."""
 
     unreadable: str | None = "the model has not been read"
-    measured = constrained = False
+    measured = constrained = measures_noise = False
     _tape: Tape
 
     def __init__(self, loss: Expression, expressions: list[Expression], constraints: list) -> None:
@@ -88,8 +88,8 @@ class UserLoss(Loss):
 
     def at(self, x: Floats, known: Any = None) -> State:
         if self.unreadable is None:
-            bound = known or TapeExpansion(self._tape, x, self.units, None)
-            return State(x, bound.value, bound=bound)
+            majoriser = known or TapeExpansion(self._tape, x, self.units, None)
+            return State(x, majoriser.value, majoriser=majoriser)
         return State(x, evaluate(self._loss, self._variables, self._values(x)).item())
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
@@ -204,10 +204,10 @@ class UserLoss(Loss):
         """What a Newton step from zero promises, entry by entry."""
         if self.parameters and any(each.value is None for each in self.parameters):
             return np.inf
-        bound = self.differentiated().at(self.origin).bound
-        if bound is None or bound.kinked or not np.isfinite(bound.value):
+        majoriser = self.differentiated().at(self.origin).majoriser
+        if majoriser is None or majoriser.kinked or not np.isfinite(majoriser.value):
             return np.inf
-        return float(np.sum((bound.gradient / bound.noise) ** 2))
+        return float(np.sum((majoriser.gradient / majoriser.noise) ** 2))
 
     def _expressions_at(self, start: Mapping[Any, Any]) -> list[Floats] | None:
         given = {id(variable): value for variable, value in start.items()}

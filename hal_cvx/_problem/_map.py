@@ -19,7 +19,7 @@ from hal_cvx._model._rewriting import plain
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import PriorOn
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._term import BoundPrior
+from hal_cvx._priors._term import AppliedPrior
 from hal_cvx._problem._loss import UserLoss
 
 
@@ -62,7 +62,7 @@ class MAPProblem:
             expressions = [rewritten[id(each.expression)] for each in self._attached]
             self._loss = UserLoss(plain(loss, listed), expressions, listed)
         self._posteriors: dict[Any, Posterior] = {}
-        self._bind_priors()  # so that a bad prior is reported here
+        self._terms()  # so that a bad prior is reported here
 
     def solve(
         self,
@@ -116,14 +116,14 @@ class MAPProblem:
 
     def subproblem(self) -> Any:
         """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
-        priors, free = self._bind_priors(), Constraints(None, self._loss.units)
+        priors, free = self._terms(), Constraints(None, self._loss.units)
         if not self._loss.measured:
             self._loss.measure_units()
         return Posterior.build(self._loss, priors, free, "auto").subproblem()
 
-    def _bind_priors(self) -> list[BoundPrior]:
+    def _terms(self) -> list[AppliedPrior]:
         return [
-            BoundPrior(part, Layout(index, shape=each.expression.shape))
+            AppliedPrior(part, Layout(index, shape=each.expression.shape))
             for each, index in zip(self._attached, self._loss.positions, strict=True)
             for part in each.prior._parts().values()
         ]
@@ -134,7 +134,7 @@ class MAPProblem:
         return replace(posterior, loss=self._loss.differentiated()) if unread else posterior
 
     def _posterior(self, solver: str) -> Posterior:
-        priors = self._bind_priors()
+        priors = self._terms()
         cells = [prior.cells for prior in priors]
         key = (solver, *(part.tobytes() for c in cells for part in (c.index, c.sizes, c.powers)))
         if key in self._posteriors:

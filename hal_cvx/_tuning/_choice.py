@@ -19,7 +19,7 @@ from hal_cvx._em._search import Start, find_modes
 from hal_cvx._losses._tasks import TaskLoss
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
 from hal_cvx._priors._base import Prior
-from hal_cvx._priors._scales import bind, left_out, with_scales
+from hal_cvx._priors._scales import left_out, terms_of, with_scales
 from hal_cvx._tuning._folds import cross_validate, read_splits
 from hal_cvx._tuning._grid import Trial, search_grids
 from hal_cvx._tuning._path import Path
@@ -78,7 +78,7 @@ def tune(
     _check_task_units(posterior)
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
-        own = posterior.with_priors(bind(prior, scaled.layout))
+        own = posterior.with_priors(terms_of(prior, scaled.layout))
         path = fit_path(own.pilot, choice.criterion)
         if splits is None:
             return Trial(prior, own, path, path.scores(choice.criterion), None)
@@ -154,7 +154,7 @@ def _runs(posterior: Posterior, x: Floats | Run, start: Start, limits: Limits) -
 def _polished(posterior: Posterior, run: Run, limits: Limits) -> Run:
     """Equivalent data may reach a mode by other paths. Going past ``tol`` lets them agree to it."""
     tol, spare = limits.tol / 100, min(_POLISH_ITERATIONS, limits.max_iter - len(run.history))
-    if not (spare and run.converged and tol < run.residual and run.solution.bound is not None):
+    if not (spare and run.converged and tol < run.residual and run.solution.majoriser is not None):
         return run
     more = run_em(posterior, run, Limits(spare, tol))
     if more.rose or more.residual >= run.residual:

@@ -6,7 +6,6 @@ import numpy as np
 
 from hal_cvx._em._loop import Run, run_em
 from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
-from hal_cvx._model._loss import Overparameterised
 from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._freedom import effective_freedom
 from hal_cvx._tuning._penalties import LOOSE, Penalties
@@ -39,7 +38,7 @@ class Criteria:
         self._last: Solution | None = None  # its multipliers start the next refit
         self._log_n = np.log(max(loss.n_samples, 2.0))
         self._log_p = np.log(max(penalties.count(penalties.candidates), 1))
-        self._share = loss.identified_share if isinstance(loss, Overparameterised) else 1.0
+        self._share = loss.identified_share
 
     def score(self, fit: Refit, criterion: str) -> float:
         return 2 * fit.loss + self.charge(criterion, fit.df, fit.selected)

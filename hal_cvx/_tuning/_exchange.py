@@ -104,19 +104,19 @@ def _quadratic_changes(penalties: Penalties, fit: Refit) -> tuple[Ints, Ints, Fl
     """The cells in and out; what dropping each adds to twice the loss; and what adding each
     saves, first with none dropped and then with each one dropped in turn."""
     posterior, x, entries = penalties.free, fit.x, penalties.free.cells.index
-    bound = posterior.loss.at(x).bound
-    assert bound is not None
+    majoriser = posterior.loss.at(x).majoriser
+    assert majoriser is not None
     # A criterion knows nothing of favoured cells, so only the ordinary ones may be exchanged.
     values, counts = np.unique(penalties.relative[penalties.optional], return_counts=True)
     ordinary = penalties.candidates & np.isin(penalties.relative, values[counts.argsort()[-1:]])
     kept, waiting = np.flatnonzero(ordinary & fit.support), np.flatnonzero(ordinary & ~fit.support)
-    z_scores = np.abs(bound.gradient[entries[waiting]]) / penalties.noise[waiting]
+    z_scores = np.abs(majoriser.gradient[entries[waiting]]) / penalties.noise[waiting]
     waiting = waiting[np.argsort(-z_scores, kind="stable")[:_MOST_WAITING]]
     fixed = np.union1d(np.setdiff1d(np.flatnonzero(x), entries[kept]), posterior.unpenalised.index)
     index = np.concatenate([entries[kept], fixed, entries[waiting]])
     order, inside = np.argsort(index), len(kept) + len(fixed)
     hessian = np.empty((len(index),) * 2)
-    hessian[np.ix_(order, order)] = bound.hessian(index[order])
+    hessian[np.ix_(order, order)] = majoriser.hessian(index[order])
     if penalties.smooth.any():
         hessian += np.diag(bends(posterior, x, posterior.e_step(x).weights)[index])
     units = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
@@ -128,5 +128,5 @@ def _quadratic_changes(penalties: Penalties, fit: Refit) -> tuple[Ints, Ints, Fl
     errors = np.sqrt(np.abs(inverse.diagonal()[: len(kept)]))
     z = (x[index] * units)[: len(kept)] / errors
     freed = np.vstack([np.zeros(len(waiting)), overlap[: len(kept)] / errors[:, None]])
-    slopes = (bound.gradient[index] / units)[inside:] - freed * np.append(0.0, z)[:, None]
+    slopes = (majoriser.gradient[index] / units)[inside:] - freed * np.append(0.0, z)[:, None]
     return kept, waiting, z**2, slopes**2 / np.maximum(unexplained + freed**2, _COLLINEAR)

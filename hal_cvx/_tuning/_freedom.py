@@ -19,7 +19,7 @@ _RIGID = 1e200
 def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     """The trace of ``inv(H + W) @ H`` over the cells counted.
 
-    ``H`` is the curvature of the loss, and ``W`` that of the penalty's convex bound. A kink adds
+    ``H`` is the curvature of the loss, and ``W`` that of the penalty's majoriser. A kink adds
     none, but the entries that it holds at zero are left out.
     """
     cells, loss = posterior.cells, posterior.loss
@@ -35,7 +35,11 @@ def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     )
     if not (chosen := chosen & moving).any():
         return 0.0
-    if state.bound is not None and not state.bound.kinked and moving.sum() > _LARGEST_MATRIX:
+    if (
+        state.majoriser is not None
+        and not state.majoriser.kinked
+        and moving.sum() > _LARGEST_MATRIX
+    ):
         return _estimated_trace(loss, state, np.where(moving, added, _RIGID), chosen)
     hessian, added, chosen = (
         _curvature(loss, state, moving.nonzero()[0]),
@@ -59,8 +63,8 @@ def bends(posterior: Posterior, x: Floats, weights: Floats) -> Floats:
 def _curvature(loss: Loss, state: Any, index: Ints | None = None) -> Floats:
     """The Hessian, or for a loss without one the design's products times the information."""
     index = np.arange(len(state.x)) if index is None else index
-    if state.bound is not None and not state.bound.kinked:
-        return state.bound.hessian(index)
+    if state.majoriser is not None and not state.majoriser.kinked:
+        return state.majoriser.hessian(index)
     if isinstance(loss, TaskLoss):
         return block_diag(*map(_curvature, loss.tasks, state.parts))[np.ix_(index, index)]
     assert isinstance(loss, RowLoss)
@@ -76,7 +80,7 @@ def _estimated_trace(loss: Any, state: Any, added: Floats, chosen: Mask) -> floa
     x, units = state.x, 1 / np.sqrt(added + loss.noise(state) ** 2)
 
     def curvature(vector: Floats) -> Floats:
-        return units * state.bound.hessian_times(units * vector)
+        return units * state.majoriser.hessian_times(units * vector)
 
     def total(vector: Floats) -> Floats:
         return curvature(vector) + added * units**2 * vector

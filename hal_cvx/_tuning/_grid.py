@@ -9,7 +9,7 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._scales import bind, left_out, with_scales
+from hal_cvx._priors._scales import left_out, terms_of, with_scales
 from hal_cvx._tuning._criteria import SAME_SCORE
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._search import FittedPath
@@ -35,7 +35,7 @@ def grid(
     posterior: Posterior, prior: Prior, layout: Layout, name: str, reference: Floats | None = None
 ) -> list[float]:
     """Values of one scale from weak to strong, against the noise that ``reference`` leaves."""
-    penalties = Penalties(posterior.pilot.with_priors(bind(prior, layout, name)), reference)
+    penalties = Penalties(posterior.pilot.with_priors(terms_of(prior, layout, name)), reference)
     if not penalties.sparse:
         return [penalties.scale(lam) for lam in _SMOOTH]
     size = np.median(np.maximum(penalties.sizes[penalties.tuned], 1))

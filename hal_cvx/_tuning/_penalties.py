@@ -8,8 +8,8 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior, PriorTerm
 from hal_cvx._em._starts import noise_weights
 from hal_cvx._model._common import Floats, InfeasibleError, Mask
-from hal_cvx._model._loss import HasNoise, State
-from hal_cvx._priors._term import BoundPrior
+from hal_cvx._model._loss import State
+from hal_cvx._priors._term import AppliedPrior
 
 LOOSE = Limits(max_iter=20, tol=1e-3, rough=True)  # all that a point on the path needs
 _NOISE_ROUNDS = 4
@@ -35,7 +35,7 @@ class Penalties:
     def __init__(self, posterior: Posterior, reference: Floats | None = None) -> None:
         terms: Any = posterior.priors
         (term,), cells, loss = (t for t in terms if not t.held), posterior.cells, posterior.loss
-        assert isinstance(term, BoundPrior) and isinstance(loss, HasNoise)
+        assert isinstance(term, AppliedPrior) and loss.measures_noise
         self.reference = loss.origin if reference is None else reference
         self.free, self.held = posterior, posterior.with_fixed_scale(self.reference)
         self._q, layout = term.blocks.q, term.blocks.layout
@@ -57,8 +57,10 @@ class Penalties:
         state = loss.at(self.reference)
         noise, sizes = loss.noise(state) * informative, np.maximum(self.sizes, 1)
         # A far-out row inflates its column's noise, so the other rows call for a smaller lambda.
-        bound = state.bound
-        self.faintness = 1.0 if bound is None else float(np.min(bound.usual_noise / bound.noise))
+        majoriser = state.majoriser
+        self.faintness = (
+            1.0 if majoriser is None else float(np.min(majoriser.usual_noise / majoriser.noise))
+        )
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
         self.relative, at_zero = np.zeros((2, cells.count))
         self.relative[self.tuned], self.power, at_zero[self.tuned] = _read_prior(term)
@@ -93,7 +95,7 @@ class Penalties:
         if not (self.concave and self.sparse and cells.single) or self.overlap:
             return False
         bent = bool(constraints.others) and constraints.slack(state.x) < 1e-3
-        return state.bound is not None and not state.bound.kinked and not bent
+        return state.majoriser is not None and not state.majoriser.kinked and not bent
 
     def convex(self, posterior: Posterior, lam: float, kept: Mask | None = None) -> Posterior:
         """With the lasso for the tuned part, or the ridge if it has no kink, on the cells kept.
@@ -160,7 +162,7 @@ class Penalties:
         return run, lam
 
 
-def _read_prior(term: BoundPrior) -> tuple[Floats, float, Floats]:
+def _read_prior(term: AppliedPrior) -> tuple[Floats, float, Floats]:
     """By cell, ``relative_scale`` as a factor on the weight; the power of the scale that divides
     the weight; and by cell, the weight of a block at zero."""
     zero, of_cell = np.zeros(term.blocks.count), term.blocks.of_cell

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from hal_cvx._model._loss import HasClosedForm
 from hal_cvx._tuning._criteria import Refit
 from hal_cvx._tuning._penalties import Penalties
 
@@ -16,11 +15,11 @@ def saturated_fit(penalties: Penalties) -> Refit | None:
         penalties.free.constraints,
         penalties.candidates,
     )
-    if not (isinstance(loss, HasClosedForm) and penalties.sparse and constraints.signs is None):
+    if not (penalties.sparse and constraints.signs is None):
         return None
     if len(loss.origin) > _PLENTY * loss.n_observations or penalties.free.cells.overlap:
         return None
-    if constraints.slack(x := loss.maximum_likelihood()) < 0:
+    if (x := loss.maximum_likelihood()) is None or constraints.slack(x) < 0:
         return None
     return Refit(
         everything, x, loss.at(x).value, penalties.sizes[everything].sum(), everything.sum()

@@ -11,7 +11,7 @@ from hal_cvx._likelihoods._base import require_positive
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior, implied_layout
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._term import BoundPrior
+from hal_cvx._priors._term import AppliedPrior
 from hal_cvx.plots._style import BLUE, GREY, axes, label
 
 _OTHER = "any other"
@@ -83,13 +83,13 @@ def _penalty_in_first(prior: Prior, count: int) -> tuple[Callable[[Floats], Floa
     if _OTHER in names and any(each and _OTHER not in each for each in listed):
         names.remove(_OTHER)
     size = max(size, len(names))
-    bounds = [BoundPrior(part, Layout(np.arange(size), names=names or None)) for part in parts]
-    if any(bound.improper for bound in bounds):
+    terms = [AppliedPrior(part, Layout(np.arange(size), names=names or None)) for part in parts]
+    if any(term.improper for term in terms):
         raise ValueError(f"{short_name(prior)} has a pole at zero, so it cannot be drawn.")
 
     def penalty(first: Floats) -> Floats:
         x = np.pad(first, [(0, 0), (0, size - count)])
-        return np.sum([b.penalty_at(b.blocks.magnitudes(b.blocks.lengths(x))) for b in bounds], 0)
+        return np.sum([t.penalty_at(t.blocks.magnitudes(t.blocks.lengths(x))) for t in terms], 0)
 
     return penalty, [label(name) for name in names[:count]]
 

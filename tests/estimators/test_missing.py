@@ -143,8 +143,8 @@ def test_the_state_is_the_true_loss_and_a_bound_that_touches_it(seed, p, share):
     assert far.value - state.value == pytest.approx(there[0] - here[0], abs=1e-6)
     assert_allclose(here[1], 0, atol=1e-7)
     slope = (here[2] * scaled.in_user_units(other).coef).sum()
-    assert state.bound.gradient @ other == pytest.approx(slope, abs=1e-6)
-    assert state.bound.at(other).value - state.bound.value >= far.value - state.value
+    assert state.majoriser.gradient @ other == pytest.approx(slope, abs=1e-6)
+    assert state.majoriser.at(other).value - state.majoriser.value >= far.value - state.value
     assert scaled.loss.at(-x).value == np.inf
 
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._blocks._block_loss import Terms
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._regression import RegressionData, ScaledRegression
 from hal_cvx._likelihoods._base import FunctionLikelihood
 from hal_cvx._losses._quadratic import QuadraticLoss, spectrum
 from hal_cvx._model._common import Floats, Ints
+from hal_cvx._partitions._partition_loss import Terms
 
 _LEAST_CURVATURE = 1e-9  # under a unit diagonal
 _MOST_PROBES = 16

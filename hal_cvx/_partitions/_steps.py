@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._blocks._model import Model
-from hal_cvx._blocks._passes import with_ridge
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, Mask, UnboundedError
+from hal_cvx._partitions._model import Model
+from hal_cvx._partitions._passes import with_ridge
 
 _MOST_PASSES = 50
 _EXACT = Limits(tol=1e-10)

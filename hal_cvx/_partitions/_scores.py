@@ -9,14 +9,14 @@ import numpy as np
 from scipy.special import kl_div
 from sklearn.metrics import r2_score
 
-from hal_cvx._blocks._reading import refuse, target_of
 from hal_cvx._data._summary import Summary
-from hal_cvx._data._tall import Block, Tall, reduce_blocks
+from hal_cvx._data._tall import Partition, Tall, reduce_partitions
 from hal_cvx._data._vectors import NO_WEIGHT, read_labels
 from hal_cvx._likelihoods._base import Likelihood, overrides, require_rows
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._likelihoods._poisson import Poisson
 from hal_cvx._likelihoods._scale import ScaleFamily
+from hal_cvx._partitions._reading import refuse, target_of
 
 
 class _Mean(NamedTuple):
@@ -76,26 +76,26 @@ def likelihood_score(design: Tall, eta_of: Any, likelihood: Likelihood, variable
     return _score(design, partial(_part, eta_of, likelihood, variables))
 
 
-def _score(design: Tall, part: Callable[[Block], Any]) -> float:
-    (found,) = reduce_blocks([design], part)
+def _score(design: Tall, part: Callable[[Partition], Any]) -> float:
+    (found,) = reduce_partitions([design], part)
     if found is None:
         raise ValueError(f"X has no rows, or {NO_WEIGHT}")
     return float(found.score())
 
 
-def _accuracy(predict: Callable[..., Any], block: Block) -> _Mean | None:
-    classes, codes = read_labels(block.source("y"), block)
-    labels = predict(block.matrix(), block.numbers("offset"))
+def _accuracy(predict: Callable[..., Any], partition: Partition) -> _Mean | None:
+    classes, codes = read_labels(partition.source("y"), partition)
+    labels = predict(partition.matrix(), partition.numbers("offset"))
     if isinstance(labels.tolist()[0], str) != isinstance(classes.tolist()[0], str):
         raise ValueError("The labels in y and those of the fit mix text with numbers.")
-    weight = block.weight
+    weight = partition.weight
     return _Mean(weight @ (classes[codes] == labels), weight.sum()) if weight.any() else None
 
 
-def _part(eta_of: Any, likelihood: Likelihood, variables: Any, block: Block) -> Any:
-    offset, used = block.numbers("offset"), block.weight > 0
-    eta, y = eta_of(block.matrix(), offset)[0][used], target_of(likelihood, block)[used]
-    known, weight = np.zeros(len(y)) if offset is None else offset[used, 0], block.weight[used]
+def _part(eta_of: Any, likelihood: Likelihood, variables: Any, partition: Partition) -> Any:
+    offset, used = partition.numbers("offset"), partition.weight > 0
+    eta, y = eta_of(partition.matrix(), offset)[0][used], target_of(likelihood, partition)[used]
+    known, weight = np.zeros(len(y)) if offset is None else offset[used, 0], partition.weight[used]
     if not len(y):
         return None
     if type(likelihood).score in (Gaussian.score, ScaleFamily.score):

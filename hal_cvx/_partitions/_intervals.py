@@ -5,10 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._blocks._model import Model
-from hal_cvx._blocks._passes import Passes
-from hal_cvx._blocks._reading import BlockRegression
-from hal_cvx._blocks._steps import refit, settle
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._fit import Settings
 from hal_cvx._inference._coefficients import Task, claims_likelihood, errors_of, failed
@@ -19,13 +15,17 @@ from hal_cvx._inference._resampling import require_level
 from hal_cvx._inference._wald import Wald
 from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError
+from hal_cvx._partitions._model import Model
+from hal_cvx._partitions._passes import Passes
+from hal_cvx._partitions._reading import PartitionedRegression
+from hal_cvx._partitions._steps import refit, settle
 from hal_cvx._priors._base import Prior
 
 _NEAR = 0.02  # a refit that moves eta by less than this needs no pass of its own
 
 
 def intervals_in_passes(
-    data: BlockRegression,
+    data: PartitionedRegression,
     estimate: Estimate,
     prior: Prior,
     settings: Settings,
@@ -92,7 +92,7 @@ class _Task(Task):
         except (ValueError, SolverError) as failure:
             return {k * width + j: failed(failure) for k in range(classes) for j in targets}
         size, hessian = len(model.loss.centre), model.exact_hessian
-        # A sandwich holds a shared scale, as it does in memory, and so does a scale on its bound.
+        # A sandwich holds a shared scale, as it does in memory, and so does a scale of zero.
         moves = len(model.best_scale) and model.best_scale[1:].any() and not self.sandwich
         used = np.setdiff1d(np.arange(size + bool(moves)), index[:, ~kept])
         free = used[independent(hessian[np.ix_(used, used)])]

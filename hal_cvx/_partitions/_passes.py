@@ -1,4 +1,4 @@
-"""Passes over the blocks, each of which gives a quadratic model that can be fitted in memory."""
+"""Passes over the partitions, each of which gives a quadratic model to be fitted in memory."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -9,13 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._blocks._block_loss import BlockLoss
-from hal_cvx._blocks._model import Model, Probe
-from hal_cvx._blocks._reading import BlockRegression, refuse
-from hal_cvx._blocks._shared import SharedScale
 from hal_cvx._data._regression import Rows, has_constant
 from hal_cvx._data._scaling import column_scales
-from hal_cvx._data._tall import reduce_blocks
+from hal_cvx._data._tall import reduce_partitions
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
 from hal_cvx._likelihoods._base import as_likelihood
@@ -24,6 +20,10 @@ from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, Ints, SolverError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import Loss
+from hal_cvx._partitions._model import Model, Probe
+from hal_cvx._partitions._partition_loss import PartitionLoss
+from hal_cvx._partitions._reading import PartitionedRegression, refuse
+from hal_cvx._partitions._shared import SharedScale
 from hal_cvx._priors._layout import Layout
 from hal_cvx._tuning._progress import progress
 
@@ -31,7 +31,9 @@ from hal_cvx._tuning._progress import progress
 class Passes:
     """The loss of all the rows, in the coordinates that it would have in memory."""
 
-    def __init__(self, data: BlockRegression, standardize: bool, verbose: bool = False) -> None:
+    def __init__(
+        self, data: PartitionedRegression, standardize: bool, verbose: bool = False
+    ) -> None:
         self.data, self._verbose, self._ticks = data, verbose, progress(count(1), "passes")
         few, spread = data.stand_in, data.spread
         centre = has_constant(few.likelihood, few.intercept)
@@ -46,7 +48,7 @@ class Passes:
         owner = np.tile(few.owner, len(self.index))
         self.layout = Layout(self.index.ravel(), owner, few.names, informative=informative)
         likelihood = as_likelihood(few.likelihood)
-        self._block = BlockLoss(
+        self._partition = PartitionLoss(
             data.target, self.means, factors, norms, few.intercept, n_classes, likelihood
         )
         self.like: Any = self._sample_loss()
@@ -81,14 +83,16 @@ class Passes:
         self, point: Floats, probes: Sequence[Probe] = (), sandwich: bool = False
     ) -> Model | None:
         """One pass. None if the loss is not finite there."""
-        number, scale = next(self._ticks), self._block.scale
-        job = partial(self._block.of_block, point, [probe.step for probe in probes], sandwich)
-        (terms,) = reduce_blocks([self.data.tall], job)
+        number, scale = next(self._ticks), self._partition.scale
+        job = partial(
+            self._partition.of_partition, point, [probe.step for probe in probes], sandwich
+        )
+        (terms,) = reduce_partitions([self.data.tall], job)
         if self._verbose:
             print(f"pass {number}: loss {terms.value:.12g}")
         if not terms.finite:
             return None
-        if scale is not None:  # every block counted these terms, which belong to the whole
+        if scale is not None:  # every partition counted these terms, which belong to the whole
             value, slope, bend = (terms.calls - 1) * scale.overhead(point[-1])
             terms.gradient[-1] -= slope
             terms.hessian[-1, -1] -= bend
@@ -97,36 +101,36 @@ class Passes:
 
     @property
     def scale(self) -> SharedScale | None:
-        return self._block.scale
+        return self._partition.scale
 
     def _sample_loss(self) -> Loss:
-        (rows,), block = self.data.stand_in.parts, self._block
-        loss = block.loss(block.design(rows), rows)
+        (rows,), partition = self.data.stand_in.parts, self._partition
+        loss = partition.loss(partition.design(rows), rows)
         if getattr(loss, "by_row", True):  # a total takes no weights
             weight = rows.weight * self.data.inflation
             rows = replace(rows, weight=weight * (len(weight) / weight.sum()))
-            loss = block.loss(block.design(rows), rows)
+            loss = partition.loss(partition.design(rows), rows)
         if loss.unreadable:
             refuse(f"that needs the derivatives of the loss, and there is {loss.unreadable}")
-        if loss.at(loss.origin).bound.kinked:
+        if loss.at(loss.origin).majoriser.kinked:
             refuse("this loss has a kink, which no quadratic describes. Huber() is a smooth one")
         self._rows = rows
         return loss
 
     def _prepare(self, x: Floats) -> Floats:
-        """Fix what the blocks share, check that they add up, and append any scale to ``x``."""
+        """Fix what the partitions share, check that they add up, and append any scale to ``x``."""
         like, rows = self.like, self._rows
-        if self._block.n_classes:
+        if self._partition.n_classes:
             return x
         likelihood, scale, (y,) = like.likelihood, None, rows.targets
-        if variables := like.variables(x):  # a block's own y might ask for fewer cut points
+        if variables := like.variables(x):  # a partition's own y might ask for fewer cut points
             likelihood = with_value(likelihood, variables=partial(_declare, like.likelihood, y))
         if like.estimates_scale:
             scale = SharedScale.of(likelihood, (like.eta(x), y, rows.weight), variables)
             x = np.append(x, scale.guess)
         null = like.centre, like.spread
-        self._block = replace(self._block, likelihood=likelihood, null=null, scale=scale)
-        _require_sum(self._block, rows, x, like.units)
+        self._partition = replace(self._partition, likelihood=likelihood, null=null, scale=scale)
+        _require_sum(self._partition, rows, x, like.units)
         return x
 
 
@@ -139,19 +143,21 @@ def _declare(likelihood: Any, y: Floats, _: Floats) -> dict[str, Any]:
     return likelihood.variables(y)
 
 
-def _require_sum(block: BlockLoss, rows: Rows, point: Floats, units: Floats) -> None:
+def _require_sum(partition: PartitionLoss, rows: Rows, point: Floats, units: Floats) -> None:
     """Split by y, the parts differ in every statistic of it that a loss might use."""
     order, size = np.argsort(rows.targets[0].reshape(len(rows.weight), -1)[:, 0]), len(units)
     if len(order) < 2:
         return
     point = np.append(point[:size] + 1e-3 * units * np.cos(np.arange(size)), point[size:])
-    whole, cut = block.terms(rows, point), max(len(order) // 3, 1)
+    whole, cut = partition.terms(rows, point), max(len(order) // 3, 1)
     reason = (
         "this loss is not a sum over rows: on two parts of a sample, it does not add up to that "
         "of the whole. Compute anything like y.mean() or len(y) beforehand, and pass it as a number"
     )
     try:
-        one, other = (block.terms(rows.take(part), point) for part in (order[:cut], order[cut:]))
+        one, other = (
+            partition.terms(rows.take(part), point) for part in (order[:cut], order[cut:])
+        )
     except (ValueError, ArithmeticError) as error:
         refuse(f"{reason} (a part gave: {error})")
     sizes = np.abs(one.gradient) + np.abs(other.gradient) + np.sqrt(abs(whole.hessian.diagonal()))

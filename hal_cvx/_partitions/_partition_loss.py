@@ -1,4 +1,4 @@
-"""One block's share of a pass: the in-memory loss of its rows, to second order."""
+"""One partition's share of a pass: the in-memory loss of its rows, to second order."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._blocks._shared import SharedScale
 from hal_cvx._data._regression import Rows
-from hal_cvx._data._tall import Block
+from hal_cvx._data._tall import Partition
 from hal_cvx._likelihoods._base import true_latents, true_objective
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._multinomial import MultinomialLoss
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Floats
+from hal_cvx._partitions._shared import SharedScale
 
 _NUDGE = 1e-4  # for differences of slopes, as a share of the spread
-_NUMBERS = 2**21  # in the part of a block that is worked on at once
+_NUMBERS = 2**21  # in the part of a partition that is worked on at once
 
 
 class Terms(NamedTuple):
@@ -41,10 +41,12 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BlockLoss:
-    """All that a worker needs beside its rows. It is the same for every block."""
+class PartitionLoss:
+    """All that a worker needs beside its rows. It is the same for every partition."""
 
-    target: Callable[[Block], tuple[np.ndarray, Floats]]  # y, and the weights with class weights
+    target: Callable[
+        [Partition], tuple[np.ndarray, Floats]
+    ]  # y, and the weights with class weights
     means: Floats
     factors: Floats
     norms: Floats  # of the standardised columns and the intercept, for a total weight of 1
@@ -54,15 +56,21 @@ class BlockLoss:
     null: tuple[float, float] | None = None
     scale: SharedScale | None = None
 
-    def of_block(self, point: Floats, steps: Any, sandwich: bool, block: Block) -> Terms | None:
-        matrix, (y, weight), offset = block.matrix(), self.target(block), block.numbers("offset")
+    def of_partition(
+        self, point: Floats, steps: Any, sandwich: bool, partition: Partition
+    ) -> Terms | None:
+        matrix, (y, weight), offset = (
+            partition.matrix(),
+            self.target(partition),
+            partition.numbers("offset"),
+        )
         offset = offset if offset is None or self.n_classes else offset[:, 0]
         rows, found = Rows(matrix, [y], weight, offset), None
         used, step = np.flatnonzero(weight), max(_NUMBERS // len(point), 4 * len(point))
         for top in range(0, len(used), step):
             part: Any = slice(top, top + step) if len(used) == len(y) else used[top : top + step]
             terms = self.terms(
-                rows.take(part), point, steps, block.weight[part] if sandwich else None
+                rows.take(part), point, steps, partition.weight[part] if sandwich else None
             )
             found = terms if found is None else found.merged(terms)
         return found
@@ -79,7 +87,7 @@ class BlockLoss:
     def loss(self, design: Design, rows: Rows, scale: Any = None, shift: float = 0.0) -> Any:
         (y,), offset = rows.targets, rows.offset
         if self.n_classes:
-            with np.errstate(divide="ignore"):  # a block may lack a class
+            with np.errstate(divide="ignore"):  # a partition may lack a class
                 return MultinomialLoss(design, y, self.n_classes, offset)
         likelihood = self.likelihood if scale is None else self.scale.held(scale)  # type: ignore[union-attr]
         offset = np.full(len(y), shift) + (0.0 if offset is None else offset)
@@ -95,10 +103,10 @@ class BlockLoss:
         with np.errstate(all="ignore"):  # a step may go far out, and is then shortened
             state = (loss := build(scale)).at(x)
             if loss.convex:
-                hessian = state.bound.hessian(np.arange(len(x)))
+                hessian = state.majoriser.hessian(np.arange(len(x)))
             else:
                 hessian = _true_hessian(loss, partial(build, scale), x)
-            terms = Terms(state.value, state.bound.gradient, hessian, loss.n_samples)
+            terms = Terms(state.value, state.majoriser.gradient, hessian, loss.n_samples)
             terms = terms._replace(
                 rises=np.array([loss.at(x + s).value for s in steps]) - state.value
             )
@@ -121,7 +129,7 @@ class BlockLoss:
             own = loss.eta(x), rows.targets[0], rows.weight
             extras = loss.variables(x) | true_latents(loss.likelihood, *own, **loss.variables(x))
             values.append(true_objective(self.likelihood, *own, **extras))
-            gradients.append(terms.gradient if node == scale else loss.at(x).bound.gradient)
+            gradients.append(terms.gradient if node == scale else loss.at(x).majoriser.gradient)
         cross = first @ np.array(gradients)
         return terms._replace(
             value=values[nodes.index(scale)],
@@ -131,20 +139,20 @@ class BlockLoss:
 
 
 def _true_hessian(loss: RowLoss, shifted: Callable[[float], RowLoss], x: Floats) -> Floats:
-    """EM's bound curves more than the loss, which would cost passes and mislead the criteria.
+    """EM's majoriser curves more than the loss, which would cost passes and mislead the criteria.
 
     It has the true slopes, so their differences give the true curvature.
     """
     (count, width), step = loss.design.shape, _NUDGE * loss.spread
 
-    def bound(loss: RowLoss, x: Floats) -> Any:
-        return loss.at(x).bound
+    def majoriser(loss: RowLoss, x: Floats) -> Any:
+        return loss.at(x).majoriser
 
-    ahead, behind = (bound(shifted(side), x).terms.gradient[:count] for side in (step, -step))
+    ahead, behind = (majoriser(shifted(side), x).terms.gradient[:count] for side in (step, -step))
     columns, hessian = loss.design.columns(np.arange(width)), np.empty((len(x), len(x)))
     hessian[:width, :width] = (columns.T * ((ahead - behind) / (2 * step))) @ columns
     for k, unit in enumerate(np.eye(len(x))[width:], width):
         nudge = _NUDGE * (abs(x[k]) or 1.0)
-        ahead, behind = (bound(loss, x + side * unit).gradient for side in (nudge, -nudge))
+        ahead, behind = (majoriser(loss, x + side * unit).gradient for side in (nudge, -nudge))
         hessian[k] = hessian[:, k] = (ahead - behind) / (2 * nudge)
     return hessian

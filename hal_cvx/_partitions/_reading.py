@@ -11,7 +11,7 @@ import pandas as pd
 from hal_cvx._data._census import Census, Spread, coding, require_room, stack, take_census
 from hal_cvx._data._regression import RegressionData, Rows, has_constant
 from hal_cvx._data._table import Table
-from hal_cvx._data._tall import Block, Tall
+from hal_cvx._data._tall import Partition, Tall
 from hal_cvx._data._values import Place, warn_of_spellings
 from hal_cvx._data._vectors import read_labels
 from hal_cvx._data._weights import Tally, class_factors
@@ -23,11 +23,11 @@ IN_MEMORY = "If the rows fit in memory, pass X.compute() and y.compute()."
 
 
 @dataclass(frozen=True)
-class BlockRegression:
+class PartitionedRegression:
     """What the census found. It has no loss of its own: each pass makes a model of one."""
 
     tall: Tall
-    target: Any  # from a block to its y and weights
+    target: Any  # from a partition to its y and weights
     stand_in: RegressionData  # a few rows, with their own weights
     inflation: Floats  # for each of them, the weight that it stands for over its own
     spread: Spread
@@ -46,13 +46,15 @@ class BlockRegression:
 
 
 def refuse(reason: str) -> NoReturn:
-    raise ValueError(f"X is in Dask, and is read block by block, but {reason}. {IN_MEMORY}")
+    raise ValueError(f"X is in Dask, and is read partition by partition, but {reason}. {IN_MEMORY}")
 
 
-def read_regression(tall: Tall, given: Any, intercept: bool) -> tuple[BlockRegression, Table]:
+def read_regression(tall: Tall, given: Any, intercept: bool) -> tuple[PartitionedRegression, Table]:
     likelihood = as_likelihood(given)
     if likelihood.couples_rows:
-        refuse(f"{type(likelihood).__name__} ties rows together, so it is not a sum over blocks")
+        refuse(
+            f"{type(likelihood).__name__} ties rows together, so it is not a sum over partitions"
+        )
     if overrides(likelihood, "after_fit"):
         refuse(f"{type(likelihood).__name__}.after_fit needs all the rows at once")
     intercept = intercept and likelihood.has_intercept
@@ -61,7 +63,9 @@ def read_regression(tall: Tall, given: Any, intercept: bool) -> tuple[BlockRegre
     return _regression(tall, census, dict.fromkeys(census.strata, 1.0), target, given, intercept)
 
 
-def read_classes(tall: Tall, class_weight: Any, intercept: bool) -> tuple[BlockRegression, Table]:
+def read_classes(
+    tall: Tall, class_weight: Any, intercept: bool
+) -> tuple[PartitionedRegression, Table]:
     census = take_census([tall], _by_class)
     classes = census.names()
     warn_of_spellings(classes, Place("y"))
@@ -84,7 +88,7 @@ def _regression(
     likelihood: Any,
     intercept: bool,
     classes: np.ndarray | None = None,
-) -> tuple[BlockRegression, Table]:
+) -> tuple[PartitionedRegression, Table]:
     drop_first = has_constant(likelihood, intercept)
     table = census.table(tall, drop_first)
     tall = replace(tall, coding=coding(tall, table.levels, drop_first, table.unseen_levels))
@@ -116,35 +120,41 @@ def _regression(
     complete = census.n_rows == sum(len(each.sample["key"]) for each in census.strata.values())
     total = sum(each.spread.total for each in census.strata.values())
     table = replace(table, tally=Tally(total, census.n_rows, census.whole))
-    return BlockRegression(tall, target, data, few["inflation"], spread, complete), table
+    return PartitionedRegression(tall, target, data, few["inflation"], spread, complete), table
 
 
-def target_of(likelihood: Likelihood, block: Block) -> Floats:
-    y: Any = block.numbers("y", likelihood.arrange_y)
+def target_of(likelihood: Likelihood, partition: Partition) -> Floats:
+    y: Any = partition.numbers("y", likelihood.arrange_y)
     return y[:, 0] if y.shape[1] == 1 else y
 
 
-def _numbers(likelihood: Likelihood, block: Block) -> tuple[Floats, Floats]:
-    return target_of(likelihood, block), block.weight
+def _numbers(likelihood: Likelihood, partition: Partition) -> tuple[Floats, Floats]:
+    return target_of(likelihood, partition), partition.weight
 
 
-def _by_zero(likelihood: Likelihood, intercept: bool, block: Block) -> tuple[Floats, Any, Ints]:
+def _by_zero(
+    likelihood: Likelihood, intercept: bool, partition: Partition
+) -> tuple[Floats, Any, Ints]:
     """Events may be rare, and the sample must have some."""
-    y, used, offset = target_of(likelihood, block), block.weight > 0, block.numbers("offset")
+    y, used, offset = (
+        target_of(likelihood, partition),
+        partition.weight > 0,
+        partition.numbers("offset"),
+    )
     if used.any() and y.ndim == 1:
         known = np.zeros(len(y)) if offset is None else offset[:, 0]
-        with suppress(UnboundedError), np.errstate(all="ignore"):  # other blocks may bound it
-            likelihood.null_fit(y[used], block.weight[used], known[used], intercept)  # checks y
+        with suppress(UnboundedError), np.errstate(all="ignore"):  # other partitions may bound it
+            likelihood.null_fit(y[used], partition.weight[used], known[used], intercept)  # checks y
     return y, np.arange(2), (y.reshape(len(y), -1)[:, -1] != 0).astype(np.intp)
 
 
-def _by_class(block: Block) -> tuple[Ints, np.ndarray, Ints]:
-    classes, codes = read_labels(block.source("y"), block)
+def _by_class(partition: Partition) -> tuple[Ints, np.ndarray, Ints]:
+    classes, codes = read_labels(partition.source("y"), partition)
     return 0 * codes, classes, codes
 
 
-def _codes(classes: np.ndarray, factors: Floats, block: Block) -> tuple[np.ndarray, Floats]:
-    own, codes = read_labels(block.source("y"), block)
+def _codes(classes: np.ndarray, factors: Floats, partition: Partition) -> tuple[np.ndarray, Floats]:
+    own, codes = read_labels(partition.source("y"), partition)
     places = pd.Index(classes.tolist(), dtype=object).get_indexer(pd.Index(own, dtype=object))
-    codes, weight = places[codes], block.weight * np.append(factors, 0.0)[places][codes]
+    codes, weight = places[codes], partition.weight * np.append(factors, 0.0)[places][codes]
     return (codes if len(classes) > 2 else codes.astype(float)), weight

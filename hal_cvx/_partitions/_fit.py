@@ -1,4 +1,4 @@
-"""A whole fit from blocks: search on a quadratic model, move the model there, and repeat."""
+"""A whole fit from partitions: search on a quadratic model, move the model there, and repeat."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,10 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal_cvx._blocks._model import Model
-from hal_cvx._blocks._passes import Passes
-from hal_cvx._blocks._reading import BlockRegression, refuse
-from hal_cvx._blocks._steps import Settled, refit, settle
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._modes import same_mode
@@ -19,6 +15,10 @@ from hal_cvx._em._result import warn
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._fit import Fit, Settings, fit_model, prepare
 from hal_cvx._likelihoods._huber import Huber
+from hal_cvx._partitions._model import Model
+from hal_cvx._partitions._passes import Passes
+from hal_cvx._partitions._reading import PartitionedRegression, refuse
+from hal_cvx._partitions._steps import Settled, refit, settle
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._scales import left_out, with_scales
 from hal_cvx._tuning._path import Path
@@ -36,7 +36,7 @@ class _Candidate(NamedTuple):
     fit: Fit | None = None
 
 
-def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fit:
+def fit_in_passes(data: PartitionedRegression, prior: Prior, settings: Settings) -> Fit:
     passes = Passes(data, settings.standardize, settings.limits.verbose)
     settings = replace(settings, limits=replace(settings.limits, verbose=False))
     model = passes.first()
@@ -52,7 +52,7 @@ def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fi
         final, path = _exactly(_best_mode(model, prior, settings).settled, prior, settings), None
     fit = _reported(final, prior, settings)
     if not final.converged:
-        message = "The passes over the blocks ended before the estimate had stopped moving."
+        message = "The passes over the partitions ended before the estimate had stopped moving."
         warn(f"{message} Use a stronger prior, or raise tol.", ConvergenceWarning)
         fit = replace(fit, result=replace(fit.result, converged=False))
     _warn_of_outliers(data, fit.estimate)
@@ -63,7 +63,7 @@ def fit_in_passes(data: BlockRegression, prior: Prior, settings: Settings) -> Fi
     return replace(fit, path=path)
 
 
-def _warn_of_outliers(data: BlockRegression, estimate: Estimate) -> None:
+def _warn_of_outliers(data: PartitionedRegression, estimate: Estimate) -> None:
     """In memory they are pulled in, which takes the median of all the residuals."""
     (rows,), given = data.stand_in.parts, data.stand_in.likelihood
     if not (isinstance(given, Huber) and given.scale is None):
