@@ -1,4 +1,9 @@
-"""Minimising a quadratic plus the penalty, by Newton steps on the current zeros and signs."""
+"""Minimising a quadratic plus the penalty, by Newton steps on the current zeros and signs.
+
+This is a primal active-set method: Nocedal and Wright (2006), "Numerical Optimization", chapter 16.
+For the lasso, see Osborne, Presnell and Turlach (2000), "A new approach to variable selection in
+least squares problems".
+"""
 
 from dataclasses import dataclass, replace
 
@@ -6,10 +11,14 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from hal_cvx._model._common import Floats, Ints
+from hal_cvx._mstep._optimality import ROUNDING_FLOOR
 from hal_cvx._mstep._penalty import Groups, Penalty
 
-ROUNDING_FLOOR = 1e-7  # a residual below this that has stopped falling is rounding error
 DAMPING = 1e-12  # on a singular Hessian, sends the step along the null space to the next kink
+_SPARE_STEPS = 30  # beyond one for each entry; groups need several, since a norm is not quadratic
+_SAME_FRACTION = 1e-10  # relative; entries that reach zero this close together do so at once
+_MOST_HALVINGS = 30  # down to a billionth of the step
+_SMALL_TURN = 0.1  # of a group's length; over such a step its norm is close to its quadratic model
 
 
 @dataclass(frozen=True)
@@ -31,18 +40,21 @@ class Quadratic:
 
 def minimise(problem: Quadratic, tol: float) -> Floats | None:
     """The minimiser, or the best point reached. None if not even one step could be taken."""
-    penalty, x, gradient, previous = problem.penalty, problem.centre, problem.gradient, np.inf
-    for _ in range(30 + len(x)):
+    penalty, groups = problem.penalty, problem.penalty.groups
+    x, gradient, previous = problem.centre, problem.gradient, np.inf
+    for _ in range(_SPARE_STEPS + len(x)):
         slope = penalty.steepest(gradient, x)
         residual = (np.abs(slope) / problem.scale).max()
-        if residual <= tol or previous / 2 <= residual <= ROUNDING_FLOOR:
+        only_rounding_is_left = previous / 2 <= residual <= ROUNDING_FLOOR
+        if residual <= tol or only_rounding_is_left:
             return x
-        groups = penalty.groups
-        if groups is not None and (opening := np.where(groups.lengths(x) == 0, slope, 0.0)).any():
-            moved, previous = _opened(problem, groups, x, opening), np.inf
+        if groups is not None and slope[groups.lengths(x) == 0].any():
+            moved, previous = _opened(problem, groups, x, slope), np.inf
         else:
             step, previous = newton_step(problem, x, slope), residual
-            moved = None if step is None else _advance(problem, x, gradient, step)
+            if step is None:
+                break
+            moved = _advance(problem, x, gradient, step)
         if moved is None or not np.isfinite(moved).all():  # curvature can underflow
             break
         x, gradient = moved, problem.gradient + problem.hessian @ (moved - problem.centre)
@@ -51,13 +63,17 @@ def minimise(problem: Quadratic, tol: float) -> Floats | None:
 
 def _opened(problem: Quadratic, groups: Groups, x: Floats, slope: Floats) -> Floats | None:
     """Move groups off zero, where the norm has no Hessian, by an exact line search."""
+    slope = np.where(groups.lengths(x) == 0, slope, 0.0)
     curvature = groups.total(problem.hessian.diagonal())
     direction = -slope / np.where(curvature > 0, curvature, 1.0)
     bend = direction @ problem.hessian @ direction
-    return x - direction * ((slope @ direction) / bend) if bend > 0 else None
+    if bend > 0:
+        return x - direction * ((slope @ direction) / bend)
+    return None
 
 
 def _curvature(problem: Quadratic, x: Floats, free: Ints) -> Floats:
+    """The Hessian of the model and of the groups' norms, on the free entries."""
     hessian, groups = problem.hessian, problem.penalty.groups
     matrix = hessian.copy() if len(free) == len(x) else hessian.take(free, 0).take(free, 1)
     if groups is not None:
@@ -77,9 +93,10 @@ def newton_step(problem: Quadratic, x: Floats, slope: Floats) -> Floats | None:
         if not len(free):
             return None
         _, step[free], failed = dposv(_curvature(problem, x, free).T, -slope[free], overwrite_a=1)
+        if failed and problem.damping < DAMPING:
+            return newton_step(replace(problem, damping=DAMPING), x, slope)
         if failed:
-            careful = replace(problem, damping=DAMPING)
-            return newton_step(careful, x, slope) if problem.damping < DAMPING else None
+            return None
         if not entering.any():
             return step
         backwards = entering & (step * slope > 0) & problem.penalty.stops_at_zero()
@@ -94,7 +111,7 @@ def _advance(problem: Quadratic, x: Floats, gradient: Floats, step: Floats) -> F
     if groups is None and not (moved * x < 0).any():
         return moved
 
-    # The fraction of the step at which each entry, or its group, reaches zero.
+    # The ratio test: the fraction of the step at which each entry, or its group, reaches zero.
     reaches = np.full(len(x), np.inf)
     inward = problem.penalty.stops_at_zero() & (x * step < 0)
     reaches[inward] = -x[inward] / step[inward]
@@ -105,7 +122,7 @@ def _advance(problem: Quadratic, x: Floats, gradient: Floats, step: Floats) -> F
     first = min(1.0, reaches.min())
 
     def at(fraction: float) -> Floats:
-        return np.where(reaches <= fraction * (1 + 1e-10), 0.0, x + fraction * step)
+        return np.where(reaches <= fraction * (1 + _SAME_FRACTION), 0.0, x + fraction * step)
 
     if first == 1 and (groups is None or _is_small(groups, x, step)):
         return at(1.0)
@@ -114,12 +131,15 @@ def _advance(problem: Quadratic, x: Floats, gradient: Floats, step: Floats) -> F
         return at(1.0)
     if groups is None:
         return at(first)
-    trials = (at(first / 2**halvings) for halvings in range(30))
-    lower = (trial for trial in trials if problem.change(x, gradient, trial) <= 0)
+    for halvings in range(_MOST_HALVINGS):
+        trial = at(first / 2**halvings)
+        if problem.change(x, gradient, trial) <= 0:
+            return trial
     # A group too short to turn is better closed, and opened again in the right direction.
-    return next(lower, at(first) if first < 1 else None)
+    return at(first) if first < 1 else None
 
 
 def _is_small(groups: Groups, x: Floats, step: Floats) -> bool:
     """Whether the norms are so nearly quadratic that a check would see only rounding error."""
-    return bool(((groups.lengths(step) <= 0.1 * groups.lengths(x)) | (groups.weights == 0)).all())
+    small = groups.lengths(step) <= _SMALL_TURN * groups.lengths(x)
+    return bool((small | (groups.weights == 0)).all())

@@ -1,208 +1,181 @@
-"""Proximal Newton steps on a working set, for a smooth function plus the penalty."""
+"""The proximal Newton method on a working set, for a smooth function plus the penalty.
+
+Each step minimises a quadratic model of the smooth part plus the exact penalty, and then searches
+along the line to that point: Lee, Sun and Saunders (2014), "Proximal Newton-type methods for
+minimizing composite functions". Optimality is judged on every entry, in the working set or not.
+"""
 
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._memory import require_memory
-from hal_cvx._mstep._active_set import DAMPING, ROUNDING_FLOOR, Quadratic, minimise
+from hal_cvx._mstep._active_set import DAMPING, Quadratic, minimise
 from hal_cvx._mstep._conjugate import IllConditioned, conjugate_step
+from hal_cvx._mstep._line_search import line_search
+from hal_cvx._mstep._optimality import ROUNDING_FLOOR, Optimality, optimality, promised_fall
 from hal_cvx._mstep._penalty import Penalty
+from hal_cvx._mstep._safeguards import Damping, Progress
 
-_LARGEST_SMOOTH_MATRIX = 500  # a larger Newton system without kinks goes to conjugate gradients
-_LARGEST_MATRIX = 3000  # beyond this they are never given up for a factorisation
-_LEAST_DAMPING = 1e-6  # as a share of the usual curvature
+MOST_STEPS = 200  # far more than a problem that has a minimum should need
+_VANISHED = 1e-30  # of the loss at the start: the square of residuals that are all rounding error
+_FEWEST_NEWCOMERS = 10  # so that an empty working set does not grow one entry at a time
 _FAINT_DAMPING = 1e-15  # lets a step follow a direction that is all but flat
-_MANY_STEPS = 20
-_NOTHING = 1e-14  # a gain in log posterior
 
+# How exactly the model is solved, as a share of the present residual.
+_LARGEST_SOLVED_IN_FULL = 64  # entries; up to here accuracy is cheaper than another step
+_FORCING = 10  # a share in proportion to the residual keeps the convergence quadratic
+_ROUGHEST = 0.1  # every step should gain a digit
+_FINEST_CONJUGATE = 1e-6  # beyond this, a fresh Newton step is worth more than further iterations
 
-class Optimality(NamedTuple):
-    gradient: Floats  # of the smooth part, the ridge included
-    scale: Floats  # against which a slope counts as small
-    gaps: Floats  # each entry's distance from optimal, on that scale
-
-
-def optimality(majoriser: Expansion, penalty: Penalty) -> Optimality:
-    x, scale = majoriser.x, majoriser.gradient_scale
-    if (ceiling := majoriser.gradient_ceiling()) is None:
-        gradient = majoriser.gradient
-    else:  # safe screening: a zero whose gradient cannot reach its weight stays a zero
-        gradient = majoriser.gradient_on((~penalty.holds_at_zero(ceiling, x)).nonzero()[0])
-    if penalty.ridge is not None:
-        gradient, scale = gradient + penalty.ridge * x, scale + np.sqrt(penalty.ridge)
-    return Optimality(gradient, scale, np.abs(penalty.steepest(gradient, x)) / scale)
+# Whether its Hessian is formed.
+LARGEST_SMOOTH_MATRIX = 500  # a larger Newton system without kinks goes to conjugate gradients
+_LARGEST_MATRIX = 3000  # beyond this they are never given up for a factorisation
+_ITERATIONS_PER_FACTORISATION = 30  # at the order where the two break even; it grows as the cube
+_LARGEST_UNCHECKED_MATRIX = 1000  # up to here the memory is not worth asking about
+_BYTES_PER_ENTRY = 24  # the Hessian and two working copies
 
 
 def descend(
-    majoriser: Expansion, penalty: Penalty, tol: float, most: int = 200
+    majoriser: Expansion, penalty: Penalty, tol: float, most: int = MOST_STEPS
 ) -> Expansion | None:
     """The expansion at a point where the optimality conditions hold, or None if none is reached.
 
-    Where a step proves too long, the next ones are damped, as Levenberg and Marquardt's are.
+    It also ends where rounding error allows no better, at an exact fit, and at a runaway, which
+    the loss will name.
     """
-    vanished = 1e-30 * majoriser.magnitude
-    previous, damping, creeping, idle = np.inf, 0.0, 0, 0
+    vanished = _VANISHED * majoriser.magnitude
+    damping, progress = Damping(), Progress()
     for _ in range(most):
-        if creeping == _MANY_STEPS:
+        if progress.just_stalled:
             majoriser = majoriser.without_foresight()
+
+        # 1. Check convergence.
         here = optimality(majoriser, penalty)
         residual = here.gaps.max()
-        settled = not 0 < damping <= 1  # damping that slows the steps is no sign of rounding
-        if residual <= tol or (previous * 0.9 <= residual <= ROUNDING_FLOOR and settled):
+        if residual <= tol or progress.only_rounding_is_left(residual, damping):
             return majoriser
-        # An exact fit, or a runaway that the loss will name.
-        if majoriser.magnitude < vanished or majoriser.escaped:
+        exact_fit = majoriser.magnitude < vanished
+        if exact_fit or majoriser.escaped:
             return majoriser
         if not np.isfinite(residual):
             return None
-        # A residual that falls slowly is rounding error, or lies along a nearly flat direction.
-        slow = residual > previous / 2 and not damping
-        creeping, previous = creeping + 1 if slow else creeping * (not damping), residual
-        target = _target(majoriser, penalty, here, damping, tol, creeping > 5 or majoriser.definite)
-        if slow and target is not None:
-            promised = here.gradient @ (majoriser.x - target) - penalty.change(majoriser.x, target)
-            nothing = _NOTHING * max(min(majoriser.magnitude, 1.0), 1e-6 * majoriser.magnitude)
-            if abs(promised) <= nothing and (idle := idle + 1) > 2:
+        progress.record_residual(residual, damping)
+
+        # 2. Minimise the quadratic model.
+        follow_flat = progress.looks_flat or majoriser.definite
+        target = model_minimiser(majoriser, penalty, here, damping.share, tol, follow_flat)
+        if target is None:
+            if not damping.can_rise:
+                return None
+            damping.after_failure()
+            continue
+        if progress.slow:
+            promised = promised_fall(majoriser.x, target, here.gradient, penalty)
+            progress.record_promise(promised, majoriser.magnitude)
+            if progress.nothing_to_gain:
                 return majoriser
-        if target is not None and majoriser.exact:
-            majoriser, damping = majoriser.at(target), 0.0
-        elif target is not None and (
-            found := _line_search(majoriser, target, here.gradient, penalty)
-        ):
-            (majoriser, fraction), ceiling = found, min(100 * damping, 1e6) if damping >= 1 else 1.0
-            damping = damping / 30 if fraction == 1 else max(damping, _LEAST_DAMPING) / fraction
-            damping = min(damping, ceiling) if damping >= _LEAST_DAMPING else 0.0
-        elif damping < 1:
-            damping = min(max(1e3 * damping, _LEAST_DAMPING), 1.0)
+
+        # 3. Search along the line, unless the model is the function itself.
+        if majoriser.exact:
+            majoriser, damping = majoriser.at(target), Damping()
+            continue
+        accepted = line_search(majoriser, target, here.gradient, penalty)
+
+        # 4. Adapt the damping to how far the model could be trusted.
+        if accepted is not None:
+            majoriser = accepted.majoriser
+            damping.after_step(accepted.fraction)
+        elif damping.can_rise:
+            damping.after_failure()
+        elif residual <= ROUNDING_FLOOR:
+            return majoriser
         else:
-            return majoriser if target is not None and residual <= ROUNDING_FLOOR else None
+            return None
     return None
 
 
-def exhaust(majoriser: Expansion, penalty: Penalty, enough: float) -> Expansion:
-    """Take steps, however small the gradient is, until they promise far less than ``enough``."""
-    for _ in range(50):
-        here, x = optimality(majoriser, penalty), majoriser.x
-        # Conjugate gradients do not see the flat directions that this is meant to find.
-        if not 0 < here.gaps.max() < np.inf or np.count_nonzero(x) > _LARGEST_SMOOTH_MATRIX:
-            break
-        if (target := _target(majoriser, penalty, here, 0.0, 0.0, True)) is None:
-            break
-        promised = here.gradient @ (x - target) - penalty.change(x, target)
-        if promised < 1e-3 * enough:
-            return _far_along(majoriser, penalty, target - x, promised, enough)
-        found = _line_search(majoriser, target, here.gradient, penalty)
-        if found is None or fall(majoriser, found[0], penalty) <= 0:
-            break
-        majoriser = found[0]
-    return majoriser
-
-
-def _far_along(
-    majoriser: Expansion, penalty: Penalty, step: Floats, promised: float, enough: float
-) -> Expansion:
-    """Where a loss is straight, as in Huber's tails, the model's curvature is only a safeguard.
-
-    So try the point at which the slope alone would gain twice ``enough``.
-    """
-    if majoriser.exact or majoriser.definite or majoriser.kinked or not promised > 1e-8 * enough:
-        return majoriser
-    x = majoriser.x + 2 * enough / promised * step
-    if penalty.signs is not None and penalty.signs.blocked(x).any():
-        return majoriser
-    with np.errstate(all="ignore"):
-        trial = majoriser.at(x)
-        return trial if fall(majoriser, trial, penalty) > enough else majoriser
-
-
-def fall(majoriser: Expansion, trial: Expansion, penalty: Penalty) -> float:
-    """How much lower the majoriser plus the penalty is at the trial."""
-    rise = trial.value - majoriser.value + penalty.change(majoriser.x, trial.x)
+def model_minimiser(
+    majoriser: Expansion,
+    penalty: Penalty,
+    here: Optimality,
+    damping: float,
+    tol: float,
+    follow_flat: bool,
+) -> Floats | None:
+    """The minimiser of the damped quadratic model on the working set, or None if none is found."""
+    index = _working_set(majoriser.x, penalty, here.gaps)
+    kinks, x, gradient = penalty.kinks_on(index), majoriser.x[index], here.gradient[index]
+    added = damping * majoriser.noise[index] ** 2 if damping else np.zeros(len(index))
     if penalty.ridge is not None:
-        rise += penalty.ridge @ ((trial.x - majoriser.x) * (trial.x + majoriser.x)) / 2
-    return -rise
+        added += penalty.ridge[index]
+    residual = here.gaps.max()
+    share = _forcing_term(majoriser, len(index), residual, tol)
+
+    budget = _conjugate_budget(majoriser, kinks, len(index))
+    if budget:
+        with suppress(IllConditioned):
+            operator = majoriser.operator(index, added)
+            accuracy = min(max(share, _FINEST_CONJUGATE), _ROUGHEST)
+            found = conjugate_step(operator, gradient, x, kinks, accuracy, budget)
+            return _placed(found, index, majoriser.x)
+
+    if len(index) > _LARGEST_UNCHECKED_MATRIX:
+        reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
+        require_memory(_BYTES_PER_ENTRY * len(index) ** 2, reason)
+    hessian = majoriser.hessian(index)
+    if damping or penalty.ridge is not None:
+        hessian[np.diag_indices_from(hessian)] += added
+    least_damping = _FAINT_DAMPING if follow_flat else DAMPING
+    model = Quadratic(hessian, gradient, x, kinks, here.scale[index], least_damping)
+    return _placed(minimise(model, share * residual), index, majoriser.x)
 
 
 def _working_set(x: Floats, penalty: Penalty, gaps: Floats) -> Ints:
     """The non-zero cells, and as many again of those that are furthest from optimal."""
     chosen, groups = x != 0, penalty.groups
     waiting = np.where(chosen, 0.0, gaps)
-    room = max(10, int(np.count_nonzero(chosen)))
+    room = max(_FEWEST_NEWCOMERS, int(np.count_nonzero(chosen)))
     if np.count_nonzero(waiting) > room:
-        penalised = penalty.l1 if groups is None else penalty.l1 + groups.weights
-        waiting[(waiting < np.partition(waiting, -room)[-room]) & (penalised > 0)] = 0.0
+        weights = penalty.l1 if groups is None else penalty.l1 + groups.weights
+        outranked = waiting < np.partition(waiting, -room)[-room]
+        waiting[outranked & (weights > 0)] = 0.0  # an unpenalised entry never waits
     chosen |= waiting > 0
-    return (chosen if groups is None else groups.total(chosen * 1.0)).nonzero()[0]
+    if groups is None:
+        return chosen.nonzero()[0]
+    return groups.total(chosen * 1.0).nonzero()[0]
 
 
-def _target(
-    majoriser: Expansion, penalty: Penalty, here: Optimality, damping: float, tol: float, flat: bool
-) -> Floats | None:
-    """The minimiser of the quadratic model on the working set."""
-    index = _working_set(majoriser.x, penalty, here.gaps)
-    kinks, x, gradient = penalty.kinks_on(index), majoriser.x[index], here.gradient[index]
-    added = damping * majoriser.noise[index] ** 2 if damping else np.zeros(len(index))
-    if penalty.ridge is not None:
-        added += penalty.ridge[index]
-    # A large model is solved only as exactly as it is true, or as the tolerance asks.
-    residual, target = here.gaps.max(), majoriser.x.copy()
-    share = max(
-        0.0 if majoriser.exact or len(index) <= 64 else min(10 * residual, 0.1), tol / 2 / residual
-    )
-    largest = majoriser.largest_matrix
-    if len(index) > _LARGEST_SMOOTH_MATRIX and not kinks.stops_at_zero().any():
-        largest = min(largest, _LARGEST_SMOOTH_MATRIX)
-    if len(index) > largest and kinks.groups is None:
-        budget = 30 * (len(index) / largest) ** 3 if len(index) < _LARGEST_MATRIX else np.inf
-        with suppress(IllConditioned):
-            operator = majoriser.operator(index, added)
-            found = conjugate_step(operator, gradient, x, kinks, min(max(share, 1e-6), 0.1), budget)
-            target[index] = x if found is None else found
-            return None if found is None else target
-    if len(index) > 1000:
-        reason = f"{len(index):,} coefficients are non-zero. A stronger prior keeps fewer"
-        require_memory(24 * len(index) ** 2, reason)
-    hessian = majoriser.hessian(index)
-    if damping or penalty.ridge is not None:
-        hessian[np.diag_indices_from(hessian)] += added
-    least = _FAINT_DAMPING if flat else DAMPING
-    model = Quadratic(hessian, gradient, x, kinks, here.scale[index], least)
-    found = minimise(model, share * residual)
-    target[index] = x if found is None else found
-    return None if found is None else target
+def _forcing_term(majoriser: Expansion, size: int, residual: float, tol: float) -> float:
+    """The share of the residual that the model's solution may leave.
+
+    A large model is solved only as exactly as it is true, or as the tolerance asks: Dembo,
+    Eisenstat and Steihaug (1982), "Inexact Newton methods".
+    """
+    untrue = 0.0
+    if not majoriser.exact and size > _LARGEST_SOLVED_IN_FULL:
+        untrue = min(_FORCING * residual, _ROUGHEST)
+    return max(untrue, tol / 2 / residual)
 
 
-def _line_search(
-    majoriser: Expansion, target: Floats, gradient: Floats, penalty: Penalty
-) -> tuple[Expansion, float] | None:
-    """Shorten the step until the objective falls enough, by Armijo's rule."""
-    x, step, fraction = majoriser.x, target - majoriser.x, 1.0
-    promised, rounding = gradient @ step + penalty.change(x, target), 1e-13 * majoriser.magnitude
-    for _ in range(40):
-        trial = majoriser.at(target if fraction == 1 else x + fraction * step)
-        rise = -fall(majoriser, trial, penalty)
-        if majoriser.kinked and fraction == 1 and rise < 0.9 * promised < -rounding:
-            return _onward(trial, step, penalty), 1.0
-        if rise < rounding + 1e-4 * fraction * promised:
-            return trial, fraction
-        # To the minimum of the parabola through what is known, within reason.
-        excess = rise - fraction * promised
-        fraction *= min(max(-fraction * promised / excess / 2, 0.1), 0.5) if excess > 0 else 0.5
-    return None
+def _conjugate_budget(majoriser: Expansion, kinks: Penalty, size: int) -> float:
+    """How many conjugate-gradient iterations to try before the Hessian is factorised instead."""
+    break_even = majoriser.largest_matrix
+    if size > LARGEST_SMOOTH_MATRIX and not kinks.stops_at_zero().any():
+        break_even = min(break_even, LARGEST_SMOOTH_MATRIX)
+    if size <= break_even or kinks.groups is not None:
+        return 0.0
+    if size >= _LARGEST_MATRIX:
+        return np.inf
+    return _ITERATIONS_PER_FACTORISATION * (size / break_even) ** 3
 
 
-def _onward(majoriser: Expansion, step: Floats, penalty: Penalty) -> Expansion:
-    """Between kinks the objective is straighter than its model, so go on while it falls."""
-    for doublings in range(20):
-        x = majoriser.x + 2**doublings * step
-        if (penalty.stops_at_zero() & (np.sign(x) != np.sign(majoriser.x))).any():
-            break
-        trial = majoriser.at(x)
-        if not fall(majoriser, trial, penalty) > 0:
-            break
-        majoriser = trial
-    return majoriser
+def _placed(entries: Floats | None, index: Ints, x: Floats) -> Floats | None:
+    """A copy of ``x`` with these entries on the working set."""
+    if entries is None:
+        return None
+    target = x.copy()
+    target[index] = entries
+    return target
