@@ -1,4 +1,7 @@
-"""The augmented Lagrangian: a loss's majoriser, with each cone constraint as a squared distance."""
+"""The augmented Lagrangian: a loss's majoriser, with each cone constraint as a squared distance.
+
+`_multipliers` minimises it, and gives the sources.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +12,8 @@ from hal_cvx._model._expansion import Expansion, Operator
 from hal_cvx._mstep._cones import Cones
 
 _LARGEST_MATRIX = 700  # stiff constraints make conjugate gradients slow
+_EPSILON = 2e-16  # the relative rounding error of one number
+_HELPER_CURVATURE = 1e-9  # of the usual; keeps the Hessian invertible, and hardly alters a step
 
 
 class Duals(NamedTuple):
@@ -29,9 +34,12 @@ class Augmented(Expansion):
         self, inner: Expansion, cones: Cones, x: Floats, duals: Duals, rho: float, curvature: float
     ) -> None:
         self.inner, self.cones, self.x, self._given = inner, cones, x, duals
-        self._rho, self.curvature, self._size = rho * curvature, curvature, len(inner.x)
-        self.kinked, self.value, self._projections = inner.kinked, inner.value, list[Any]()
-        self._relative_rho, self.largest_matrix = rho, max(inner.largest_matrix, _LARGEST_MATRIX)
+        self._size = len(inner.x)
+        self.curvature = curvature  # the loss's typical one, which is the unit of rho
+        self._relative_rho, self._rho = rho, rho * curvature
+        self.kinked, self.value = inner.kinked, inner.value
+        self.largest_matrix = max(inner.largest_matrix, _LARGEST_MATRIX)
+        self._projections: list[Any] = []
         if rho and np.isfinite(self.value):
             for cone, before in zip(cones.members, duals.multipliers, strict=True):
                 projection = cone.project(before + self._rho * (cone.matrix @ x - cone.limit))
@@ -60,16 +68,13 @@ class Augmented(Expansion):
         if not self._rho:
             return self._given
         multipliers, gap, error = [each.value for each in self._projections], 0.0, 0.0
-        for cone, before, after in zip(
-            self.cones.members, self._given[0], multipliers, strict=True
-        ):
+        given = self._given.multipliers
+        for cone, before, after in zip(self.cones.members, given, multipliers, strict=True):
             # Less this shift, the slack is in its cone and orthogonal to the new multipliers.
             # Rounding in a huge multiplier can hide a small one.
-            shift = (np.abs(after - before) + 2e-16 * np.abs(after)) / self._rho
-            gap, error = (
-                max(gap, (shift / (1 + np.abs(cone.limit))).max()),
-                error + shift @ np.abs(after),
-            )
+            shift = (np.abs(after - before) + _EPSILON * np.abs(after)) / self._rho
+            gap = max(gap, (shift / (1 + np.abs(cone.limit))).max())
+            error += shift @ np.abs(after)
         return Duals(multipliers, gap, error)
 
     @property
@@ -111,7 +116,7 @@ class Augmented(Expansion):
             hessian += self._rho * projection.gram(cone.matrix[:, index])
         # A helper variable of a constraint with slack has no curvature at all.
         helpers = np.arange(own, len(index))
-        hessian[helpers, helpers] += 1e-9 * self.noise[index[own:]] ** 2
+        hessian[helpers, helpers] += _HELPER_CURVATURE * self.noise[index[own:]] ** 2
         return hessian
 
     def hessian_times(self, direction: Floats) -> Floats:
@@ -128,7 +133,8 @@ class Augmented(Expansion):
         transposes = [columns.T for columns, _ in active]
 
         def times(direction: Floats) -> Floats:
-            beyond = (added[own:] + 1e-9 * self.noise[index[own:]] ** 2) * direction[own:]
+            diagonal = added[own:] + _HELPER_CURVATURE * self.noise[index[own:]] ** 2
+            beyond = diagonal * direction[own:]
             product = np.append(inner.times(direction[:own]), beyond)
             for (columns, projection), transpose in zip(active, transposes, strict=True):
                 product += self._rho * (transpose @ projection.times(columns @ direction))

@@ -14,6 +14,8 @@ from hal_cvx._model._common import CVXPY_LOCK, Floats, Ints
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._mstep._projections import Orthant, SecondOrder, Semidefinite, triangle
 
+_MOST_BALANCING_ROUNDS = 8  # each reaches helper variables one atom deeper in an expression
+
 
 class Cone(NamedTuple):
     """``limit - matrix @ x`` lies in a cone, and ``project`` maps onto the dual of that cone."""
@@ -34,7 +36,8 @@ class Cones(NamedTuple):
 def read_cones(constraints: Constraints, copied: Ints, units: Floats) -> Cones:
     size, parts = len(units), []  # each on the unknowns divided by their units
     copies = size + np.arange(len(copied))
-    if (rows := constraints.rows) is not None:
+    rows = constraints.rows
+    if rows is not None:
         scaled = rows.matrix @ sparse.diags_array(units)
         parts.append((scaled, rows.limit, partial(Orthant, free=rows.equality)))
     if len(copied):
@@ -86,13 +89,14 @@ def _canonical(listed: list[Any], variable: Any) -> tuple[Any, Floats, list[tupl
 def _balanced(matrix: Any, limit: Floats, kinds: list[Any], size: int) -> tuple[Any, Floats]:
     """Sizes spread from the unknowns to their rows, on to the helper variables, and so on."""
     sizes, columns = abs(matrix), (np.arange(matrix.shape[1]) < size) * 1.0
-    for _ in range(8):
+    for _ in range(_MOST_BALANCING_ROUNDS):
         rows = (sizes @ sparse.diags_array(columns)).max(axis=1).toarray().ravel()
         for place, kind in kinds:
             rows[place] = _keeping_the_cone(rows[place], kind.keywords)
         factors = np.divide(1, rows, out=np.zeros(len(rows)), where=rows > 0)
         reach = (sparse.diags_array(factors) @ sizes).max(axis=0).toarray().ravel()
-        if not (found := (columns == 0) & (reach > 0)).any():
+        found = (columns == 0) & (reach > 0)
+        if not found.any():
             break
         columns[found] = 1 / reach[found]
     factors[factors == 0], columns[columns == 0] = 1.0, 1.0

@@ -16,8 +16,18 @@ from hal_cvx._mstep._step import Solution
 
 _HUGE_WEIGHT = 1e7  # solvers lose accuracy beyond this, so such cells are first tried at zero
 _MANY_CELLS = 500  # from here on CVXPY compiles with sparse tensors, as it does 1,000 Parameters
-_DUAL_TOLERANCE = 1e-6
-_OBJECTIVE_TOLERANCE = 1e-9
+_DUAL_TOLERANCE = 1e-6  # relative; a solver's duals are less accurate than its objective
+_OBJECTIVE_TOLERANCE = 1e-9  # relative; a solver cannot tell values apart that are closer
+_NOISE_FLOOR = 1e-4  # the error in x can be the square root of a solver's 1e-8 in the objective
+_DRIFT_PER_MOVE = 10  # the most that a latent is believed to change, for each unit that x moves
+
+# Sizes are relative to the largest entry. Slack is the share of its weight that a dual leaves.
+_CLEAR_SLACK = 1e-4  # far more than the error of a dual, so the cell is strictly inside its kink
+_CLEARLY_ZERO = 1e-7  # what an interior-point solver leaves of a zero with that slack
+_HARMLESS = 1e-4  # in the entry's own units; to zero it changes the loss by about the square
+_NEAR_KINK = 1e-6, 1e-3  # a cell shorter than its slack may be zero; the slack is held to these
+_TINY_IF_CONSTRAINED, _TINY = 1e-6, 1e-11  # may be zero whatever the dual says
+_RETREAT = 30  # if pinning fails, release the largest entries, down to this factor below them
 
 
 class ConicStep:
@@ -47,8 +57,12 @@ class ConicStep:
                 total = cp.Variable(name="penalty")
                 penalty, listed = total, [*listed, penalty <= total]
             objective = form.objective + penalty
-            self._tie: Any = entries == cp.diag(self._unpinned) @ copy if many else None
-            if not (many and compiles_once(objective, [self._tie, *listed], solver)):
+            self._tie: Any = None
+            if many:
+                tie = entries == cp.diag(self._unpinned) @ copy
+                if compiles_once(objective, [tie, *listed], solver):
+                    self._tie = tie
+            if self._tie is None:
                 self._tie = entries == cp.multiply(self._unpinned, copy)
             self.program = Program(objective, [self._tie, *listed], solver, counts)
 
@@ -115,11 +129,12 @@ class ConicStep:
         slack = np.zeros(cells.count)
         slack[kinked] = 1 - cells.norm(self._duals())[kinked] / weights[kinked]
         # Beside huge entries, one that is small in proportion can still move the loss.
-        harmless = cells.norm(x[cells.index] / self.entry_units) < 1e-4
-        certain = pinned | ((slack > 1e-4) & (lengths < 1e-7) & harmless)[cells.owner]
-        near_kink = kinked & (lengths < np.clip(slack, 1e-6, 1e-3))
+        harmless = cells.norm(x[cells.index] / self.entry_units) < _HARMLESS
+        proven = (slack > _CLEAR_SLACK) & (lengths < _CLEARLY_ZERO) & harmless
+        certain = pinned | proven[cells.owner]
+        near_kink = kinked & (lengths < np.clip(slack, *_NEAR_KINK))
         # An active constraint hides a zero's slack in its own dual, or makes a zero with no kink.
-        tiny = sizes < (1e-6 if self.form.restricts_x else 1e-11)
+        tiny = sizes < (_TINY_IF_CONSTRAINED if self.form.restricts_x else _TINY)
         return certain, ~certain & (tiny | near_kink[cells.owner])
 
     def _certify(
@@ -137,7 +152,7 @@ class ConicStep:
                 as_good = value <= objective + _OBJECTIVE_TOLERANCE * (1 + abs(objective))
                 if as_good or not self._unproven(weights, pinned).any():
                     return trial, pinned
-            doubtful = doubtful & (sizes < sizes[doubtful].max() / 30)
+            doubtful = doubtful & (sizes < sizes[doubtful].max() / _RETREAT)
         return x, certain
 
 
@@ -150,7 +165,7 @@ class ConicSolution:
     moved: float
 
     majoriser, error = None, 0.0
-    noise_floor = 1e-4
+    noise_floor = _NOISE_FLOOR
 
     def residual(self, state: State, weights: Floats) -> float:
         cells, weights = self.step.cells, weights / self.step.weight_units
@@ -175,8 +190,9 @@ class ConicSolution:
         """The relative change of a latent since the solve."""
         drift = np.max(np.abs(value - self.latents[name])) / (np.max(np.abs(value)) or 1.0)
         # One that may change sign can be all rounding error, so x must have moved too.
-        signed = not self.step.form.parameters[name].is_nonneg()
-        return min(drift, 10 * self.moved) if signed else drift
+        if self.step.form.parameters[name].is_nonneg():
+            return drift
+        return min(drift, _DRIFT_PER_MOVE * self.moved)
 
 
 def whole_step(

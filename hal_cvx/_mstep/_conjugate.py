@@ -1,4 +1,7 @@
-"""A Newton step by conjugate gradients, for a working set whose Hessian is too large to form."""
+"""A Newton step by conjugate gradients, for a working set whose Hessian is too large to form.
+
+Hestenes and Stiefel (1952), "Methods of conjugate gradients for solving linear systems".
+"""
 
 import numpy as np
 
@@ -6,7 +9,10 @@ from hal_cvx._model._common import Floats, Mask
 from hal_cvx._model._expansion import Operator
 from hal_cvx._mstep._penalty import Penalty
 
-_MOST_CORRECTIONS = 6
+_MOST_CORRECTIONS = 6  # each costs a solve, and the next Newton step can mend what is left
+_WORTH_KEEPING = 0.25  # of what the first solution's slope promises, which is half of its gain
+_MOST_HALVINGS = 30  # down to a billionth of the step
+_MOST_ITERATIONS = 2000  # every iterate is downhill, so an unfinished solve is still a step
 
 
 class IllConditioned(Exception):
@@ -32,15 +38,19 @@ def conjugate_step(
 
     step = first = _solve(hessian, -slope, free, share, budget)
     for corrections in range(_MOST_CORRECTIONS):
-        if not (crossed := crossing(step)).any():
+        crossed = crossing(step)
+        if not crossed.any():
             break
         step, free = np.where(crossed, -x, step), free & ~crossed
-        if change(step) < (0 if corrections else slope @ first / 4):
+        # Mere projection must keep much of the gain. After a correction, any gain will do.
+        required = 0.0 if corrections else _WORTH_KEEPING * (slope @ first)
+        if change(step) < required:
             return x + step
         step = step + _solve(hessian, -slope - hessian.times(step), free, share, budget)
     # The first solution is downhill, so a short enough part of it is too, once it is projected.
-    for halvings in range(1, 30):
-        if change(step := np.where(crossing(step), -x, step)) < 0:
+    for halvings in range(1, _MOST_HALVINGS):
+        step = np.where(crossing(step), -x, step)
+        if change(step) < 0:
             return x + step
         step = first / 2**halvings
     return None
@@ -52,13 +62,14 @@ def _solve(hessian: Operator, target: Floats, free: Mask, share: float, budget: 
     direction = hessian.precondition(residual) * free
     size = residual @ direction
     goal = share**2 * max(size, 0.0)
-    for count in range(2000):
+    for count in range(_MOST_ITERATIONS):
         if size <= goal:
             break
         if count > budget:
             raise IllConditioned
         product = hessian.times(direction) * free
-        if (curvature := direction @ product) <= 0:
+        curvature = direction @ product
+        if curvature <= 0:  # a flat direction: keep what was gained, or else go straight downhill
             return step if count else direction
         step += size / curvature * direction
         residual -= size / curvature * product

@@ -53,7 +53,8 @@ class Penalty:
     def change(self, x: Floats, moved: Floats) -> float:
         """Of the kinks alone, and term by term, so that a small one is not lost to rounding."""
         change = self.l1 @ (np.abs(moved) - np.abs(x))
-        if (groups := self.groups) is not None:
+        groups = self.groups
+        if groups is not None:
             both = groups.lengths(x) + groups.lengths(moved)
             change += groups.weights @ ((moved - x) * (moved + x) / np.where(both > 0, both, 1.0))
         return float(change)
@@ -76,6 +77,7 @@ class Penalty:
         if groups is not None:
             slope += groups.weights * groups.directions(x)
         slope = self.unblocked(slope, x)
+        # At a zero, a kink takes up as much of the slope as its weight: soft thresholding.
         slope = np.where(x == 0, slope - np.minimum(np.maximum(slope, -self.l1), self.l1), slope)
         if groups is None:
             return slope
@@ -98,7 +100,8 @@ class PenaltyLayout:
     """
 
     def __init__(self, cells: Cells, size: int) -> None:
-        if (other := (cells.powers != 1) & (cells.powers != 2)).any():
+        other = (cells.powers != 1) & (cells.powers != 2)
+        if other.any():
             raise NoRule(f"no rule for a prior with q = {cells.powers[other][0]:g}")
         self._size, owner = size, cells.owner
         squared, grouped = cells.powers == 2, (cells.powers == 1) & (cells.sizes > 1)
@@ -123,20 +126,28 @@ class PenaltyLayout:
             by_entry = _by_entry(self._groups, weights, max(size, self._size))
             l1[by_entry[:size] == PINNED] = PINNED
             # Holding the original at zero as well saves the multipliers the trouble.
-            l1[self.copied[by_entry[self._size - len(self.copied) : self._size] == PINNED]] = PINNED
+            on_copies = by_entry[self._size - len(self.copied) : self._size]
+            l1[self.copied[on_copies == PINNED]] = PINNED
             labels = np.append(self._labels, len(weights) + np.arange(self._size, size))[:size]
             groups = Groups(labels, np.where(by_entry == PINNED, 0.0, by_entry)[:size])
         if self._squares is not None:
             by_entry = _by_entry(self._squares, weights, size)
-            l1[by_entry >= PINNED], ridge = PINNED, np.where(by_entry >= PINNED, 0.0, 2 * by_entry)
+            pinned = by_entry >= PINNED
+            l1[pinned] = PINNED
+            ridge = np.where(pinned, 0.0, 2 * by_entry)
         return Penalty(l1, groups, ridge, signs and signs.padded(size))
 
 
 def _by_entry(members: tuple[Ints, Ints] | None, weights: Floats, size: int) -> Floats:
-    return np.zeros(size) if members is None else np.bincount(members[0], weights[members[1]], size)
+    if members is None:
+        return np.zeros(size)
+    index, owner = members
+    return np.bincount(index, weights[owner], size)
 
 
 def _members(cells: Cells, chosen: Mask) -> tuple[Ints, Ints] | None:
     """The entries of the chosen cells, and the cell of each."""
+    if not chosen.any():
+        return None
     listed = chosen[cells.owner]
-    return (cells.index[listed], cells.owner[listed]) if chosen.any() else None
+    return cells.index[listed], cells.owner[listed]

@@ -1,4 +1,9 @@
-"""The nearest point of each kind of cone, and the Jacobian of that map."""
+"""The nearest point of each kind of cone, and the Jacobian of that map.
+
+The projections are in Parikh and Boyd (2014), "Proximal algorithms". Where one has no derivative,
+the Jacobian is a limit of nearby ones, as in Qi and Sun (1993), "A nonsmooth version of Newton's
+method".
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -8,6 +13,12 @@ from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dsyevd
 
 from hal_cvx._model._common import Floats, Ints, Mask
+
+_LARGEST_DENSE = 100_000  # entries; up to here, a sparse product's overhead outweighs its saving
+_LEAST_LENGTH = 1e-300  # avoids 0 / 0 on a cone's axis
+# The closed form of a semidefinite Gram matrix is square in the entries that the columns use.
+# Where those are many, and far more than the columns, a product for each column is cheaper.
+_MANY_ENTRIES, _MANY_PER_COLUMN = 1000, 3
 
 
 class Orthant:
@@ -22,7 +33,7 @@ class Orthant:
 
     def gram(self, columns: Any) -> Floats:
         """``columns.T @ jacobian @ columns``, for sparse columns."""
-        if columns.shape[0] * columns.shape[1] > 100_000:
+        if columns.shape[0] * columns.shape[1] > _LARGEST_DENSE:
             return (columns.T @ (sparse.diags_array(self._kept * 1.0) @ columns)).toarray()
         rows = columns.toarray()[self._kept]
         return rows.T @ rows
@@ -33,7 +44,7 @@ class SecondOrder:
 
     def __init__(self, point: Floats, size: int) -> None:
         cones = point.reshape(-1, size)
-        length = np.maximum(np.linalg.norm(cones[:, 1:], axis=1, keepdims=True), 1e-300)
+        length = np.maximum(np.linalg.norm(cones[:, 1:], axis=1, keepdims=True), _LEAST_LENGTH)
         # The point has the eigenvalues t + length and t - length, along these two axes.
         self._axes = [
             np.hstack([np.ones_like(length), sign * cones[:, 1:] / length]) / 2**0.5
@@ -73,12 +84,14 @@ def triangle(order: int) -> tuple[Ints, Ints, Floats, Ints]:
 
 
 class Semidefinite:
+    """Symmetric matrices with no negative eigenvalue, listed as `triangle` says."""
+
     def __init__(self, point: Floats, order: int) -> None:
         self._rows, self._columns, self._factors, self._places = triangle(order)
         matrix = self._matrix(point)
-        self.active = bool(
-            dpotrf(-matrix.T, overwrite_a=1, clean=0)[1]
-        )  # far cheaper than the rest
+        # A negative definite matrix projects to zero, and Cholesky's method shows that cheaply.
+        _, failed = dpotrf(-matrix.T, overwrite_a=1, clean=0)
+        self.active = bool(failed)
         self.value = np.zeros(len(point))
         if self.active:
             values, self._vectors, _ = dsyevd(matrix.T, overwrite_a=1)
@@ -97,15 +110,14 @@ class Semidefinite:
 
     def gram(self, columns: Any) -> Floats:
         used = np.unique(columns.indices)
-        if len(used) > max(1000, 3 * columns.shape[1]):
+        if len(used) > max(_MANY_ENTRIES, _MANY_PER_COLUMN * columns.shape[1]):
             return columns.T @ np.column_stack([self.times(each) for each in columns.toarray().T])
         first, second, rank = self._rows[used], self._columns[used], self._top.shape[1]
         # Within the positive eigenspace the Jacobian is the projection on both sides.
         projector = self._top @ self._top.T
         left, right = projector[first], projector[second]
-        gram = left.take(first, 1) * right.take(second, 1) + left.take(second, 1) * right.take(
-            first, 1
-        )
+        gram = left.take(first, 1) * right.take(second, 1)
+        gram += left.take(second, 1) * right.take(first, 1)
         # Between that and the rest, each pair of eigenvectors has its own ratio.
         rest = self._vectors[:, :-rank]
         pairs = np.stack([rest[first], rest[second]], axis=2) @ np.stack(

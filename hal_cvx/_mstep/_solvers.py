@@ -35,13 +35,20 @@ _LARGEST_CONE_FOR_CLARABEL = 30  # beyond this order, SCS is many times faster
 # That cost grows as the square of the size, so beyond this it is cheaper to compile for each solve.
 _MOST_BYTES_TO_COMPILE_ONCE = 3e8
 
+# Zeros are read from the duals, so the solvers' defaults, which leave errors of 1e-4, will not do.
+_INTERIOR_POINT_TOL = 1e-12  # costs only a few more iterations
+_EASED_TOL = 1e-9  # for an interior-point solve that stalls on the last digits
+_FIRST_ORDER_TOL = 1e-10  # SCS and OSQP pay for every digit
+_LOOSEST_TOL = 1e-8  # the least accuracy that counts as an answer
+
 _TOLERANCES = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
 # Clarabel says "inaccurate" when only the reduced tolerances hold, so those are made strict too.
 _CLARABEL = {
     "warm_start": False,  # a reused solver keeps its old scaling and options
-    **dict.fromkeys(_TOLERANCES, 1e-12),
-    **{f"reduced_{name}": 1e-8 for name in _TOLERANCES},
+    **dict.fromkeys(_TOLERANCES, _INTERIOR_POINT_TOL),
+    **{f"reduced_{name}": _LOOSEST_TOL for name in _TOLERANCES},
 }
+# Stay further from the cones' edges, and refine each linear solve down to rounding error.
 _CAREFUL = {
     **_CLARABEL,
     "max_step_fraction": 0.8,
@@ -50,24 +57,21 @@ _CAREFUL = {
     "iterative_refinement_max_iter": 30,
     "iterative_refinement_stop_ratio": 1.5,
 }
+# EM's next problem is close to its last. If that start fails, it is not used for the second try.
+_WARM = {"warm_start": True, "eps_abs": _FIRST_ORDER_TOL, "eps_rel": _FIRST_ORDER_TOL}
+_COLD = {"warm_start": False, "eps_abs": _LOOSEST_TOL, "eps_rel": _LOOSEST_TOL}
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
         _CLARABEL,
         # Shorter, more exact steps rescue most stalls; the rest come from pressing on too far.
         _CAREFUL,
-        {**_CAREFUL, **dict.fromkeys(_TOLERANCES, 1e-9)},
+        {**_CAREFUL, **dict.fromkeys(_TOLERANCES, _EASED_TOL)},
         {**_CLARABEL, "max_step_fraction": 0.6, "static_regularization_constant": 1e-10},
         {**_CAREFUL, "equilibrate_enable": False},  # its own scaling can cause a stall
         {**_CAREFUL, "max_step_fraction": 0.4, "max_iter": 500},
     ],
-    "SCS": [
-        {"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iters": 20_000},
-        {"warm_start": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 100_000},
-    ],
-    "OSQP": [
-        {"warm_start": True, "eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 200_000},
-        {"warm_start": False, "eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
-    ],
+    "SCS": [{**_WARM, "max_iters": 20_000}, {**_COLD, "max_iters": 100_000}],
+    "OSQP": [{**_WARM, "max_iter": 200_000}, {**_COLD, "max_iter": 200_000}],
 }
 
 
@@ -103,7 +107,9 @@ def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int], extra: 
     names = [solver]
     largest = max(cone_orders, default=0)
     if solver == "auto":
-        names = ["SCS", "CLARABEL"] if largest > _LARGEST_CONE_FOR_CLARABEL else ["CLARABEL", "SCS"]
+        names = ["CLARABEL", "SCS"]
+        if largest > _LARGEST_CONE_FOR_CLARABEL:
+            names.reverse()
     cone = f" and a semidefinite cone of order {largest}" if largest else ""
     require_memory(
         conic_bytes(numbers, cone_orders, names[0]) + extra,
@@ -133,10 +139,13 @@ class Program:
 
     def solve(self) -> float:
         """Set the variables and duals to an accurate solution, and return the objective."""
-        statuses, dpp = {}, "enforce_dpp" if self._once else "ignore_dpp"
+        statuses = {}
+        dpp = "enforce_dpp" if self._once else "ignore_dpp"
         for name, problem in self.problems.items():
             for options in _ATTEMPTS.get(name, [{}]):
-                self.counts.compiles += name not in self._compiled or not self._once
+                reused = self._once and name in self._compiled
+                if not reused:
+                    self.counts.compiles += 1
                 self.counts.solves += 1
                 self._compiled.add(name)
                 statuses[name] = status = _attempt(problem, name, {dpp: True, **options})
