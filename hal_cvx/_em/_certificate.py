@@ -9,31 +9,34 @@ from dataclasses import replace
 
 import numpy as np
 
-from hal_cvx._em._loop import Limits, Run, run_em
+from hal_cvx._em._loop import TERM_ROUNDING, Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, SolverError
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._mstep._checker import Checker
-from hal_cvx._mstep._newton import NewtonSolution
+from hal_cvx._mstep._newton_solution import NewtonSolution
 
-ALLOWED_GAIN = 1e-6  # in log posterior
-_ROUNDING = 1e-14  # of the terms in the objective
-_MOST_ROUNDS = 4
-_CREEPING = 30  # times what is allowed
+ALLOWED_GAIN = 1e-6  # in log posterior; about a thousandth of a standard error from the mode
+_MOST_ROUNDS = 4  # an answer that is refuted so often is reported, and not chased further
+_CREEPING = 30  # times what is allowed; a gain this small is still far from mattering
+_SQUARED_LENIENCY = 1e4  # in a strong fit, a residual of one is a slope of 100 standard deviations
 
 
 def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
     """The run if it passes. Otherwise Newton steps carry it on, or it is marked unconverged."""
     if not np.isfinite(run.end.loss.value):  # a solver's answer can lie just outside the domain
         return replace(run, converged=False)
-    if not (checker := _checker(posterior, limits)):
+    checker = _checker(posterior, limits)
+    if checker is None:
         return run
     if run.end.loss.majoriser is None:
         run = replace(run, end=posterior.e_step(run.x))
     earlier = np.inf
     for _ in range(_MOST_ROUNDS):
         spare = limits.max_iter - len(run.history)
-        if not (run.converged or (spare and run.solution.majoriser is None)):
+        conic = run.solution.majoriser is None
+        newton_may_finish = conic and spare != 0
+        if not (run.converged or newton_may_finish):
             return run
         allowed = _allowed(run.end.loss.majoriser, limits.tol)
         x, gain = checker.improved(run.end.loss, run.end.weights, run.solution, allowed)
@@ -41,16 +44,16 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
             return run
         run = replace(run, converged=False, gain=gain if gain > allowed else 0.0)
         # Small gains that do not shrink are steps along a valley that rounding all but hides.
-        creeping, earlier = earlier < gain < _CREEPING * allowed, run.gain or np.inf
+        creeping = earlier < gain < _CREEPING * allowed
+        earlier = run.gain or np.inf
         if x is None or not spare or not checker.complete or creeping:
             return run
+        by_newton = replace(posterior, mstep=checker.step)
         try:
-            more = run_em(
-                replace(posterior, mstep=checker.step), x, replace(limits, max_iter=spare)
-            )
+            more = run_em(by_newton, x, replace(limits, max_iter=spare))
         except SolverError:
             return run
-        posterior.counts.finished |= run.solution.majoriser is None
+        posterior.counts.finished |= conic
         history, weights = run.history + more.history, run.weights + more.weights
         run = replace(more, history=history, weights=weights, failures=run.failures)
     return replace(run, converged=False, gain=gain)
@@ -58,7 +61,8 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
 
 def is_mode(posterior: Posterior, x: Floats, limits: Limits) -> bool:
     """The same check, of a point that was found elsewhere."""
-    if not (checker := _checker(posterior, limits)):
+    checker = _checker(posterior, limits)
+    if checker is None:
         return True
     here = posterior.e_step(x)
     assert here.loss.majoriser is not None
@@ -68,13 +72,15 @@ def is_mode(posterior: Posterior, x: Floats, limits: Limits) -> bool:
 
 
 def _checker(posterior: Posterior, limits: Limits) -> Checker | None:
-    return None if posterior.loss.unreadable or limits.tol == np.inf else posterior.checker
+    if posterior.loss.unreadable or limits.tol == np.inf:
+        return None
+    return posterior.checker
 
 
 def _allowed(majoriser: Expansion | None, tol: float) -> float:
     assert majoriser is not None
     # A residual of tol in each entry, at its most lenient, is worth about this much.
-    allowed = max(ALLOWED_GAIN, 1e4 * tol**2 * len(majoriser.x))
+    allowed = max(ALLOWED_GAIN, _SQUARED_LENIENCY * tol**2 * len(majoriser.x))
     if majoriser.magnitude < 1:  # a tiny loss is allowed less
         allowed *= min(1.0, float(np.max(majoriser.gradient_scale / majoriser.noise)) ** 2)
-    return allowed + _ROUNDING * majoriser.magnitude
+    return allowed + TERM_ROUNDING * majoriser.magnitude

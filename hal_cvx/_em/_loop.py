@@ -1,4 +1,8 @@
-"""The EM loop: majorise the objective at the current point, minimise the majoriser, repeat."""
+"""The EM loop: majorise the objective at the current point, minimise the majoriser, repeat.
+
+Dempster, Laird and Rubin (1977), "Maximum likelihood from incomplete data via the EM algorithm".
+For this view of it, see Hunter and Lange (2004), "A tutorial on MM algorithms".
+"""
 
 from dataclasses import dataclass, replace
 
@@ -11,6 +15,16 @@ from hal_cvx._mstep._step import Solution
 
 MAX_ITER, TOL = 500, 1e-8
 _ALLOWED_RISE = 1e-7  # relative; more than any solver's tolerance explains
+_ALLOWED_RISE_OF_GUESS = 1e-13  # relative; a guess is optional, so only rounding is forgiven
+TERM_ROUNDING = 1e-14  # of the size of the terms in the objective, which may cancel
+_PLAIN_ITERATIONS = 2  # a guess needs two steps to judge by
+
+# An early M-step's tolerance: a share of EM's last residual, and the most that it may be.
+_FAITHFUL = 1e-3, 1e-4  # so fine that the steps are those of exact EM
+_ROUGH = 0.3, 3e-3  # just fine enough that the residual goes on falling
+_LAST_SHARE = 0.1  # of tol, at the finest, so that the M-step's error does not decide convergence
+_FINEST = 1e-13  # rounding error allows no better
+_ONE_STEP_TOL = 1e-10  # an infinite tol stops EM after one M-step, which is then the answer
 _FEW = 32  # non-zeros; with so few, an accurate M-step costs hardly more than a rough one
 
 
@@ -70,27 +84,30 @@ def run_em(
     trail = [current.loss.x]
     for iteration in range(1, limits.max_iter + 1):
         tol = _m_step_tolerance(posterior, current, run, limits, iteration)
-        ahead = extrapolated(posterior, trail, current, solution) if iteration > 2 else None
-        e_step = ahead or current
+        guess = None
+        if iteration > _PLAIN_ITERATIONS:
+            guess = extrapolated(posterior, trail, current, solution)
+        e_step = guess or current
         solution, current = _iterate(posterior, e_step, tol, solution)
         # Outside the constraints, a lower objective promises nothing: take the plain step.
-        if ahead and run and not current.objective <= _ceiling(run, solution, 1e-13):
+        if guess and run and _guess_misled(run, solution, current):
             e_step = run.end
             solution, current = _iterate(posterior, e_step, tol, run.solution)
-        trail = [e_step.loss.x, solution.x] if ahead else [*trail[-2:], solution.x]
+        trail = [e_step.loss.x, solution.x] if guess else [*trail[-2:], solution.x]
 
         # An improper objective jumps whenever a block leaves it, so it cannot be compared.
-        if run and not posterior.improper and not current.objective <= _ceiling(run, solution):
+        if run and not posterior.improper and _rose(run, solution, current):
             return replace(run, rose=True)
         residual = solution.residual(current.loss, current.weights)
-        stalled = run and not ahead and run.residual <= residual <= solution.noise_floor
-        # A solver that returns the same point will go on doing so, however poor its duals are.
-        stuck = (
-            run and not ahead and solution.majoriser is None and np.array_equal(run.x, solution.x)
-        )
-        history = [*(run.history if run else ()), current.objective]
-        weights = [*(run.weights if run else ()), e_step.block_weights]
+        stalled = stuck = False
+        if run and not guess:  # only a plain step shows that EM can do no better
+            stalled = run.residual <= residual <= solution.noise_floor
+            # A solver that returns the same point will go on doing so, however poor its duals are.
+            stuck = solution.majoriser is None and np.array_equal(run.x, solution.x)
         converged = bool(residual <= limits.tol or stalled)
+        history, weights = [current.objective], [e_step.block_weights]
+        if run:
+            history, weights = run.history + history, run.weights + weights
         run = Run(solution, current, history, weights, residual, converged)
         if limits.verbose:
             print(f"{iteration:4d}  objective {run.objective:.10g}  residual {residual:.2e}")
@@ -116,11 +133,23 @@ def _iterate(
     return solution, following
 
 
-def _ceiling(run: Run, solution: Solution, share: float = _ALLOWED_RISE) -> float:
+def _rose(run: Run, solution: Solution, following: EStep) -> bool:
+    """EM cannot raise the objective, so a rise that no error explains means a failed M-step."""
     errors = 2 * (run.solution.error + solution.error)
-    if (majoriser := run.end.loss.majoriser) is not None and share == _ALLOWED_RISE:
-        errors += 1e-14 * majoriser.magnitude  # large terms may cancel in the objective
-    return run.objective + share * (1 + abs(run.objective)) + errors
+    majoriser = run.end.loss.majoriser
+    if majoriser is not None:
+        errors += TERM_ROUNDING * majoriser.magnitude
+    return _exceeds(following.objective, run.objective, _ALLOWED_RISE, errors)
+
+
+def _guess_misled(run: Run, solution: Solution, following: EStep) -> bool:
+    errors = 2 * (run.solution.error + solution.error)
+    return _exceeds(following.objective, run.objective, _ALLOWED_RISE_OF_GUESS, errors)
+
+
+def _exceeds(objective: float, before: float, share: float, errors: float) -> bool:
+    """True also of an objective that is NaN."""
+    return not objective <= before + share * (1 + abs(before)) + errors
 
 
 def _m_step_tolerance(
@@ -131,11 +160,14 @@ def _m_step_tolerance(
     This saves Newton steps. The last M-step is the answer, so it is solved in full.
     """
     if limits.tol == np.inf:
-        return 1e-10
+        return _ONE_STEP_TOL
     majoriser = current.loss.majoriser
-    costly = np.count_nonzero(current.loss.x) > _FEW or bool(majoriser and majoriser.kinked)
-    share, largest = (0.3, 3e-3) if limits.rough and costly else (1e-3, 1e-4)
-    finest = max(limits.tol * max(0.1, share), 1e-13)
+    kinked = majoriser is not None and majoriser.kinked
+    costly = kinked or np.count_nonzero(current.loss.x) > _FEW
+    share, largest = _ROUGH if limits.rough and costly else _FAITHFUL
+    finest = max(limits.tol * max(_LAST_SHARE, share), _FINEST)
     if posterior.convex or count == limits.max_iter:
         return finest
-    return max(finest, min(share * run.residual if run else np.inf, largest))
+    if run is None:
+        return max(finest, largest)
+    return max(finest, min(share * run.residual, largest))
