@@ -1,6 +1,5 @@
 """Each test fails without one heuristic of the EM loop or of its starts."""
 
-import sys
 from dataclasses import replace
 
 import numpy as np
@@ -82,19 +81,15 @@ def test_early_m_steps_are_solved_roughly(monkeypatch):
     X, y = regression(n=200, p=20)
     model = hal.HALClassifier(hal.GroupHAL(np.arange(20) // 4, 2, 0.5))
 
-    def calls():
-        events, before = [], sys.getprofile()
-        sys.setprofile(lambda frame, event, _: events.append(event))
-        try:
-            model.fit(X, y > 0)
-        finally:
-            sys.setprofile(before)
-        return events.count("call")
-
-    model.fit(X, y > 0)  # fills any caches
-    rough = calls()
+    evaluations, derivatives = [], hal.Logistic.derivatives
+    monkeypatch.setattr(
+        hal.Logistic, "derivatives", lambda *given: evaluations.append(1) or derivatives(*given)
+    )
+    coef, rough = model.fit(X, y > 0).coef_, len(evaluations)
+    evaluations.clear()
     monkeypatch.setattr(_loop, "_m_step_tolerance", lambda *_: 1e-9)
-    assert rough < 0.9 * calls()
+    assert_same(model.fit(X, y > 0).coef_, coef)
+    assert rough < 0.9 * len(evaluations)
 
 
 def test_the_last_m_step_is_solved_in_full():
@@ -138,14 +133,11 @@ def test_the_automatic_starts_include_the_unpenalised_fit():
     assert auto < min(others) - 1
 
 
-def test_the_light_fit_holds_every_effect_and_does_not_interpolate(monkeypatch):
-    starts, dense_start = [], _search.dense_start
-    monkeypatch.setattr(
-        _search, "dense_start", lambda *given: starts.append(dense_start(*given)) or starts[-1]
-    )
+def test_the_light_fit_holds_every_effect_and_does_not_interpolate():
     X, y, truth = data(WIDE, 0)
-    hal.HALRegressor(hal.HAL(0, 0)).fit(X, y)
-    assert starts[0][:500][truth != 0].all() and 50 < np.count_nonzero(starts[0]) < 85
+    first_weights = hal.HALRegressor(hal.HAL(0, 0)).fit(X, y).result_.weights[0][0]
+    in_start = np.isfinite(first_weights)  # this prior's weight at zero is infinite
+    assert in_start[truth != 0].all() and 50 < in_start.sum() < 85
 
 
 def test_a_tie_between_identical_columns_is_left():

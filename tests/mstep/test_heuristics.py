@@ -9,7 +9,7 @@ from sklearn.datasets import load_breast_cancer
 import hal_cvx as hal
 from hal_cvx._calculus import _kinks
 from hal_cvx._losses import _design, _precision, _row_expansion
-from hal_cvx._mstep import _active_set, _descent, _newton
+from hal_cvx._mstep import _active_set, _descent
 from tests.helpers import assert_same, plain, regression
 
 
@@ -75,13 +75,15 @@ def test_entries_that_cross_zero_are_dropped_together(monkeypatch):
 def test_edges_are_dropped_without_leaving_the_domain(monkeypatch):
     X = load_breast_cancer().data[:, :10]
     full = hal.GraphicalHAL(hal.Laplace(np.inf)).fit(X).precision_
-    model = hal.GraphicalHAL(start=full)
-    calls = watch(monkeypatch, _newton.NewtonStep, "_minimise")
     tau = np.full((10, 10), np.inf)
     tau[0, 2] = tau[2, 0] = 1e-200
-    model.set_params(prior=hal.Laplace(tau)).fit(X)
-    assert model.precision_[0, 2] == 0 and model.result_.route == "newton"
-    assert np.count_nonzero(calls[0][1].x) == 54
+    calls = watch(monkeypatch, _active_set, "dposv")
+    model = hal.GraphicalHAL(hal.Laplace(tau), start=full).fit(X)
+    kept, factorisations = model.precision_, len(calls)
+    assert kept[0, 2] == 0 and model.result_.route == "newton"
+    # To leave the domain would mean starting again from the empty graph.
+    assert_allclose(model.set_params(start="zero").fit(X).precision_, kept, rtol=1e-5)
+    assert factorisations < 0.8 * (len(calls) - factorisations)
 
 
 @pytest.mark.parametrize("p", [40, 160])  # products with a dense matrix, and with a sparse one
