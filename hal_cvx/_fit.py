@@ -1,20 +1,25 @@
-"""A whole fit, from checked data to an estimate in the user's units, for every estimator."""
+"""A whole fit, from checked data to an estimate in the user's units, for every kind of model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from hal_cvx._data._dataset import Dataset, Estimate, Scaled
 from hal_cvx._data._outliers import fit_despite_outliers
 from hal_cvx._em._certificate import certified, is_mode
+from hal_cvx._em._images import with_images
 from hal_cvx._em._loop import Limits
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import Result, report
 from hal_cvx._em._search import check_start, find_modes
-from hal_cvx._model._common import Expression
+from hal_cvx._model._common import Expression, Floats, Ints
 from hal_cvx._model._constraints import Constraints
+from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._scales import terms_of
 from hal_cvx._tuning._choice import Choice, tune
 from hal_cvx._tuning._path import Path
@@ -24,12 +29,18 @@ from hal_cvx._tuning._path import Path
 class Settings:
     """How to fit, apart from the data and the prior. It can be sent to other processes."""
 
-    standardize: bool
-    constraints: Callable[[Expression], Any] | None
-    start: Any
-    solver: str
-    limits: Limits
-    choice: Choice
+    standardize: bool = False
+    constraints: Callable[[Expression], Any] | None = None
+    start: Any = "auto"
+    solver: str = "auto"
+    limits: Limits = field(default_factory=Limits)
+    choice: Choice = field(default_factory=Choice)
+
+
+class ValuesOfExpressions(NamedTuple):
+    """A start that gives a value to each prior's expression, and not to the unknowns."""
+
+    values: list[Any]
 
 
 @dataclass(frozen=True)
@@ -40,14 +51,32 @@ class Fit:
     path: Path | None
 
 
+class Prepared(NamedTuple):
+    scaled: Scaled
+    posterior: Posterior
+    images: list[Ints | None]  # where each prior's expression stands in x, if it has one
+
+    def estimates(self, x: Floats) -> list[Floats]:
+        """What each prior acts on."""
+        return [self.scaled.standardised(x) if each is None else x[each] for each in self.images]
+
+    def point(self, start: Any) -> Floats:
+        if not isinstance(start, ValuesOfExpressions):
+            return self.posterior.loss.lifted(self.scaled.point(start))
+        x = self.posterior.loss.origin.copy()
+        for positions, value in zip(self.images, start.values, strict=True):
+            x[positions] = np.asarray(value, dtype=float)
+        return x
+
+
 def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
-    fit_once = partial(_fit_once, prior=prior, settings=settings)
+    fit_once = partial(_fit_once, prior=prior, settings=settings, counts=SolveCounts())
     return fit_despite_outliers(data, fit_once, partial(_holds_for, data, settings))
 
 
-def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
-    scaled, posterior = prepare(data, prior, settings)
-    start, limits, path = check_start(settings.start, scaled.point), settings.limits, None
+def _fit_once(data: Dataset, prior: Prior, settings: Settings, counts: SolveCounts) -> Fit:
+    scaled, posterior, _ = prepared = prepare(data, prior, settings, counts)
+    start, limits, path = check_start(settings.start, prepared.point), settings.limits, None
     if needs_tuning(prior):  # its scale was left out, so choose one along a path
         for_folds = partial(prepare, settings=settings)
         prior, path, runs = tune(
@@ -56,7 +85,7 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings) -> Fit:
     else:
         runs = find_modes(posterior, start, limits)  # EM from each start, best first
         runs[0] = certified(posterior, runs[0], limits)
-    result = report(posterior, runs, lambda x: [scaled.standardised(x)], limits)
+    result = report(posterior, runs, prepared.estimates, limits)
     return Fit(scaled.in_user_units(posterior.identified(runs[0].x)), prior, result, path)
 
 
@@ -64,16 +93,31 @@ def _holds_for(data: Dataset, settings: Settings, fit: Fit) -> bool:
     """Whether a converged fit is also a mode for these data, at the noise scale that it found."""
     if not fit.result.converged:
         return True
-    scaled, posterior = prepare(data, fit.prior, replace(settings, solver="auto"))
-    loss = posterior.loss.with_fitted(fit.estimate.likelihoods)  # type: ignore[attr-defined]
-    held = replace(posterior, loss=loss)
-    return is_mode(held, scaled.located(fit.estimate), settings.limits)
+    scaled, posterior, _ = prepare(data, fit.prior, replace(settings, solver="auto"))
+    held = replace(posterior, loss=posterior.loss.with_fitted(fit.estimate.likelihoods))
+    return is_mode(held, held.loss.lifted(scaled.located(fit.estimate)), settings.limits)
 
 
-def prepare(data: Dataset, prior: Prior, settings: Settings) -> tuple[Scaled, Posterior]:
+def prepare(
+    data: Dataset, prior: Prior, settings: Settings, counts: SolveCounts | None = None
+) -> Prepared:
     """Standardise the data, and join their loss to the prior. A scale left out is taken as 1."""
-    scaled, users = data.scaled(settings.standardize), settings.constraints
-    terms = terms_of(prior, scaled.layout)
-    on_x = None if users is None else lambda x: users(scaled.expression(x))
-    constraints = Constraints(on_x, scaled.loss.units)
-    return scaled, Posterior.build(scaled.loss, terms, constraints, settings.solver)
+    scaled, targets = data.scaled(settings.standardize), prior._targets()
+
+    def of_x(function: Callable[[Any], Any]) -> Callable[[Expression], Any]:
+        return lambda x: function(scaled.expression(x))
+
+    maps = {id(function): of_x(function) for _, function in targets if function is not None}
+    loss, positions = with_images(scaled.loss, list(maps.values()))
+    by_function = dict(zip(maps, positions, strict=True))
+    images = [by_function.get(id(function)) for _, function in targets]
+    layouts = [
+        scaled.layout if image is None else Layout(image.ravel(), shape=image.shape)
+        for (target, _), image in zip(targets, images, strict=True)
+        for _ in target._parts()
+    ]
+    constraints = Constraints(settings.constraints and of_x(settings.constraints), loss.units)
+    posterior = Posterior.build(
+        loss, terms_of(prior, layouts), constraints, settings.solver, counts
+    )
+    return Prepared(scaled, posterior, images)

@@ -15,8 +15,9 @@ from scipy import sparse
 
 from hal_cvx._calculus import _rules as rules
 from hal_cvx._calculus._kinks import ABSOLUTE, MAXIMUM, NORM, POSITIVE, Kink
-from hal_cvx._model._affine import COPYING, Affine, AffineReader, NoRule, flat, numbered, value_of
-from hal_cvx._model._common import Expression, Ints
+from hal_cvx._calculus._log_det import LogDetLocal, Triangle, triangle
+from hal_cvx._model._affine import COPYING, Affine, AffineReader, flat, numbered, value_of
+from hal_cvx._model._common import Expression, Ints, NoRule
 from hal_cvx._model._convexity import walk
 
 _ELEMENTWISE: dict[type, rules.Rule | Kink] = {
@@ -36,7 +37,7 @@ _LARGEST_FORM = 2000  # a quadratic form is factorised as a dense matrix
 
 
 class Atom(NamedTuple):
-    rule: rules.Rule | Kink
+    rule: Any  # a smooth rule, or a Kink
     arguments: Affine  # all of the first, then all of the second, and so on
     output: slice  # where its values stand among the inputs of later atoms
 
@@ -51,6 +52,7 @@ class Reader(AffineReader):
         sizes = sum(node.size for node in walk(root) if not isinstance(node, cp.Constant))
         super().__init__(variables, 8 * sizes + sum(variable.size for variable in variables))
         self.atoms: list[Atom] = []
+        self.log_dets: dict[int, Triangle] = {}  # by their numbers among the atoms
         self.latent_constants: list[tuple[Expression, slice]] = []
         self._latents = {latent.id for latent in latents}
         self._hidden: set[int] = set()
@@ -89,6 +91,8 @@ class Reader(AffineReader):
             return _sum_columns(terms, _along_axis(node))
         if isinstance(node, Pnorm):
             return self._norm(node)
+        if isinstance(node, cp.log_det):
+            return self._log_det(node)
         if (rule := _ELEMENTWISE.get(type(node))) is not None:
             return self._elementwise(rule, node)
         if (rule := _ALONG_AN_AXIS.get(type(node))) is not None:
@@ -146,6 +150,15 @@ class Reader(AffineReader):
             NORM if kinked else partial(rules.pnorm, p=float(node.p)), [entries], node.size
         )
 
+    def _log_det(self, node: Expression) -> Affine:
+        """CVXPY takes that of the matrix's symmetric part."""
+        (matrix,) = node.args
+        shape, entries = triangle(matrix.shape[0]), self.read(matrix)
+        both = entries.take(shape.flat).plus(entries.take(shape.columns * shape.order + shape.rows))
+        self.log_dets[len(self.atoms)] = shape
+        halves = np.full(len(shape.flat), 0.5)
+        return self._atom(partial(LogDetLocal, shape=shape), [both.scaled(halves)], 1)
+
     def _hide_kink(self, node: Expression | None) -> None:
         """Mark a kink at zero under an atom that is flat there, as in ``square(pos(x))``."""
         while isinstance(node, (NegExpression, cp.multiply, DivExpression, *COPYING)):
@@ -172,7 +185,7 @@ class Reader(AffineReader):
             self._atom(rule, arguments) if rest is None else self._atom(rule, arguments).plus(rest)
         )
 
-    def _atom(self, rule: rules.Rule | Kink, arguments: list[Affine], size: int = 0) -> Affine:
+    def _atom(self, rule: Any, arguments: list[Affine], size: int = 0) -> Affine:
         size = size or len(arguments[0].constant)
         self.atoms.append(Atom(rule, Affine.stack(arguments), slice(self.used, self.used + size)))
         return self.new_inputs(size)

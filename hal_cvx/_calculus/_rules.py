@@ -24,6 +24,18 @@ class Local(NamedTuple):
     v: Floats | None = None
     sign: float = 1.0
 
+    @property
+    def hessian_diagonal(self) -> Floats | float:
+        return self.diagonal if self.v is None else self.diagonal + self.sign * self.v * self.v
+
+    def hessian_times(self, factors: Floats, moves: Floats) -> Floats:
+        """Each entry's Hessian times its factor, applied to moves that run along a last axis."""
+        products = (self.diagonal * factors)[..., None] * moves
+        if self.v is not None:
+            along = np.einsum("kn,knc->nc", self.v, moves)
+            products += (self.sign * factors * self.v)[..., None] * along
+        return products
+
 
 Rule = Callable[[Floats], Local]
 

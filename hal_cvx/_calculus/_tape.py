@@ -1,16 +1,18 @@
 """Automatic differentiation of a CVXPY expression: values forward, and derivatives backward."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hal_cvx._calculus._kinks import Kink
+from hal_cvx._calculus._log_det import LogDet, Triangle
 from hal_cvx._calculus._reading import Atom, Reader
 from hal_cvx._calculus._rules import Local
 from hal_cvx._model._affine import Affine, flat, value_of
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, lazy
+from hal_cvx._model._variables import positions_of
 
 _SIZES_TO_A_UNIT = 10.0  # makes a gap about as telling as a gradient's residual of the same size
 
@@ -22,6 +24,16 @@ class _Layer(NamedTuple):
     matrix: Any
     transpose: Any
     constant: Floats
+
+
+class OuterLogDet(NamedTuple):
+    """A ``log_det`` that is a term of the whole. Its argument is ``matrix @ x + constant``."""
+
+    shape: Triangle
+    matrix: Any  # by columns
+    constant: Floats
+    factor: float  # of minus the log determinant
+    is_x: bool  # whether the matrix is the identity
 
 
 class Multipliers(NamedTuple):
@@ -49,7 +61,7 @@ class Tape:
         with CVXPY_LOCK:
             reader = Reader(expression, variables, list((latents or {}).values()))
             top = reader.read(expression)
-        self.size, self.width = sum(variable.size for variable in variables), reader.used
+        self.size, self.width = positions_of(variables)[1], reader.used
         weight = np.ones(len(top.constant)) if weight is None else weight
         self.linear, self.offset = weight @ self._trimmed(top), float(weight @ top.constant)
         self.kinked = any(isinstance(atom.rule, Kink) for atom in reader.atoms)
@@ -66,6 +78,12 @@ class Tape:
         # The atoms whose values other atoms take. Only those need to pass changes on.
         self.inner = {k for k, atom in enumerate(reader.atoms) if read[atom.output].any()}
         self.layers = [self._layer(reader.atoms, by_depth[k]) for k in sorted(by_depth)]
+        self.log_dets = {
+            number: self._outer_log_det(reader.atoms[number], shape)
+            for number, shape in reader.log_dets.items()
+            if number not in self.inner and not self._latent_constants
+        }
+        self.has_other_atoms = len(reader.atoms) > len(self.log_dets)
 
     def constants(self, latents: Mapping[str, Any]) -> Floats:
         """The inputs that these values of the latents fix, and zeros in place of the others."""
@@ -83,10 +101,10 @@ class Tape:
             sizes = Evaluation(self, origin, self.constants(latents)).multipliers.sizes
             self.least_sizes = {number: size / 100 for number, size in sizes.items()}
 
-    def separates(self, count: int) -> bool:
-        """Whether no atom joins two of the first ``count`` inputs, so their Hessian is diagonal."""
+    def separates(self, count: int, width: int = 1) -> bool:
+        """Whether no atom joins two rows, of ``width`` each, among the first ``count`` inputs."""
         low, high = np.full(self.width, np.inf), np.full(self.width, -np.inf)
-        low[:count] = high[:count] = np.arange(count)
+        low[:count] = high[:count] = np.arange(count) // width
         for layer in self.layers:
             matrix, filled = layer.matrix, np.flatnonzero(np.diff(layer.matrix.indptr))
             for ends, pick, blank in ((low, np.minimum, np.inf), (high, np.maximum, -np.inf)):
@@ -104,6 +122,12 @@ class Tape:
         matrix = affine.matrix
         shape = (matrix.shape[0], self.width)
         return sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
+
+    def _outer_log_det(self, atom: Atom, shape: Triangle) -> OuterLogDet:
+        matrix = sparse.csc_array(self._trimmed(atom.arguments)[:, : self.size])
+        factor, square = -self.linear[atom.output.start], matrix.shape == (self.size, self.size)
+        is_x = square and matrix.nnz == self.size and bool((matrix.diagonal() == 1).all())
+        return OuterLogDet(shape, matrix, atom.arguments.constant, factor, is_x and factor > 0)
 
     def _layer(self, atoms: list[Atom], numbers: list[int]) -> _Layer:
         stacked = Affine.stack([atoms[k].arguments for k in numbers])
@@ -128,7 +152,7 @@ class Evaluation:
         multipliers: Multipliers | None = None,
         rho: float = 0.0,
     ) -> None:
-        self._tape, self._locals, self._kinks = tape, dict[int, Local](), dict[int, Any]()
+        self._tape, self._locals, self._kinks = tape, dict[int, Any](), dict[int, Any]()
         self._sizes = {} if multipliers is None else multipliers.sizes
         inputs = constants.copy()
         inputs[: tape.size] = x
@@ -203,18 +227,26 @@ class Evaluation:
         ):
             parts = []
             for number, atom, _ in layer.atoms:
-                _, slopes, bend, v, sign = self._locals[number]
+                slopes = self._locals[number].slopes
                 if number in self._kinks:
                     bend = 1 / self._sizes[number] / len(slopes)
-                elif v is not None:
-                    bend = bend + sign * v * v
+                else:
+                    bend = self._locals[number].hessian_diagonal
                 own = np.abs(self._adjoints[atom.output] * bend)
                 parts.append(own + slopes * slopes * totals[atom.output])
             totals += squares @ _joined(parts)
         return totals[: self._tape.size]
 
-    def hessian_times(self, directions: Floats, index: Ints | None = None) -> Floats:
-        """The product with a matrix: of the Hessian, or of its rows and columns ``index``."""
+    def log_det(self, number: int) -> LogDet:
+        return self._locals[number].log_det
+
+    def hessian_times(
+        self, directions: Floats, index: Ints | None = None, without: Container[int] = ()
+    ) -> Floats:
+        """The product with a matrix: of the Hessian, or of its rows and columns ``index``.
+
+        The curvature of the atoms whose numbers are in ``without`` is left out.
+        """
         tape, count = self._tape, directions.shape[1]
         tangents, changes = np.zeros((2, tape.width, count))
         tangents[slice(tape.size) if index is None else index] = directions
@@ -234,13 +266,13 @@ class Evaluation:
         for layer, transpose in zip(tape.layers[::-1], transposes[::-1], strict=True):
             parts = []
             for number, atom, _ in layer.atoms:
-                (_, slopes, diagonal, v, sign), move = self._locals[number], moves[number]
-                adjoint = self._adjoints[atom.output]
-                part = (diagonal * adjoint)[..., None] * move
-                if v is not None:
-                    part += (sign * adjoint * v)[..., None] * np.einsum("kn,knc->nc", v, move)
+                local, move = self._locals[number], moves[number]
+                if number in without:
+                    part = np.zeros(move.shape)
+                else:
+                    part = local.hessian_times(self._adjoints[atom.output], move)
                 if number in tape.inner:
-                    part += slopes[..., None] * changes[atom.output]
+                    part += local.slopes[..., None] * changes[atom.output]
                 parts.append(part.reshape(-1, count))
             changes[used] += transpose @ (parts[0] if len(parts) == 1 else np.concatenate(parts))
         return changes[slice(tape.size) if index is None else index]

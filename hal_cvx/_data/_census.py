@@ -10,6 +10,7 @@ import pandas as pd
 
 from hal_cvx._data._frames import Column, Source
 from hal_cvx._data._labels import as_text
+from hal_cvx._data._levels import LevelCounts, sorted_values
 from hal_cvx._data._table import (
     Table,
     check_matrix,
@@ -18,10 +19,11 @@ from hal_cvx._data._table import (
     require_same_columns,
 )
 from hal_cvx._data._tall import Partition, Tall, reduce_partitions
-from hal_cvx._data._values import Place, refuse_disguised_text, warn_of_spellings
+from hal_cvx._data._values import Place, refuse_disguised_text
 from hal_cvx._data._vectors import NO_WEIGHT
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._memory import memory_limit, require_memory
+from hal_cvx._model._moments import Moments
 
 SAMPLE = 8000  # rows, shared equally among the strata
 _COPIES = 16  # of a square matrix: those that one task merges, and those of a factorisation
@@ -38,40 +40,32 @@ def require_room(unknowns: int, cause: str = "Select fewer columns") -> None:
 class Spread(NamedTuple):
     """The weighted moments and the range of columns."""
 
-    total: float
-    mean: Floats
-    variance: Floats
+    moments: Moments
     low: Floats
     high: Floats
 
     @classmethod
     def of(cls, matrix: Floats, weight: Floats) -> "Spread":
-        # Measuring from one of the rows makes a constant column exactly zero.
-        shares, centred = weight / weight.sum(), matrix - matrix[0]
-        centred -= (drift := shares @ centred)
-        variance = shares @ np.square(centred, out=centred)
-        return cls(weight.sum(), matrix[0] + drift, variance, matrix.min(0), matrix.max(0))
+        return cls(Moments.of(matrix, weight, joint=False), matrix.min(0), matrix.max(0))
 
     def merged(self, other: "Spread") -> "Spread":
-        total, gap = self.total + other.total, other.mean - self.mean
-        mine, share = self.total / total, other.total / total
-        variance = mine * self.variance + share * other.variance + mine * share * gap**2
         ends = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Spread(total, self.mean + share * gap, variance, *ends)
+        return Spread(self.moments.merged(other.moments), *ends)
 
 
 class Stratum(NamedTuple):
     """The rows of positive weight in one class; or those where y is zero, or is not."""
 
     spread: Spread  # of the numeric columns
-    levels: dict[int, pd.Series]  # the weight on each level of the others
+    levels: dict[int, LevelCounts]  # of the others
     sample: dict[str, Any]  # the rows with the lowest random keys
 
+    @property
+    def total(self) -> float:
+        return self.spread.moments.n_samples
+
     def merged(self, other: "Stratum") -> "Stratum":
-        levels = {
-            j: pd.concat([own, other.levels[j]]).groupby(level=0, sort=False).sum()
-            for j, own in self.levels.items()
-        }
+        levels = {j: own.merged(other.levels[j]) for j, own in self.levels.items()}
         return Stratum(self.spread.merged(other.spread), levels, stack([self.sample, other.sample]))
 
     def thinned(self, most: int) -> "Stratum":
@@ -82,7 +76,7 @@ class Stratum(NamedTuple):
 @dataclass(frozen=True)
 class Census:
     strata: dict[Any, Stratum]
-    declared: dict[int, list[tuple[Any, ...]]]  # the distinct lists of categories; none for text
+    categorical: frozenset[int]  # the positions of such columns
     places: list[str]
     n_rows: int  # of positive weight
     whole: bool  # whether the weights are whole numbers
@@ -90,7 +84,7 @@ class Census:
     limit: float  # the client's, on memory
 
     def merged(self, other: "Census") -> "Census":
-        if odd := self.declared.keys() ^ other.declared.keys():
+        if odd := self.categorical ^ other.categorical:
             name = self.places[min(odd)]
             raise ValueError(f"{name} is numeric in some partitions, and not in others.")
         strata = dict(self.strata)
@@ -99,9 +93,6 @@ class Census:
         return replace(
             self,
             strata={k: each.thinned(_share(len(strata))) for k, each in strata.items()},
-            declared={
-                j: list(dict.fromkeys(v + other.declared[j])) for j, v in self.declared.items()
-            },
             n_rows=self.n_rows + other.n_rows,
             whole=self.whole and other.whole,
             stratum_type=np.promote_types(self.stratum_type, other.stratum_type),
@@ -109,32 +100,26 @@ class Census:
 
     def checked(self) -> "Census":
         _require_few(len(self.strata), self.limit, "y has", "classes")
-        for j in self.declared:
-            _require_few(len(self._seen(j)), self.limit, f"{self.places[j]} has", "levels")
+        for j in self.categorical:
+            _require_few(
+                len(self._levels(j).weights), self.limit, f"{self.places[j]} has", "levels"
+            )
         return self
 
-    def _seen(self, j: int) -> set[Any]:
-        return {level for each in self.strata.values() for level in each.levels[j].index}
+    def _levels(self, j: int) -> LevelCounts:
+        return reduce(LevelCounts.merged, (each.levels[j] for each in self.strata.values()))
 
     def table(self, design: Tall, drop_first: bool) -> Table:
         """The table of a few rows, with the levels of them all."""
         levels, unseen, few = {}, {}, stack([each.sample for each in self.strata.values()])["X"]
-        for j, lists in self.declared.items():
-            place, seen = Place(self.places[j]), self._seen(j)
-            if len(seen) > max(2, self.n_rows - 1 if lists else 0.9 * self.n_rows):
-                raise ValueError(
-                    f"{place.name} looks like an identifier: it has {len(seen)} levels in "
-                    f"{self.n_rows} rows. Drop it, or merge its levels."
-                )
-            if not lists:
+        for j in sorted(self.categorical):
+            place, counts = Place(self.places[j]), self._levels(j)
+            counts.refuse_identifier(place)
+            if not counts.declared:
                 column = Source(few, "a sample of X").column(j)
                 refuse_disguised_text(*column.factorize(), column.place)
-            # Partitions that disagree on an order have none, and the fit must not depend on them.
-            order = lists[0] if len(lists) == 1 else _sorted(seen, place.name)
-            levels[j] = _array([level for level in order if level in seen])
-            spare = (level for own in lists for level in own if level not in seen)
-            unseen[j] = np.fromiter(dict.fromkeys(spare), object)
-            warn_of_spellings(levels[j], place)
+            # The fit must not depend on how the rows are cut, so no partition's order wins.
+            levels[j], unseen[j] = counts.learned(place, first_order=False)
         table = coding(design, levels, drop_first)(few)
         require_distinct_names(table)
         return with_labels(replace(table, unseen_levels=unseen), design)
@@ -143,19 +128,20 @@ class Census:
         """Of the table's columns, with the weights of each stratum multiplied."""
         numeric, parts = ~np.isin(table.owner, list(table.levels)), []
         for name, factor in factors.items():
-            own, moments = self.strata[name], np.zeros((4, len(numeric)))
-            moments[:, numeric] = own.spread[1:]
+            own, columns = self.strata[name], np.zeros((4, len(numeric)))
+            moments, low, high = own.spread
+            columns[:, numeric] = moments.mean, moments.variance, low, high
             for j, levels in table.levels.items():
-                weights, columns = own.levels[j], table.owner == j
-                shares = np.array([weights.get(k, 0.0) for k in levels.tolist()]) / weights.sum()
-                shares = shares[-columns.sum() :]
-                moments[:, columns] = shares, shares * (1 - shares), shares == 1, shares > 0
-            parts.append(Spread(own.spread.total * factor, *moments))
+                weights, coded = own.levels[j].weights, table.owner == j
+                totals = np.array([weights.get(level, 0.0) for level in levels.tolist()])
+                shares = (totals / totals.sum())[-coded.sum() :]
+                columns[:, coded] = shares, shares * (1 - shares), shares == 1, shares > 0
+            parts.append(Spread(Moments.marginal(own.total * factor, *columns[:2]), *columns[2:]))
         return reduce(Spread.merged, parts)
 
     def names(self) -> np.ndarray:
         """Those of the strata, sorted."""
-        return np.array(_sorted(set(self.strata), "y"), self.stratum_type)
+        return np.array(sorted_values(self.strata, "y"), self.stratum_type)
 
 
 def take_census(designs: Sequence[Tall], stratify: Stratify | None = None) -> Census:
@@ -225,24 +211,22 @@ def _count(stratify: Stratify | None, limit: float, partition: Partition) -> Cen
         "key": keys,
         "offset": partition.numbers("offset"),
     }
-    factorised, strata = {j: column.factorize() for j, column in columns.items()}, {}
+    declares, strata = {j: not _is_text(cells, j) for j in columns}, {}
     for k, name in enumerate(names.tolist()):
         if not len(rows := np.flatnonzero((codes == k) & (weight > 0))):
             continue
-        levels = {}
-        for j, (own, by_row) in factorised.items():
-            totals = np.bincount(by_row[rows], weight[rows], len(own))
-            levels[j] = pd.Series(totals, pd.Index(own.tolist(), dtype=object))[totals > 0]
+        levels = {
+            j: LevelCounts.of(
+                column._replace(values=column.values[rows]), weight[rows], declares[j]
+            )
+            for j, column in columns.items()
+        }
         few = rows[_drawn(keys[rows], y[rows], _share(len(names)))]
         sample = {key: each.take(few, axis=0) for key, each in parts.items() if each is not None}
         strata[name] = Stratum(Spread.of(matrix[rows], weight[rows]), levels, sample)
-    declared = {
-        j: [] if _is_text(cells, j) else [tuple(column.categories.tolist())]  # type: ignore[union-attr]
-        for j, column in columns.items()
-    }
     places, whole = [source.place(j).name for j in range(source.shape[1])], not (weight % 1).any()
     count = int(np.count_nonzero(weight))
-    return Census(strata, declared, places, count, whole, names.dtype, limit).checked()
+    return Census(strata, frozenset(columns), places, count, whole, names.dtype, limit).checked()
 
 
 def _is_text(cells: Any, j: int) -> bool:
@@ -268,17 +252,3 @@ def _require_few(count: int, limit: float, who: str, what: str) -> None:
             f"{who} at least {count:,} {what}, and a fit from Dask keeps square matrices of that "
             "order. Merge the rare ones, or if it is an identifier, drop it."
         )
-
-
-def _sorted(values: set[Any], name: str) -> list[Any]:
-    try:
-        return sorted(values)
-    except TypeError:
-        raise ValueError(
-            f"{name} mixes values of different types, such as text and numbers."
-        ) from None
-
-
-def _array(levels: list[Any]) -> np.ndarray:
-    plain = set(map(type, levels)) in [{str}, {bool}, {int}, {float}]
-    return np.array(levels) if plain else np.fromiter(levels, object)

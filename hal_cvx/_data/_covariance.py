@@ -1,45 +1,34 @@
 """Data for a Gaussian graphical model: rows, or only their covariance."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._data._dataset import Estimate, read_start
-from hal_cvx._data._summary import Summary
+from hal_cvx._calculus._log_det import Triangle, triangle
+from hal_cvx._data._dataset import Dataset, Estimate, Scaled, Shown, read_start
 from hal_cvx._losses._precision import PrecisionLoss
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints
-from hal_cvx._model._loss import Loss, Written
+from hal_cvx._model._forms import arranged
+from hal_cvx._model._loss import Loss
+from hal_cvx._model._moments import CONSTANT, Moments
 from hal_cvx._priors._layout import Layout
 
 
 @dataclass(frozen=True)
-class Moments:
-    """The covariance has divisor n."""
+class Statistics:
+    """A Gaussian model's sufficient ones. The covariance has divisor n."""
 
     mean: Floats
     covariance: Floats
     n_samples: float
 
     @classmethod
-    def of(cls, matrix: Floats, weight: Floats) -> "Moments":
-        if not weight.all():
-            matrix, weight = matrix[weight > 0], weight[weight > 0]
-        shares = weight / weight.sum()
-        # Measuring from one of the rows makes a constant column exactly zero.
-        centred = matrix - matrix[0]
-        drift = shares @ centred
-        centred -= drift
-        centred *= np.sqrt(shares)[:, None]
-        return cls(matrix[0] + drift, centred.T @ centred, float(weight.sum()))
-
-    @classmethod
-    def of_summary(cls, summary: Summary) -> "Moments":
-        root = summary.root
-        return cls(summary.mean, root.T @ root, summary.n_samples)
+    def of(cls, moments: Moments) -> "Statistics":
+        return cls(moments.mean, moments.covariance, moments.n_samples)
 
     def total_loss(self, precision: Floats, mean: Floats) -> float:
         """The Gaussian negative log-likelihood of the rows, constants included."""
@@ -50,42 +39,48 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class CovarianceData:
-    """Moments, with the rows that they summarise if those are known."""
+class CovarianceData(Dataset):
+    """Statistics, with the rows that they summarise if those are known."""
 
-    moments: Moments
+    statistics: Statistics
     names: Sequence[str] | None
     jeffreys: str | None
     penalize_diagonal: bool
     matrix: Floats | None = None
     weight: Floats | None = None
     repair_distance: float = 0.0
+    has_gaps = False
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> "CovarianceData":
         assert self.matrix is not None and self.weight is not None
         matrix, weight = self.matrix[rows], self.weight[rows] if weight is None else weight
-        return replace(self, moments=Moments.of(matrix, weight), matrix=matrix, weight=weight)
+        statistics = Statistics.of(Moments.of(matrix, weight))
+        return replace(self, statistics=statistics, matrix=matrix, weight=weight)
 
     def scaled(self, standardize: bool) -> "ScaledCovariance":
         return ScaledCovariance(self, standardize)
 
     def total_loss(self, estimate: Estimate) -> float:
-        return self.moments.total_loss(estimate.coef, estimate.intercept)
+        return self.statistics.total_loss(estimate.coef, estimate.intercept)
+
+    def completed(self, estimate: Estimate) -> Statistics:
+        """The statistics of complete rows, as an estimate expects them."""
+        return self.statistics
 
 
-class ScaledCovariance:
+class ScaledCovariance(Scaled):
     """The loss of a precision matrix on standardised variables, and the way back."""
 
     def __init__(self, data: CovarianceData, standardize: bool) -> None:
         self._mean, covariance, n = (
-            data.moments.mean,
-            data.moments.covariance,
-            data.moments.n_samples,
+            data.statistics.mean,
+            data.statistics.covariance,
+            data.statistics.n_samples,
         )
         order = len(covariance)
         names: Sequence[Hashable] = range(order) if data.names is None else data.names
         deviations = np.sqrt(np.maximum(covariance.diagonal(), 0.0))
-        if (constant := deviations <= 8 * np.finfo(float).eps * np.abs(self._mean)).any():
+        if (constant := deviations <= CONSTANT * np.abs(self._mean)).any():
             raise ValueError(
                 f"Column {names[int(np.argmax(constant))]!r} is constant (n_samples = {n:g}), so "
                 "its precision is infinite. Drop it."
@@ -100,44 +95,52 @@ class ScaledCovariance:
         self._outer = np.outer(self._scales, self._scales)
         self._loss = PrecisionLoss(covariance / self._outer, n, factor, names)
         self.loss: Loss = self._loss
-        self.layout: Layout = _Entries(self._loss, Layout(np.arange(order), names=data.names), data)
+        self._triangle = self._loss.triangle
+        self.layout = graph_layout(order, data.names, data.penalize_diagonal)
 
     def in_user_units(self, x: Floats) -> Estimate:
         return Estimate(self.standardised(x) / self._outer, self._mean)
 
     def standardised(self, x: Floats) -> Floats:
-        return x[self._loss.positions]
+        return x[self._triangle.positions]
 
     def point(self, coef: Any) -> Floats:
         precision = read_start(coef, self._outer.shape) * self._outer
-        return ((precision + precision.T) / 2)[self._loss.rows, self._loss.columns]
-
-    def located(self, estimate: Estimate) -> Floats:
-        return self.point(estimate.coef)
-
-    def written(self) -> Written:
-        omega = cp.Variable(self._outer.shape, symmetric=True, name="omega")
-        form = self.loss.plain_form(omega)  # type: ignore[attr-defined]
-        entries = form.x if len(self.layout.index) == form.x.size else cp.upper_tri(omega)
-        entries = entries if entries.ndim == 1 else cp.vec(entries, order="C")
-        return Written(form, entries, times(1 / self._outer, omega, "unscale"))
+        return ((precision + precision.T) / 2).take(self._triangle.flat)
 
     def expression(self, x: Expression) -> Expression:
-        return self._loss.matrix_expression(x, 1 / self._scales)
+        entries = times(1 / self._triangle.outer(self._scales), x, "unscale")
+        return arranged(entries, self._triangle.positions)
+
+    def shown(self, estimate: Estimate) -> Shown:
+        edges = np.count_nonzero(np.triu(estimate.coef, 1))
+        return Shown(estimate.coef, estimate.intercept, int(edges))
+
+    def on_paper(self, variables: Mapping[str, Expression]) -> tuple[Expression, Expression]:
+        omega, shape = variables["omega"], self._triangle
+        if len(self.layout.index) == len(shape.rows):
+            entries = omega[shape.rows, shape.columns]
+        else:
+            entries = cp.vec(cp.upper_tri(omega), order="C")
+        return entries, times(1 / self._outer, omega, "unscale")
+
+
+def graph_layout(order: int, names: Sequence[str] | None, penalize_diagonal: bool) -> Layout:
+    return _Entries(triangle(order), Layout(np.arange(order), names=names), penalize_diagonal)
 
 
 class _Entries(Layout):
     """The penalised entries, named by a pair of variables, or by one for all of its edges."""
 
-    def __init__(self, loss: PrecisionLoss, variables: Layout, data: CovarianceData) -> None:
-        index = np.flatnonzero((loss.rows != loss.columns) | data.penalize_diagonal)
+    def __init__(self, shape: Triangle, variables: Layout, penalize_diagonal: bool) -> None:
+        index = np.flatnonzero((shape.rows != shape.columns) | penalize_diagonal)
         if not len(index):
             raise ValueError("A graphical model needs at least 2 columns; got n_features = 1.")
         super().__init__(index)
         self._variables, self._rows, self._columns = (
             variables,
-            loss.rows[index],
-            loss.columns[index],
+            shape.rows[index],
+            shape.columns[index],
         )
 
     def flatten(self, values: np.ndarray) -> np.ndarray:

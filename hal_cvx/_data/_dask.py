@@ -6,28 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._data._summary import Summary
 from hal_cvx._data._tall import Partition, Tall, reduce_partitions
 from hal_cvx._data._values import out_of_range, sums_of_squares
 from hal_cvx._data._vectors import NO_WEIGHT
 from hal_cvx._model._memory import require_memory, summary_bytes
+from hal_cvx._model._moments import Moments
 
 
-def summarise(designs: Sequence[Tall], names: Any = None, transform: Any = None) -> list[Summary]:
+def summarise(designs: Sequence[Tall], names: Any) -> list[Moments]:
     """In one pass over them all, summarise the columns of each ``X`` and then of ``y - offset``.
 
-    ``names`` are those of the columns once they are coded. A ``transform(X, offset)`` takes the
-    place of ``X``, and the offset comes off it too.
+    ``names`` are those of the columns once they are coded.
     """
-    if names is not None:
-        reason = f"a summary of {len(names):,} columns is a square matrix. Select fewer columns"
-        require_memory(summary_bytes(len(names)), reason)
-    summaries = reduce_partitions(designs, partial(_summarise_partition, transform))
+    reason = f"a summary of {len(names):,} columns is a square matrix. Select fewer columns"
+    require_memory(summary_bytes(len(names)), reason)
+    summaries = reduce_partitions(designs, _summarise_partition)
     for summary in summaries:
         if summary is None or not summary.n_samples:
             raise ValueError(f"X has no rows, or {NO_WEIGHT}")
-        if names is not None:
-            _require_range(summary, names)
+        _require_range(summary, names)
     return summaries
 
 
@@ -44,13 +41,10 @@ def map_rows(design: Tall, transform: Any, example: np.ndarray) -> Any:
     )
 
 
-def _summarise_partition(transform: Any, partition: Partition) -> Summary:
+def _summarise_partition(partition: Partition) -> Moments:
     matrix, y, offset = partition.matrix(), partition.numbers("y"), partition.numbers("offset")
-    if transform is not None:
-        predicted = transform(matrix, offset).reshape(len(matrix), -1)
-        matrix = predicted if offset is None else predicted - offset
     columns = [matrix] if y is None else [matrix, y if offset is None else y - offset]
-    return Summary.of(columns, partition.weight)
+    return Moments.side_by_side(columns, partition.weight)
 
 
 def _map_partition(transform: Any, empty: np.ndarray, partition: Partition) -> Any:
@@ -59,7 +53,7 @@ def _map_partition(transform: Any, empty: np.ndarray, partition: Partition) -> A
     )
 
 
-def _require_range(summary: Summary, names: Sequence[Any]) -> None:
+def _require_range(summary: Moments, names: Sequence[Any]) -> None:
     """Raise unless squares can be summed. No single partition can tell."""
     uncentred = np.vstack([summary.factor, np.sqrt(summary.n_samples) * summary.mean])
     for k in out_of_range(sums_of_squares(uncentred)):

@@ -1,18 +1,18 @@
 """Data for a Gaussian graphical model, in rows that may have missing values."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from hal_cvx._data._covariance import CovarianceData, Moments, ScaledCovariance
-from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._summary import Summary
+from hal_cvx._data._covariance import CovarianceData, ScaledCovariance, Statistics
+from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._values import first
 from hal_cvx._em._result import warn
 from hal_cvx._losses._gaps import IncompleteRows
 from hal_cvx._losses._incomplete import IncompleteLoss
 from hal_cvx._model._common import Floats, Ints, lazy
+from hal_cvx._model._moments import Moments
 
 
 def graph_data(
@@ -29,17 +29,18 @@ def graph_data(
             raise ValueError("X has only missing values, in all the rows that have weight.")
         if missing[weight > 0].any():
             return IncompleteData(matrix, weight, names, jeffreys, penalize_diagonal)
-    moments = Moments.of(matrix, weight)
-    return CovarianceData(moments, names, jeffreys, penalize_diagonal, matrix, weight)
+    statistics = Statistics.of(Moments.of(matrix, weight))
+    return CovarianceData(statistics, names, jeffreys, penalize_diagonal, matrix, weight)
 
 
 @dataclass(frozen=True)
-class IncompleteData:
+class IncompleteData(Dataset):
     matrix: Floats
-    weight: Floats
+    weight: Floats = field()  # which has no default here
     names: Sequence[str] | None
     jeffreys: str | None
     penalize_diagonal: bool
+    has_gaps = True
 
     @property
     def labels(self) -> Sequence[Hashable]:
@@ -57,6 +58,13 @@ class IncompleteData:
 
     def total_loss(self, estimate: Estimate) -> float:
         return self._rows.total_loss(estimate.coef, estimate.intercept)
+
+    def completed(self, estimate: Estimate) -> Statistics:
+        """The statistics of complete rows, as an estimate expects them."""
+        used = self.weight > 0
+        rows = IncompleteRows(self.matrix[used] - estimate.intercept, self.weight[used])
+        covariance = rows.covariance(rows.complete(estimate.coef))
+        return Statistics(estimate.intercept, covariance, rows.n_samples)
 
     @lazy
     def _rows(self) -> IncompleteRows:
@@ -81,18 +89,18 @@ class _ScaledIncomplete(ScaledCovariance):
 
     def __init__(self, data: IncompleteData, standardize: bool) -> None:
         matrix, weight = data.matrix[data.weight > 0], data.weight[data.weight > 0]
-        moments = _column_moments(matrix, weight, data.labels)
-        independent = CovarianceData(moments, data.names, data.jeffreys, data.penalize_diagonal)
+        marginal = _column_moments(matrix, weight, data.labels)
+        independent = CovarianceData(marginal, data.names, data.jeffreys, data.penalize_diagonal)
         super().__init__(independent, standardize)
         rows = IncompleteRows(*_condensed((matrix - self._mean) / self._scales, weight))
-        self.loss = self._incomplete = IncompleteLoss(rows, self._loss, data.labels)
+        self.loss = self._incomplete = IncompleteLoss(rows, self._loss)
 
     def in_user_units(self, x: Floats) -> Estimate:
         mean = self._mean + self._scales * self._incomplete.mean(x)
         return Estimate(super().in_user_units(x).coef, mean)
 
 
-def _column_moments(matrix: Floats, weight: Floats, labels: Sequence[Hashable]) -> Moments:
+def _column_moments(matrix: Floats, weight: Floats, labels: Sequence[Hashable]) -> Statistics:
     """The mean and variance of each column's observed values, and no covariances."""
     seen = ~np.isnan(matrix)
     if (empty := seen.sum(axis=0) == 0).any():
@@ -102,7 +110,9 @@ def _column_moments(matrix: Floats, weight: Floats, labels: Sequence[Hashable]) 
         for column, rows in zip(matrix.T, seen.T, strict=True)
     ]
     variances = np.diag([column.covariance.item() for column in columns])
-    return Moments(np.concatenate([each.mean for each in columns]), variances, float(weight.sum()))
+    return Statistics(
+        np.concatenate([each.mean for each in columns]), variances, float(weight.sum())
+    )
 
 
 def _condensed(matrix: Floats, weight: Floats) -> tuple[Floats, Floats]:
@@ -116,7 +126,7 @@ def _condensed(matrix: Floats, weight: Floats) -> tuple[Floats, Floats]:
     parts = [(matrix[~common[pattern]], weight[~common[pattern]])]
     for label in np.flatnonzero(common):
         rows = np.flatnonzero(pattern == label)
-        summary = Summary.of([np.nan_to_num(matrix[rows])], weight[rows])
+        summary = Moments.side_by_side([np.nan_to_num(matrix[rows])], weight[rows])
         few, weights = summary.centred_rows()
         parts.append((np.where(missing[rows[0]], np.nan, few + summary.mean), weights))
     return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])

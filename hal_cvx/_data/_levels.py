@@ -1,54 +1,91 @@
 """Categorical columns: learning their levels, and coding them as indicators."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy.sparse as sp
 
 from hal_cvx._data._frames import Column
-from hal_cvx._data._values import first, refuse_disguised_text
-from hal_cvx._model._common import Ints, Mask
+from hal_cvx._data._values import Place, first, refuse_disguised_text, warn_of_spellings
+from hal_cvx._model._common import Floats, Ints, Mask
 from hal_cvx._model._memory import design_bytes, require_memory
 
 Levels = dict[int, np.ndarray]  # of each categorical column by position, the reference level first
 
 
-def learn_levels(columns: Sequence[Column], used: Sequence[Mask]) -> np.ndarray:
-    """The levels that one column has in the used rows of any design."""
-    seen = []
-    for column, rows in zip(columns, used, strict=True):
+_MOST_DISTINCT = 0.9  # of the rows; a few repeats do not turn an identifier into a category
+
+
+class LevelCounts(NamedTuple):
+    """What some rows show of one categorical column. Designs and partitions merge alike."""
+
+    weights: dict[Any, float]  # of each level that has any
+    declared: tuple[tuple[Any, ...], ...]  # the distinct lists of categories; none for text
+    n_rows: int
+
+    @classmethod
+    def of(cls, column: Column, weight: Floats, declares: bool = True) -> "LevelCounts":
+        """``declares`` is False for text that was made categorical only to be read sooner."""
         levels, codes = column.factorize()
-        if column.categories is None and not column.is_numeric:
-            refuse_disguised_text(levels, codes, column.place)
-        seen.append(levels[np.unique(codes[rows])])
-        # A few repeated rows do not turn an identifier into a category.
-        n_levels, n_rows = len(seen[-1]), len(codes)
-        most = 0.9 * n_rows if column.categories is None else n_rows - 1
-        if n_levels > max(2, most):
+        totals = zip(levels.tolist(), np.bincount(codes, weight, len(levels)), strict=True)
+        categories = column.categories if declares else None
+        declared = () if categories is None else (tuple(categories.tolist()),)
+        return cls({level: total for level, total in totals if total}, declared, len(codes))
+
+    def merged(self, other: "LevelCounts") -> "LevelCounts":
+        weights = dict(self.weights)
+        for level, total in other.weights.items():
+            weights[level] = weights.get(level, 0.0) + total
+        declared = tuple(dict.fromkeys(self.declared + other.declared))
+        return LevelCounts(weights, declared, self.n_rows + other.n_rows)
+
+    def refuse_identifier(self, place: Place) -> None:
+        most = self.n_rows - 1 if self.declared else _MOST_DISTINCT * self.n_rows
+        if len(self.weights) > max(2, most):
             raise ValueError(
-                f"{column.place.name} looks like an identifier: it has {n_levels} levels in "
-                f"{n_rows} rows. Drop it, or merge its levels."
+                f"{place.name} looks like an identifier: it has {len(self.weights)} levels in "
+                f"{self.n_rows} rows. Drop it, or merge its levels."
             )
-    if len(columns) == 1:
-        return seen[0]
-    if any(c.is_numeric for c in columns) or len({isinstance(own[0], str) for own in seen}) > 1:
-        raise ValueError(f"{columns[0].place.name} must be of the same kind in every design.")
-    declared = [column.categories for column in columns if column.categories is not None]
-    ordered = np.concatenate([*declared, *seen]) if declared else np.sort(np.concatenate(seen))
-    firsts = ordered[~pd.Index(ordered, dtype=object).duplicated()]
-    wanted = {level for levels in seen for level in levels.tolist()}
-    return firsts[[level in wanted for level in firsts.tolist()]]
+
+    def learned(self, place: Place, first_order: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The levels that occur, the reference first; and those that are only declared.
+
+        Where lists of categories disagree, the levels are sorted, unless the ``first_order`` wins.
+        """
+        declared = dict.fromkeys(level for levels in self.declared for level in levels)
+        if declared and (first_order or len(self.declared) == 1):
+            order = [level for level in declared | self.weights if level in self.weights]
+        else:
+            order = sorted_values(self.weights, place.name)
+        plain = set(map(type, order)) in [{str}, {bool}, {int}, {float}]
+        levels = np.array(order) if plain else np.fromiter(order, object)
+        warn_of_spellings(levels, place)
+        return levels, np.fromiter((each for each in declared if each not in self.weights), object)
 
 
-def never_seen(columns: Sequence[Column], levels: np.ndarray) -> np.ndarray:
-    """The levels that one column declares in any design, beyond those that were learned."""
-    declared = (
-        level for c in columns if c.categories is not None for level in c.categories.tolist()
-    )
-    seen = set(levels.tolist())
-    return np.fromiter(dict.fromkeys(level for level in declared if level not in seen), object)
+def learn_levels(columns: Sequence[Column], used: Sequence[Mask]) -> tuple[np.ndarray, np.ndarray]:
+    """`LevelCounts.learned`, for one column in the used rows of all the designs."""
+    counts, place = [], columns[0].place
+    for column, rows in zip(columns, used, strict=True):
+        if column.categories is None and not column.is_numeric:
+            refuse_disguised_text(*column.factorize(), column.place)
+        counts.append(LevelCounts.of(column, rows * 1.0))
+        counts[-1].refuse_identifier(column.place)
+    are_text = {isinstance(next(iter(each.weights)), str) for each in counts}
+    if any(column.is_numeric for column in columns) or len(are_text) > 1:
+        raise ValueError(f"{place.name} must be of the same kind in every design.")
+    return reduce(LevelCounts.merged, counts).learned(place, first_order=True)
+
+
+def sorted_values(values: Iterable[Any], name: str) -> list[Any]:
+    try:
+        return sorted(values)
+    except TypeError:
+        raise ValueError(
+            f"{name} mixes values of different types, such as text and numbers."
+        ) from None
 
 
 def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:

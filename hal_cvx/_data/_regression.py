@@ -1,23 +1,22 @@
-"""Data for regression and classification, with one task or several."""
+"""Data for regression and classification: tasks, each with a likelihood of some predictors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
 
-from hal_cvx._data._dataset import Estimate, read_start
-from hal_cvx._data._scaling import Columns, scale_columns
-from hal_cvx._likelihoods._base import FunctionLikelihood, as_likelihood, overrides, total_loss
+from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._scaled import ScaledRegression
+from hal_cvx._data._scaling import scale_columns
+from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss, predictor_shape
+from hal_cvx._likelihoods._overrides import overrides, total_loss
+from hal_cvx._likelihoods._tasks import Tasks
+from hal_cvx._losses._design import Design
 from hal_cvx._losses._jeffreys import jeffreys_loss
-from hal_cvx._losses._multinomial import MultinomialLoss, class_losses
 from hal_cvx._losses._rows import RowLoss
-from hal_cvx._losses._tasks import TaskLoss
-from hal_cvx._model._cells import pick, times
-from hal_cvx._model._common import Expression, Floats, Ints
-from hal_cvx._model._loss import Loss, Written
-from hal_cvx._priors._layout import Layout
+from hal_cvx._losses._sum import SumLoss
+from hal_cvx._model._common import CVXPY_LOCK, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -41,12 +40,22 @@ class Rows:
         """Without the rows of weight zero, so that nothing can depend on them."""
         return self if self.weight.all() else self.take(np.flatnonzero(self.weight))
 
-    def eta(self, coef: Floats, intercept: Any) -> Floats:
-        return self.matrix @ coef.T + intercept + (0.0 if self.offset is None else self.offset)
+
+class Task(NamedTuple):
+    """One target, and the rows of an estimate that belong to its predictors."""
+
+    rows: Rows
+    y: np.ndarray
+    predictors: int | slice  # a number, if eta is a vector
+
+    def eta(self, estimate: Estimate) -> Floats:
+        coef, intercept = estimate.coef[self.predictors], estimate.intercept[self.predictors]
+        offset = 0.0 if self.rows.offset is None else self.rows.offset
+        return self.rows.matrix @ coef.T + intercept + offset
 
 
 @dataclass(frozen=True)
-class RegressionData:
+class RegressionData(Dataset):
     """One set of rows for each design. Where rows are numbered, the sets follow each other."""
 
     parts: Sequence[Rows]
@@ -61,12 +70,43 @@ class RegressionData:
     task_labels: list[str] | None = None
 
     @property
-    def multinomial(self) -> bool:
-        return self.classes is not None and len(self.classes) > 2
-
-    @property
     def weight(self) -> Floats:
         return np.concatenate([part.weight for part in self.parts])
+
+    @property
+    def couples_rows(self) -> bool:  # type: ignore[override]
+        return as_likelihood(self.likelihood).couples_rows
+
+    @property
+    def centres_columns(self) -> bool:
+        return has_constant(self.likelihood, self.intercept)
+
+    @property
+    def predictor_names(self) -> Sequence[str] | None:
+        """If each predictor keeps its own features. Classes and tasks keep theirs together."""
+        return None if self.classes is not None else getattr(self.likelihood, "predictors", None)
+
+    @property
+    def strata(self) -> Ints | None:
+        if self.classes is not None:
+            return self.parts[0].targets[0].astype(np.intp)
+        sizes = [len(part.weight) for part in self.parts]
+        return np.arange(len(sizes)).repeat(sizes) if len(sizes) > 1 else None
+
+    @property
+    def target(self) -> Any:
+        return self.parts[0].targets[0] if (strata := self.strata) is None else strata
+
+    @property
+    def class_weight(self) -> Floats | float:
+        return 1.0 if self.class_factors is None else self.class_factors[self.strata]
+
+    def tasks(self, weighted_only: bool = True) -> list[Task]:
+        parts = [part.without_zero_weights() if weighted_only else part for part in self.parts]
+        targets = [(part, y) for part in parts for y in part.targets]
+        if predictor_shape(self.likelihood):  # then there is one task
+            return [Task(*targets[0], slice(None))]
+        return [Task(part, y, k) for k, (part, y) in enumerate(targets)]
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> "RegressionData":
         parts, start = [], 0
@@ -76,148 +116,84 @@ class RegressionData:
             start += len(part.weight)
         return replace(self, parts=parts)
 
-    def scaled(self, standardize: bool) -> "ScaledRegression":
-        return ScaledRegression(self, standardize)
+    def scaled(self, standardize: bool) -> ScaledRegression:
+        parts = [part.without_zero_weights() for part in self.parts]
+        self._require_rows(parts)
+        pieces, means, scales, informative = [], [], [], []
+        for part in parts:
+            columns = scale_columns(part.matrix, part.weight, self.centres_columns, standardize)
+            design = columns.design
+            if design.intercept and not self.intercept:
+                design = design.without_intercept()
+            pieces += (own := self._losses(design, part))
+            count = sum(len(piece.coefficients) for piece in own)
+            means += [columns.means] * count
+            scales += [columns.scales] * count
+            informative += [design.informative[: len(self.owner)]] * count
+        loss = pieces[0] if len(pieces) == 1 else SumLoss(pieces)
+        return ScaledRegression(self, loss, *map(np.array, (means, scales, informative)))
+
+    def in_memory(self, estimate: Estimate) -> tuple["RegressionData", Estimate]:
+        """Rows that have the loss of these data, and the estimate as it applies to them."""
+        return self, estimate
 
     def fitted_likelihoods(self, estimate: Estimate) -> list[Any]:
         """Each task's likelihood, after it has seen the fit to its training rows."""
-        tasks = [(part, k) for part in self.parts for k in range(len(part.targets))]
-        fitted = list(estimate.likelihoods)
-        for task, (part, k) in enumerate(tasks):
-            if overrides(as_likelihood(fitted[task]), "after_fit"):
-                rows = part.without_zero_weights()
-                eta = rows.eta(estimate.coef[task], estimate.intercept[task])
-                fitted[task] = fitted[task].after_fit(eta, rows.targets[k], rows.weight)
-        return fitted
+        if not overrides(as_likelihood(self.likelihood), "after_fit"):
+            return list(estimate.likelihoods)
+        pairs = zip(estimate.likelihoods, self.tasks(), strict=True)
+        return [own.after_fit(task.eta(estimate), task.y, task.rows.weight) for own, task in pairs]
 
     def total_loss(self, estimate: Estimate) -> float:
-        parts = [part.without_zero_weights() for part in self.parts]
-        if self.multinomial:
-            eta = parts[0].eta(estimate.coef, estimate.intercept)
-            return float(parts[0].weight @ class_losses(eta, parts[0].targets[0])[0])
-        tasks = [(part, y) for part in parts for y in part.targets]
+        fitted = zip(self.tasks(), estimate.likelihoods, estimate.variables, strict=True)
         return sum(
-            total_loss(
-                as_likelihood(estimate.likelihoods[k]),
-                part.eta(estimate.coef[k], estimate.intercept[k]),
-                y,
-                part.weight,
-                **estimate.variables[k],
-            )
-            for k, (part, y) in enumerate(tasks)
-            if len(y)
+            total_loss(as_likelihood(own), task.eta(estimate), task.y, task.rows.weight, **values)
+            for task, own, values in fitted
+            if len(task.y)
         )
 
+    def takes_weights(self) -> bool:
+        """Whether the loss is given the weights, or has a separate term for each row."""
+        if self.couples_rows or self.classes is not None:
+            return True
+        rows, y, _ = self.tasks()[0]
+        likelihood = as_likelihood(self.likelihood).prepared(1.0, self.intercept)
+        with CVXPY_LOCK:
+            declared = likelihood.variables(y)
+        extras = {
+            name: np.zeros(variable.shape) if variable.value is None else variable.value
+            for name, variable in declared.items()
+        }
+        shape = (len(y), *predictor_shape(likelihood))
+        eta = 1 + np.cos(np.arange(np.prod(shape))).reshape(shape) / 2
+        extras |= likelihood.latents(eta, y, rows.weight, **extras)
+        moved = eta.copy()
+        moved[::2] += 0.5
+        before, after = (evaluate_loss(likelihood, at, y, **extras) for at in (eta, moved))
+        return before.size == len(y) and np.allclose(before[1::2], after[1::2], rtol=1e-9, atol=0)
 
-class ScaledRegression:
-    """The loss of a regression on standardised columns, and the way back."""
+    def _losses(self, design: Design, rows: Rows) -> list[RowLoss]:
+        """Tasks that share the design are one loss, unless each couples its rows."""
+        likelihood, targets = as_likelihood(self.likelihood), rows.targets
+        if self.jeffreys is not None:
+            return [jeffreys_loss(design, targets[0], rows.offset, self.jeffreys)]
+        if len(targets) == 1 or likelihood.couples_rows:
+            return [RowLoss(design, y, rows.offset, likelihood) for y in targets]
+        return [RowLoss(design, np.transpose(targets), None, Tasks([likelihood] * len(targets)))]
 
-    def __init__(self, data: RegressionData, standardize: bool) -> None:
-        self._data = data
-        parts = [part.without_zero_weights() for part in data.parts]
-        _require_rows(parts, data.classes)
-        centre = has_constant(data.likelihood, data.intercept)
-        scaled = [scale_columns(p.matrix, p.weight, centre, standardize) for p in parts]
-        if centre and not data.intercept:
-            scaled = [replace(each, design=each.design.without_intercept()) for each in scaled]
-        self.loss, by_task = self._build_loss(parts, scaled)
-
-        width, count = len(data.owner), len(by_task)
-        starts = np.arange(count) * (width + data.intercept)
-        if isinstance(self.loss, TaskLoss):
-            starts = self.loss.starts
-        self._index = starts[:, None] + np.arange(width)
-        self.intercepts = starts + width  # their places in x, if there are any
-        self._means = np.array([columns.means for columns in by_task])
-        self._scales = np.array([columns.scales for columns in by_task])
-        informative = np.concatenate([columns.design.informative[:width] for columns in by_task])
-        self.layout = Layout(
-            self._index.ravel(), np.tile(data.owner, count), data.names, informative=informative
-        )
-
-    def _build_loss(self, parts: list[Rows], scaled: list[Columns]) -> tuple[Loss, list[Columns]]:
-        data, first, design = self._data, parts[0], scaled[0].design
-        if data.multinomial:
-            count = data.shape[0]
-            return MultinomialLoss(design, first.targets[0], count, first.offset), scaled * count
-        if data.jeffreys is not None:
-            return jeffreys_loss(design, first.targets[0], first.offset, data.jeffreys), scaled
-        likelihood, tasks, by_task = as_likelihood(data.likelihood), [], []
-        for part, columns in zip(parts, scaled, strict=True):
-            tasks += [RowLoss(columns.design, y, part.offset, likelihood) for y in part.targets]
-            by_task += [columns] * len(part.targets)
-        return (tasks[0] if len(tasks) == 1 else TaskLoss(tasks)), by_task
-
-    def in_user_units(self, x: Floats) -> Estimate:
-        coef = x[self._index] / self._scales
-        intercept = np.zeros(len(coef))
-        if self._data.intercept:
-            intercept = x[self.intercepts] - (self._means * coef).sum(axis=1)
-        if self._data.multinomial:
-            return Estimate(coef, intercept - intercept.mean())
-        tasks: Any = self.loss.split(x) if isinstance(self.loss, TaskLoss) else [(self.loss, x)]
-        variables = [task.variables(piece) for task, piece in tasks]
-        if not self._data.intercept and variables[0]:  # they were fitted to any centred columns
-            intercept = 0.0 - (self._means * coef).sum(axis=1)
-        # A Jeffreys correction belongs to the training rows, so no score includes it.
-        plain = self._data.jeffreys is not None
-        fixed = [self._data.likelihood if plain else t.fixed_likelihood(own) for t, own in tasks]
-        return Estimate(
-            coef,
-            intercept + [task.centre for task, _ in tasks],
-            [each.function if isinstance(each, FunctionLikelihood) else each for each in fixed],
-            variables,
-        )
-
-    def standardised(self, x: Floats) -> Floats:
-        return x[self._index].reshape(self._data.shape)
-
-    def point(self, coef: Any) -> Floats:
-        x = self.loss.origin.copy()
-        x[self._index] = (
-            read_start(coef, self._data.shape).reshape(self._index.shape) * self._scales
-        )
-        return x
-
-    def located(self, estimate: Estimate) -> Floats:
-        x, ends = self.point(estimate.coef), self.intercepts + self._data.intercept
-        for start, own in zip(ends, estimate.variables, strict=False):
-            values = np.concatenate([np.zeros(0), *map(np.ravel, own.values())])
-            x[start : start + len(values)] = values
-        if self._data.intercept:
-            x[self.intercepts] += estimate.intercept - self.in_user_units(x).intercept
-            x[self.intercepts] -= x[self.intercepts].mean() * self._data.multinomial
-        return x
-
-    def written(self) -> Written:
-        loss: Any = self.loss
-        shape = self._index.shape[isinstance(loss, RowLoss) :]
-        beta = cp.Variable(shape, name="beta")
-        intercept = cp.Variable(shape[:-1], name="intercept") if self._data.intercept else None
-        coef = times(1 / self._scales.reshape(shape), beta, "unscale")
-        if shape != self._data.shape:
-            coef = cp.reshape(coef, self._data.shape, order="C")
-        flat = beta if beta.ndim == 1 else cp.vec(beta, order="C")
-        return Written(loss.plain_form(beta, intercept), flat, coef)
-
-    def expression(self, x: Expression) -> Expression:
-        coef = times(1 / self._scales.ravel(), pick(x, self._index.ravel()), "unscale")
-        return coef if len(self._data.shape) == 1 else cp.reshape(coef, self._data.shape, order="C")
+    def _require_rows(self, parts: list[Rows]) -> None:
+        for k, part in enumerate(parts):
+            if not len(part.weight):
+                raise ValueError(f"Task {k} has no rows of positive weight.")
+        if self.classes is not None:
+            counts = np.bincount(parts[0].targets[0].astype(int), minlength=len(self.classes))
+            if not counts.all():
+                absent = self.classes[counts == 0].tolist()[0]
+                raise ValueError(
+                    f"The class {absent!r} has no rows of positive weight in the data being fitted."
+                )
 
 
 def has_constant(likelihood: Any, intercept: bool) -> bool:
     """Whether a constant is in the model, or would change nothing. Then centring is free."""
     return intercept or not getattr(likelihood, "has_intercept", True)
-
-
-def _require_rows(parts: list[Rows], classes: np.ndarray | None) -> None:
-    for k, part in enumerate(parts):
-        if not len(part.weight):
-            raise ValueError(f"Task {k} has no rows of positive weight.")
-    if classes is not None:
-        counts = np.bincount(parts[0].targets[0].astype(int), minlength=len(classes))
-        if not counts.all():
-            absent = classes[counts == 0].tolist()[0]
-            raise ValueError(
-                f"The class {absent!r} has no rows of positive weight in the data being fitted."
-            )

@@ -6,12 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._data._far_out import dense_far_out, sparse_far_out
 from hal_cvx._losses._design import Design
+from hal_cvx._losses._far_out import FarOut, find_far_out
 from hal_cvx._model._common import Floats
-
-_ROUNDING = 8 * np.finfo(float).eps  # a column that varies less than this share is constant
-_IN_CACHE = 32_768  # numbers transposed at once, to stay in cache
+from hal_cvx._model._moments import CONSTANT, centre
 
 
 @dataclass(frozen=True)
@@ -33,10 +31,7 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
     if not intercept:
         means = np.zeros(len(means))
 
-    if is_sparse:
-        far, usual = sparse_far_out(scaled, np.sqrt(variances))
-    else:
-        far, usual = dense_far_out(matrix, np.sqrt(variances))
+    far, usual = find_far_out(scaled if is_sparse else matrix, np.sqrt(variances))
     if intercept and len(far):
         squares[far] += (means[far] - usual) ** 2
         means[far] = usual
@@ -53,14 +48,15 @@ def scale_columns(matrix: Any, weight: Floats, intercept: bool, standardize: boo
         scaled[:, : len(means)] *= factors
     if intercept:
         norms = np.append(norms, np.sqrt(n))
-    return Columns(Design(scaled, shift, weight, norms, intercept, far), means, scales)
+    design = Design(scaled, shift, weight, norms, intercept, FarOut.of(scaled, far))
+    return Columns(design, means, scales)
 
 
 def column_scales(
     means: Floats, variances: Floats, intercept: bool, standardize: bool
 ) -> tuple[Floats, Floats, Floats]:
     """What to divide by; its inverse, or zero for an idle column; and the mean squares."""
-    variances[variances <= (_ROUNDING * means) ** 2] = 0.0
+    variances[variances <= (CONSTANT * means) ** 2] = 0.0
     squares = variances if intercept else variances + means**2
     scales = np.ones(len(means))
     if standardize:
@@ -77,12 +73,7 @@ def _dense_copy(matrix: Floats, weight: Floats, intercept: bool) -> tuple[Any, F
     copy = np.empty((rows, columns + intercept), order="C" if by_row else "F")
     copy[:, columns:] = 1.0
     body = copy[:, :columns]
-    # Measuring from one of the rows makes a constant column exactly zero.
-    anchor, step = matrix[np.argmax(weight)], max(1 if by_row else 64, _IN_CACHE // columns)
-    for start in range(0, rows, step):
-        body[start : start + step] = matrix[start : start + step] - anchor
-    drift = shares @ body
-    body -= drift
+    anchor, drift = centre(matrix, weight, body)
     uniform = shares.min() == shares.max()
     if uniform:
         variances = np.einsum("ij,ij->j", body, body) / rows

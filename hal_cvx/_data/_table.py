@@ -11,14 +11,13 @@ import scipy.sparse as sp
 
 from hal_cvx._data._frames import Source, SourceWithGaps
 from hal_cvx._data._labels import as_text, require_same_order
-from hal_cvx._data._levels import Levels, encode, learn_levels, never_seen, owners
+from hal_cvx._data._levels import Levels, encode, learn_levels, owners
 from hal_cvx._data._values import (
     as_floats,
     check_magnitude,
     first,
     out_of_range,
     sums_of_squares,
-    warn_of_spellings,
 )
 from hal_cvx._data._weights import Tally
 from hal_cvx._model._common import Ints, Mask
@@ -118,9 +117,7 @@ def read_tables(
                 if len(mixed) < len(sources):
                     name = same[0].place.name
                     raise ValueError(f"{name} must be of the same kind in every design.")
-                levels[j] = learn_levels(same, masks)
-                unseen[j] = never_seen(same, levels[j])
-                warn_of_spellings(levels[j], same[0].place)
+                levels[j], unseen[j] = learn_levels(same, masks)
         for k, own in zip(mixed, columns, strict=True):
             why = "This model takes only numeric columns."
             matrices[k] = encode(own, levels, drop_first, masks[k], why, sparse)

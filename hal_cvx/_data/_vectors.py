@@ -91,8 +91,8 @@ def read_offset(offset: Any, table: HasRows, width: int | None = None) -> Floats
         return _number_per_row(source, table, allow_tiny=True)
     if source.shape[1:] != (width,):
         raise ValueError(
-            f"offset needs a column for each of the {width} classes or tasks, but has shape "
-            f"{source.shape}."
+            f"offset needs a column for each of the {width} classes, tasks or predictors, but has "
+            f"shape {source.shape}."
         )
     _check_rows(source, table)
     return read_numbers(source, allow_tiny=True)

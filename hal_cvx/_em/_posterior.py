@@ -1,14 +1,14 @@
 """The negative log posterior: a loss and its priors, each bounded above by a convex function."""
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import CVXPY_LOCK, Floats, lazy
+from hal_cvx._model._common import CVXPY_LOCK, Floats, NoRule, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State, Unpenalised
@@ -81,9 +81,14 @@ class Posterior:
 
     @classmethod
     def build(
-        cls, loss: Loss, priors: Sequence[PriorTerm], constraints: Constraints, solver: str
+        cls,
+        loss: Loss,
+        priors: Sequence[PriorTerm],
+        constraints: Constraints,
+        solver: str,
+        counts: SolveCounts | None = None,
     ) -> "Posterior":
-        cells, counts = Cells.join([prior.cells for prior in priors]), SolveCounts()
+        cells, counts = Cells.join([prior.cells for prior in priors]), counts or SolveCounts()
         mstep = choose_mstep(loss, cells, constraints, solver, counts)
         return cls(loss, priors, cells, constraints, solver, counts, mstep)
 
@@ -155,6 +160,8 @@ class Posterior:
 
     def subproblem(self) -> Any:
         """The whole convex subproblem as a ``cvxpy.Problem``, whichever route solves it."""
-        step = whole_step(self.loss, self.cells, self.constraints, "auto", SolveCounts())
+        loss = copy(self.loss)
+        loss.compiled = None  # the user may set this one's Parameters and solve it
+        step = whole_step(loss, self.cells, self.constraints, "auto", SolveCounts())
         with CVXPY_LOCK:
             return legible(next(iter(step.program.problems.values())), step.form.arrays)

@@ -43,7 +43,8 @@ class Result:
     kkt_residual : float
         The largest violation of those conditions. It does not depend on units.
     n_compiles, n_solves : int
-        How often CVXPY compiled and solved a problem in this fit, over all starts.
+        How often CVXPY compiled and solved an M-step's problem in this fit, over all starts
+        and folds.
     modes : list of Mode
         The distinct modes that the starts reached: this one, then the others from best to worst.
         A start that failed or did not converge is counted in none. See `MultiStart`.

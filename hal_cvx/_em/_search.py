@@ -22,6 +22,11 @@ _LEAST_RIDGE = 1e-4  # as a share of the loss's curvature
 Start = str | Tempering | MultiStart | Floats
 
 
+def is_point(start: Any) -> bool:
+    """Whether a user's start gives values, and not a way to find them."""
+    return not (start is None or isinstance(start, str | Tempering | MultiStart))
+
+
 def check_start(start: Any, to_point: Callable[[Any], Floats]) -> Start:
     """A named start or schedule as it is, or the user's values as a point."""
     if isinstance(start, MultiStart):
@@ -30,7 +35,7 @@ def check_start(start: Any, to_point: Callable[[Any], Floats]) -> Start:
         return start
     if isinstance(start, Tempering) or (isinstance(start, str) and start in NAMED_STARTS):
         return start
-    if isinstance(start, str) or start is None:
+    if not is_point(start):
         names = ", ".join(map(repr, NAMED_STARTS))
         raise ValueError(
             f"start must be {names}, an array, a Tempering or a MultiStart; got {start!r}."

@@ -57,7 +57,7 @@ def warn_of_idle_arguments(prior: Prior, choice: Choice) -> None:
 
 
 def require_prior(prior: Any) -> None:
-    if not isinstance(prior, Prior):
+    if not isinstance(prior, Prior) or any(on is not None for _, on in prior._targets()):
         raise TypeError(f"prior must be a Prior such as HAL(a=2, b=0.1); got {prior!r}.")
 
 

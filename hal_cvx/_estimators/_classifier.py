@@ -17,7 +17,7 @@ from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import LinearEstimator, support
-from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._likelihoods._multinomial import for_classes
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import classes_bytes, require_memory
 from hal_cvx._partitions._reading import read_classes, refuse
@@ -173,15 +173,14 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
                 f"y has {len(classes):,} classes in {len(codes):,} rows. Merge the rare classes, "
                 "or if y is a quantity or an identifier, use HALRegressor or another column",
             )
-        target = codes.astype(float) if binary else codes
         known = read_offset(offset, table, None if binary else len(classes))
-        rows = Rows(table.matrix, [target], weight, known)
+        rows = Rows(table.matrix, [codes.astype(float)], weight, known)
         shape = (1 if binary else len(classes), len(table.owner))
         return self._in_memory(
             [rows],
             table,
             shape,
-            Logistic(),
+            for_classes(len(classes)),
             jeffreys=self.jeffreys,
             classes=classes,
             class_factors=factors[present],

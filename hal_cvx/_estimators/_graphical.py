@@ -8,13 +8,12 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._census import describe
-from hal_cvx._data._covariance import CovarianceData, Moments
+from hal_cvx._data._covariance import CovarianceData, Statistics
 from hal_cvx._data._dask import summarise
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import SourceWithGaps, is_dask
 from hal_cvx._data._incomplete import IncompleteData, graph_data
 from hal_cvx._data._indefinite import is_bounded, repaired
-from hal_cvx._data._summary import Summary
 from hal_cvx._data._table import Table, open_matrix, read_table
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._values import MISSING
@@ -26,6 +25,7 @@ from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import graph_bytes, require_memory
+from hal_cvx._model._moments import Moments
 from hal_cvx._priors._base import Prior
 
 if TYPE_CHECKING:
@@ -130,8 +130,8 @@ class GraphicalHAL(HALEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood of each row's observed values, without empty rows."""
         if is_dask(X):
-            moments = Moments.of_summary(_summary(tall_like_fit(self, X), sample_weight))
-            return -moments.total_loss(self.precision_, self.location_) / moments.n_samples
+            statistics = Statistics.of(_summary(tall_like_fit(self, X), sample_weight))
+            return -statistics.total_loss(self.precision_, self.location_) / statistics.n_samples
         table = self._read_like_fit(SourceWithGaps(X, "X"))
         if sparse.issparse(table.matrix):
             raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
@@ -174,9 +174,9 @@ class GraphicalHAL(HALEstimator):
             design = Tall.of(X)
             _require_room(design.n_features)
             summary = _summary(design, sample_weight)
-            moments, tally = Moments.of_summary(summary), Tally(summary.n_samples, summary.n_rows)
+            statistics, tally = Statistics.of(summary), Tally(summary.n_samples, summary.n_rows)
             table = replace(describe([design], None), tally=tally)
-            return self._data(moments, table), table
+            return self._data(statistics, table), table
         source = open_matrix(SourceWithGaps(X, "X"), "X")
         _require_room(source.shape[1])
         table = read_table(source, categorical=False, sparse=False)
@@ -199,11 +199,11 @@ class GraphicalHAL(HALEstimator):
         _require_room(open_matrix(S, "S").shape[1])
         table = read_covariance(S, n_samples, lambda S: repair or is_bounded(S, constraints))
         covariance, distance = repaired(table.matrix) if repair else (table.matrix, 0.0)
-        moments = Moments(np.zeros(table.n_features), covariance, float(n_samples))
-        return replace(self._data(moments, table), repair_distance=distance), table
+        statistics = Statistics(np.zeros(table.n_features), covariance, float(n_samples))
+        return replace(self._data(statistics, table), repair_distance=distance), table
 
-    def _data(self, moments: Moments, table: Table) -> CovarianceData:
-        return CovarianceData(moments, table.names, self.jeffreys, self.penalize_diagonal)
+    def _data(self, statistics: Statistics, table: Table) -> CovarianceData:
+        return CovarianceData(statistics, table.names, self.jeffreys, self.penalize_diagonal)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         covariance, partial = _covariance_and_partial_correlation(estimate.coef)
@@ -225,7 +225,7 @@ def _require_room(order: int) -> None:
     )
 
 
-def _summary(design: Tall, sample_weight: Any) -> Summary:
+def _summary(design: Tall, sample_weight: Any) -> Moments:
     names = describe([design], None).names or range(design.n_features)
     try:
         return summarise([design.with_weights(sample_weight)], names)[0]

@@ -13,8 +13,10 @@ from hal_cvx._estimators._summary import (
     index_of,
     is_graphical,
     owners_of,
+    rows_of,
 )
-from hal_cvx._inference._intervals import intervals
+from hal_cvx._inference._intervals import Request, coefficient_intervals, edge_intervals
+from hal_cvx._inference._resampling import require_level
 from hal_cvx._model._common import Ints
 from hal_cvx._partitions._intervals import intervals_in_passes
 from hal_cvx._partitions._reading import PartitionedRegression
@@ -44,20 +46,16 @@ def interval_frame(
     coef, index = estimate_of(model), index_of(model)
     flat = entries(model, np.arange(coef.size).reshape(coef.shape))
     rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)
-    arguments = (
-        data,
-        as_estimate(model),
-        model.prior_,
-        read_arguments(model)[1],
-        flat[rows],
-        list(model.coef_names_),
-        index[rows].tolist(),
-        level,
-    )
-    if isinstance(data, PartitionedRegression):
-        columns = intervals_in_passes(*arguments, reweighted)
+    require_level(level)
+    fit = as_estimate(model), model.prior_, read_arguments(model)[1]
+    labels, names = index[rows].tolist(), list(model.coef_names_)
+    request = Request(*fit, flat[rows], labels, names, level, n_jobs)
+    if is_graphical(model):
+        columns = edge_intervals(data, request)
+    elif isinstance(data, PartitionedRegression):
+        columns = intervals_in_passes(data, request, reweighted)
     else:
-        columns = intervals(*arguments, frequency, n_jobs)
+        columns = coefficient_intervals(data, request, frequency)
     frame = pd.DataFrame(columns, index[rows])
     frame.attrs["level"] = float(level)
     return frame
@@ -92,9 +90,11 @@ def _matching(model: Any, outer: Ints, inner: Ints, key: Any, nested: bool) -> I
         if low == high and not model.penalize_diagonal:
             raise ValueError(f"The pair {key!r} needs two different variables.")
         return np.flatnonzero((outer == low) & (inner == high))
-    known = np.asarray(getattr(model, "classes_", range(len(model.coef_)))).tolist()
+    known = np.asarray(rows_of(model)[1]).tolist()
     if key[0] not in known:
-        raise ValueError(f"There is no task or class {key[0]!r}. They are {listing(known)}.")
+        raise ValueError(
+            f"There is no task, class or predictor {key[0]!r}. They are {listing(known)}."
+        )
     return np.flatnonzero((outer == known.index(key[0])) & np.isin(inner, _columns(model, key[1])))
 
 

@@ -12,10 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._census import coding, describe
 from hal_cvx._data._dask import map_rows, summarise
-from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._regression import RegressionData, Rows
-from hal_cvx._data._summary import SummarisedRegression
+from hal_cvx._data._summarised import SummarisedRegression
 from hal_cvx._data._table import Table, open_matrix, read_table
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_weights
@@ -23,10 +22,9 @@ from hal_cvx._data._weights import Tally
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._summary import owners_of
-from hal_cvx._likelihoods._base import Likelihood, overrides
 from hal_cvx._likelihoods._gaussian import Gaussian
+from hal_cvx._likelihoods._overrides import METHODS, declares
 from hal_cvx._model._common import Floats
-from hal_cvx._partitions._scores import r_squared_of
 
 _SELECTION_THRESHOLD = 1e-5  # what SelectFromModel applies to coef_ under an "l1" penalty
 
@@ -138,22 +136,9 @@ def given_likelihood(likelihood: Any) -> Any:
     return Gaussian() if likelihood is None else likelihood
 
 
-def fitted_likelihoods(estimate: Estimate, data: Any) -> list[Any]:
-    has_rows = isinstance(data, RegressionData)
-    return data.fitted_likelihoods(estimate) if has_rows else estimate.likelihoods
-
-
 def summaries_suffice(X: Any, likelihood: Any) -> bool:
-    """Whether ``X`` is in Dask, and summaries of it are enough for this likelihood."""
-    if not (is_dask(X) and isinstance(likelihood, Gaussian)):
-        return False
-    methods = (name for name, each in vars(Likelihood).items() if callable(each))
-    return not any(overrides(likelihood, name, Gaussian) for name in methods)
-
-
-def r_squared(design: Tall, predict: Callable[..., Any]) -> float:
-    """The mean over targets, in one pass."""
-    return r_squared_of(summarise([design], transform=predict)[0])
+    """Whether ``X`` is in Dask, and its moments are enough for this likelihood."""
+    return is_dask(X) and declares(likelihood, "least_squares", about=METHODS)
 
 
 def support(coef: Floats) -> np.ndarray:

@@ -19,16 +19,15 @@ from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
-    fitted_likelihoods,
     given_likelihood,
-    r_squared,
     summaries_suffice,
     support,
 )
 from hal_cvx._estimators._regressor import HALRegressor
-from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._likelihoods._base import as_likelihood, predictor_shape
 from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
+from hal_cvx._partitions._scores import r_squared
 from hal_cvx._priors._base import Prior
 
 
@@ -145,6 +144,11 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
 
     def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Dataset, Table]:
         likelihood = given_likelihood(self.likelihood)
+        if predictor_shape(likelihood):
+            raise ValueError(
+                "MultiTaskHAL needs a likelihood of one predictor. For several, fit each task "
+                "with HALRegressor."
+            )
         listed = _is_list_of_designs(X)
         given = [(X, y, sample_weight)]
         if listed:
@@ -178,7 +182,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             "coef_": estimate.coef,
             "intercept_": estimate.intercept,
             "support_": support(estimate.coef),
-            "likelihood_": fitted_likelihoods(estimate, data),
+            "likelihood_": data.fitted_likelihoods(estimate),
             "variables_": estimate.variables,
             "_task_labels_": getattr(data, "task_labels", None),
         }

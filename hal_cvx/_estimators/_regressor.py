@@ -16,12 +16,10 @@ from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
-    fitted_likelihoods,
     given_likelihood,
     summaries_suffice,
-    support,
 )
-from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._likelihoods._base import as_likelihood, predictor_shape
 from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import design_bytes, require_memory
@@ -71,8 +69,10 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     Attributes
     ----------
     coef_ : ndarray of shape (n_coefficients,)
-        A categorical column has a coefficient for each level that is coded.
+        A categorical column has a coefficient for each level that is coded. A likelihood with
+        several ``predictors`` gives a row for each.
     intercept_ : float
+        Or an array, with an entry for each of several predictors.
     support_ : ndarray of bool
         Where ``coef_`` is not zero.
     coef_names_ : ndarray of str
@@ -184,11 +184,15 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         if is_dask(X):
             design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             likelihood, eta_of = as_likelihood(self.likelihood_), self._partition_method("_eta")
-            return likelihood_score(design.with_offset(offset), eta_of, likelihood, self.variables_)
+            return likelihood_score(
+                design.with_offset(offset, self._width()), eta_of, likelihood, self.variables_
+            )
         eta, table, weight = self._eta(X, offset, sample_weight)
         likelihood = as_likelihood(self.likelihood_)
         target, used = read_target(likelihood.arrange_y(y), table, ndim=None), weight > 0
-        known = None if (given := read_offset(offset, table)) is None else given[used]
+        known = (
+            None if (given := read_offset(offset, table, self._width())) is None else given[used]
+        )
         rows = eta[used], target[used], weight[used]
         return score_beside(known, likelihood, *rows, self.variables_)
 
@@ -196,21 +200,24 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
     ) -> tuple[Dataset, Table]:
         likelihood = given_likelihood(self.likelihood)
+        predictors = predictor_shape(likelihood)
         if is_dask(X):
-            design = Tall.of(X).with_target(y).with_weights(sample_weight).with_offset(offset)
+            design = Tall.of(X).with_target(y).with_weights(sample_weight)
+            design = design.with_offset(offset, *predictors)
             if summaries_suffice(X, likelihood):
                 return self._summarised([design.require_width("y", None)], (), likelihood)
             return read_regression(design, likelihood, bool(self.fit_intercept))
         table, weight = self._read_design(X, sample_weight)
         target = read_target(as_likelihood(likelihood).arrange_y(y), table, ndim=None)
-        rows = Rows(table.matrix, [target], weight, read_offset(offset, table))
-        return self._in_memory([rows], table, table.owner.shape, likelihood)
+        rows = Rows(table.matrix, [target], weight, read_offset(offset, table, *predictors))
+        return self._in_memory([rows], table, (*predictors, len(table.owner)), likelihood)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
+        coef = estimate.coef.reshape(data.shape)
         return {
-            "coef_": estimate.coef[0],
-            "intercept_": float(estimate.intercept[0]),
-            "support_": support(estimate.coef),
-            "likelihood_": fitted_likelihoods(estimate, data)[0],
+            "coef_": coef,
+            "intercept_": estimate.intercept if coef.ndim == 2 else float(estimate.intercept[0]),
+            "support_": coef != 0,
+            "likelihood_": data.fitted_likelihoods(estimate)[0],
             "variables_": estimate.variables[0],
         }

@@ -13,11 +13,11 @@ from hal_cvx._em._starts import dense_start
 from hal_cvx._estimators._arguments import read_arguments, require_bool
 from hal_cvx._estimators._summary import as_estimate, estimate_of
 from hal_cvx._fit import Settings, prepare
-from hal_cvx._model._affine import AffineReader
+from hal_cvx._likelihoods._tasks import MARK
 from hal_cvx._model._cells import Cells, pick
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
 from hal_cvx._model._convexity import require_convex_constraints
-from hal_cvx._model._loss import Written
+from hal_cvx._model._forms import ConicForm, Notation
 from hal_cvx._mstep._legible import legible
 from hal_cvx._mstep._printing import PlainProblem
 
@@ -26,10 +26,14 @@ def subproblem(model: Any, data: Dataset, table: Table, plain: bool) -> Any:
     require_bool(plain, "plain")
     prior, settings = read_arguments(model)
     fitted = _is_fitted_to(model, data, table) and type(model.prior_) is type(prior)
-    scaled, posterior = prepare(data, model.prior_ if fitted else prior, settings)
-    cells, loss = posterior.cells, posterior.loss if plain else posterior.loss.unscaled()
+    scaled, posterior, _ = prepare(data, model.prior_ if fitted else prior, settings)
+    cells, loss = posterior.cells, posterior.loss
     with CVXPY_LOCK:
-        form, penalised, estimate = scaled.written() if plain else _with_flat_x(scaled, loss)
+        form = loss.form(Notation.PAPER if plain else Notation.FLAT)
+        if plain:
+            penalised, estimate = scaled.on_paper({each.name: each.own for each in form.variables})
+        else:
+            penalised, estimate = pick(form.x, scaled.layout.index), scaled.expression(form.x)
         entries = pick(penalised, np.searchsorted(scaled.layout.index, cells.index))
         weights = cp.Parameter(cells.count, nonneg=True, name="weights")
         constraints, pinned = list(form.constraints), np.zeros(len(cells.index), bool)
@@ -42,10 +46,10 @@ def subproblem(model: Any, data: Dataset, table: Table, plain: bool) -> Any:
             infinite = np.isinf(last.weights)
             weights.value, pinned = np.where(infinite, 0.0, last.weights), infinite[cells.owner]
             _set_parameters(form.parameters, last.loss.latents)
-            _set_variables(form.x, x)
+            _set_variables(form, x)
         if plain:
             for name, parameter in form.parameters.items():
-                parameter._name = name  # which tells those of several tasks apart
+                parameter._name = name.replace(MARK, "")  # which tells those of tasks apart
             penalty = cells.penalty(entries, weights)
             constraints += [entries[np.flatnonzero(pinned)] == 0] if pinned.any() else []
         else:
@@ -62,11 +66,6 @@ def _is_fitted_to(model: Any, data: Dataset, table: Table) -> bool:
         return False
     shape = estimate_of(model).shape
     return bool(getattr(data, "shape", shape) == shape)
-
-
-def _with_flat_x(scaled: Scaled, loss: Any) -> Written:
-    form = loss.conic()
-    return Written(form, pick(form.x, scaled.layout.index), scaled.expression(form.x))
 
 
 def _on_a_copy(
@@ -97,17 +96,9 @@ def _set_parameters(parameters: Mapping[str, Any], latents: Mapping[str, Any]) -
         parameter.value = latents[name]
 
 
-def _set_variables(listed: Expression, x: Floats) -> None:
-    """``listed`` picks out entries of its variables, with a shift. Make it equal ``x``."""
-    variables = listed.variables()
-    sizes = [variable.size for variable in variables]
-    matrix, shift = AffineReader(variables, sum(sizes)).read(listed)
-    parts = np.split(matrix.T @ (x - shift), np.cumsum(sizes)[:-1])
-    for variable, part in zip(variables, parts, strict=True):
-        value = part.reshape(variable.shape)
-        if variable.attributes["symmetric"] and not np.tril(value, -1).any():
-            value = value + np.triu(value, 1).T
-        variable.save_value(value)
+def _set_variables(form: ConicForm, x: Floats) -> None:
+    for _, positions, shift, variable in form.variables:
+        variable.save_value(np.asarray(x[positions] + shift))
 
 
 def _set_helpers(constraints: list[Any]) -> None:

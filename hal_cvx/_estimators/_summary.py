@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hal_cvx._data._covariance import CovarianceData, Moments
+from hal_cvx._data._covariance import graph_layout
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._levels import owners
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._blocks import Blocks
-from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._layout import regression_layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -49,11 +49,10 @@ def blocks_of(model: Any, part: int = 0) -> Blocks:
     count, prior = model.n_features_in_, list(model.prior_._parts().values())[part]
     names = list(model.feature_names_in_) if hasattr(model, "feature_names_in_") else None
     if is_graphical(model):
-        moments = Moments(np.zeros(count), np.eye(count), 1.0)
-        layout = CovarianceData(moments, names, None, model.penalize_diagonal).scaled(False).layout
+        layout = graph_layout(count, names, model.penalize_diagonal)
     else:
-        owner = np.resize(owners_of(model), model.coef_.size)
-        layout = Layout(np.arange(len(owner)), owner, names)
+        index = np.arange(model.coef_.size).reshape(-1, len(model.coef_names_))
+        layout = regression_layout(index, owners_of(model), names, _predictors(model))
     return Blocks(layout, prior.groups, prior.pooling, float(prior.q))
 
 
@@ -65,9 +64,20 @@ def index_of(model: Any) -> "pd.Index":
         return pd.MultiIndex([names, names], _pairs(model), names=["source", "target"])
     if estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
         return pd.Index(names, name="name")
-    outer = getattr(model, "classes_", range(len(estimate)))
-    level = "class" if hasattr(model, "classes_") else "task"
+    level, outer = rows_of(model)
     return pd.MultiIndex.from_product([outer, names], names=[level, "name"])
+
+
+def rows_of(model: Any) -> tuple[str, Any]:
+    """What the rows of ``coef_`` stand for, and the name of each."""
+    if hasattr(model, "classes_"):
+        return "class", model.classes_
+    predictors = _predictors(model)
+    return ("task", range(len(model.coef_))) if predictors is None else ("predictor", predictors)
+
+
+def _predictors(model: Any) -> Any:
+    return getattr(getattr(model, "likelihood_", None), "predictors", None)
 
 
 def summary(model: Any) -> "pd.DataFrame":

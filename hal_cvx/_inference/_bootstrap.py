@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from hal_cvx._data._dataset import Dataset
-from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._result import warn
 from hal_cvx._fit import Settings, fit_model
 from hal_cvx._inference._resampling import (
@@ -20,8 +19,7 @@ from hal_cvx._inference._resampling import (
     strata,
     successes,
 )
-from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss
-from hal_cvx._model._common import CVXPY_LOCK, Floats
+from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior, needs_tuning
 
 
@@ -45,7 +43,7 @@ def bootstrap(
 ) -> Bootstrap:
     require_resamples(n_resamples)
     require_level(level)
-    by_weight = _takes_weights(data)
+    by_weight = data.takes_weights()
     if not by_weight and needs_tuning(prior) and settings.choice.criterion == "cv":
         raise ValueError(
             "This likelihood is not a sum over separate rows, so the bootstrap repeats rows, and "
@@ -100,24 +98,3 @@ def _redrawn(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
         )
     rows = [rng.choice(stratum, len(stratum)) for stratum in strata(data)]
     return [data.resampled(np.sort(np.concatenate(rows)))]
-
-
-def _takes_weights(data: Dataset) -> bool:
-    """Whether the loss is given the weights, or has a term for each row that no other enters."""
-    if not isinstance(data, RegressionData) or data.classes is not None:
-        return True
-    rows, likelihood = data.parts[0].without_zero_weights(), as_likelihood(data.likelihood)
-    if likelihood.couples_rows:
-        return True
-    y, likelihood = rows.targets[0], likelihood.prepared(1.0, data.intercept)
-    with CVXPY_LOCK:
-        declared = likelihood.variables(y)
-    extras = {
-        name: np.zeros(variable.shape) if variable.value is None else variable.value
-        for name, variable in declared.items()
-    }
-    eta = 1 + np.cos(np.arange(len(y))) / 2
-    extras |= likelihood.latents(eta, y, rows.weight, **extras)
-    moved = np.arange(len(y)) % 2 == 0
-    before, after = (evaluate_loss(likelihood, at, y, **extras) for at in (eta, eta + moved / 2))
-    return before.size == len(y) and np.allclose(before[~moved], after[~moved], rtol=1e-9, atol=0)

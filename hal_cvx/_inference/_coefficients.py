@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._regression import RegressionData, Rows, ScaledRegression, has_constant
+from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
 from hal_cvx._em._result import warn
 from hal_cvx._inference._controls import Predictors
 from hal_cvx._inference._curvature import Refit
 from hal_cvx._inference._wald import Wald, for_each, too_few_rows
-from hal_cvx._likelihoods._base import Likelihood, as_likelihood
+from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._likelihoods._overrides import declares
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._priors._layout import listing
@@ -62,7 +64,7 @@ def errors_of(
 
 @dataclass(frozen=True)
 class Task:
-    """One target, with a row of coefficients for each class if it has more than two."""
+    """One target, with a row of coefficients for each of its predictors."""
 
     data: RegressionData
     start: Estimate
@@ -90,7 +92,7 @@ class Task:
             task = replace(self, frequency=None)
         weight = loss.row_curvature(state)
         weight = weight if weight is not None and weight.any() else rows.weight
-        centre = has_constant(self.data.likelihood, self.data.intercept)
+        centre = self.data.centres_columns
         design, count = scale_columns(rows.matrix, weight, centre, True).design, len(self.names)
 
         def correlations(column: int) -> Floats:
@@ -102,20 +104,19 @@ class Task:
 
     def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
         """By entry of the flattened coefficients, for these targets among the columns."""
-        classes, width = self.start.coef.shape
-        entries = [(k, j) for k in range(classes) for j in targets]
+        predictors, width = self.start.coef.shape
+        entries = [(k, j) for k in range(predictors) for j in targets]
         try:
             scaled, start = self._restricted(columns)
             refit = Refit(scaled.loss, start)
             _require_interior(refit)
         except (ValueError, SolverError) as failure:
             return {k * width + j: failed(failure) for k, j in entries}
-        index, found = scaled.layout.index.reshape(classes, -1), {}
+        index, found = scaled.layout.index.reshape(predictors, -1), {}
         per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
         for k, j in entries:
             contrast, place = np.zeros(len(start)), np.searchsorted(columns, j)
-            # Only differences between classes mean anything, and coef_ is centred over them.
-            contrast[index[:, place]] = np.eye(classes)[k] - (classes > 1) / classes
+            contrast[index[:, place]] = self.contrast(k)
             try:
                 if len(tied := refit.confounded(contrast)):
                     raise ValueError(self._tied(j, columns[np.isin(index, tied).any(axis=0)]))
@@ -123,6 +124,12 @@ class Task:
             except (ValueError, SolverError) as failure:
                 found[k * width + j] = failed(failure)
         return found
+
+    def contrast(self, predictor: int) -> Floats:
+        """If only differences between predictors mean anything, ``coef_`` is centred over them."""
+        count = len(self.start.coef)
+        relative = as_likelihood(self.data.likelihood).relative_predictors
+        return np.eye(count)[predictor] - (1 / count if relative else 0.0)
 
     def _wald(self, refit: Refit, contrast: Floats) -> Wald:
         loss: Any = refit.loss
@@ -162,30 +169,21 @@ def _tasks(
     data: RegressionData, estimate: Estimate, names: Sequence[str], frequency: Floats | None
 ) -> list[tuple[int, Task]]:
     """Tasks share nothing but the prior. Each comes with the place of its first coefficient."""
-    trusted = claims_likelihood(as_likelihood(data.likelihood))
-    targets = [(part, y) for part in data.parts for y in part.targets]
-    tasks = []
-    for k, (part, y) in enumerate(targets):
+    trusted, tasks = declares(data.likelihood, "is_likelihood"), []
+    for k, (part, y, predictors) in enumerate(data.tasks(weighted_only=False)):
         rows = Rows(part.matrix, [y], part.weight, part.offset).without_zero_weights()
-        own = slice(None) if data.multinomial else slice(k, k + 1)
-        start = Estimate(estimate.coef[own], estimate.intercept[own], [], estimate.variables[own])
+        coef, intercept = estimate.coef[predictors], estimate.intercept[predictors]
+        variables = estimate.variables[k : k + 1]
+        start = Estimate(np.atleast_2d(coef), np.atleast_1d(intercept), [], variables)
         counts = None if trusted else rows.weight
         counts = counts if frequency is None else frequency[part.weight > 0]
         tasks.append((k * len(names), Task(replace(data, parts=[rows]), start, names, counts)))
     return tasks
 
 
-def claims_likelihood(likelihood: Likelihood) -> bool:
-    """A parent's claim does not cover a loss that overrides the parent's."""
-    spaces = map(vars, [likelihood, *type(likelihood).__mro__])
-    nearest = next(space for space in spaces if "is_likelihood" in space or "loss" in space)
-    return bool(nearest.get("is_likelihood", False))
-
-
 def _require_interior(refit: Refit) -> None:
     loss: Any = refit.loss
-    limited = getattr(loss, "constrained", False)
-    if limited and Constraints(loss.constraints, loss.units).active_at(refit.state.x):
+    if loss.constrained and Constraints(loss.constraints, loss.units).active_at(refit.state.x):
         raise ValueError(
             "The likelihood's constraints on its own variables are active, so the estimate is not "
             "normally distributed. Write the likelihood without them, or use bootstrap."

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from hal_cvx._data._incomplete import IncompleteData, graph_data
 from hal_cvx._inference._controls import Predictors
 from hal_cvx._inference._curvature import Refit, independent
 from hal_cvx._inference._wald import Wald, for_each, too_few_rows
-from hal_cvx._losses._gaps import IncompleteRows
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError
 from hal_cvx._priors._layout import listing
 
@@ -25,12 +25,9 @@ def edge_errors(
     n_jobs: int | None,
 ) -> list[Wald]:
     """For each wanted entry of the flattened matrix, Fisher's z of the partial correlation."""
-    if isinstance(data, IncompleteData):
-        gaps, used = data, data.weight > 0
-        rows = IncompleteRows(data.matrix[used] - estimate.intercept, data.weight[used])
-        covariance, n = rows.covariance(rows.complete(estimate.coef)), rows.n_samples
-    else:
-        gaps, covariance, n = None, data.moments.covariance, data.moments.n_samples
+    gaps: Any = data if data.has_gaps else None
+    complete = data.completed(estimate)
+    covariance, n = complete.covariance, complete.n_samples
     deviations = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(deviations, deviations)
     room = kept.sum(axis=1).max() + n / 8

@@ -6,19 +6,17 @@ column. A column in neither set is tied only weakly to both, so leaving it out b
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
 
 from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._regression import RegressionData
-from hal_cvx._data._summary import SummarisedRegression
 from hal_cvx._em._result import warn
 from hal_cvx._fit import Settings, fit_model, prepare
 from hal_cvx._inference._coefficients import coefficient_errors
 from hal_cvx._inference._edges import edge_errors
-from hal_cvx._inference._resampling import quiet, require_level
+from hal_cvx._inference._resampling import quiet
 from hal_cvx._inference._wald import Wald
 from hal_cvx._model._common import Floats, Ints, Mask
 from hal_cvx._priors._base import Prior
@@ -27,42 +25,46 @@ from hal_cvx._priors._layout import listing
 from hal_cvx._tuning._choice import Choice
 
 
-def intervals(
-    data: Any,
-    estimate: Estimate,
-    prior: Prior,
-    settings: Settings,
-    wanted: Ints,
-    names: Sequence[str],
-    labels: Sequence[Any],
-    level: float,
-    frequency: Floats | None,
-    n_jobs: int | None,
-) -> dict[str, Floats]:
-    """Columns with a value for each wanted entry of the flattened estimate, which has a label.
+class Request(NamedTuple):
+    """A fitted model, and which intervals are wanted of it."""
 
-    ``frequency`` is how often each row occurred, if the data's weights say more than that.
-    """
-    require_level(level)
-    estimate, kept = first_selection(data, estimate, prior, settings)
-    if isinstance(data, SummarisedRegression):
-        estimate = replace(estimate, intercept=estimate.intercept - data.shift(estimate.coef))
-        data = data.stand_in
-    if isinstance(data, RegressionData):
-        kept = np.isin(data.owner, data.owner[kept.any(axis=0)])
-        found = coefficient_errors(data, estimate, kept, wanted, names, frequency, n_jobs)
-        return as_columns(found, labels, level)
-    columns = as_columns(edge_errors(data, estimate, kept, wanted, names, n_jobs), labels, level)
+    estimate: Estimate
+    prior: Prior
+    settings: Settings
+    wanted: Ints  # entries of the flattened estimate
+    labels: Sequence[Any]  # of those entries
+    names: Sequence[str]  # of the columns
+    level: float
+    n_jobs: int | None
+
+
+def coefficient_intervals(
+    data: Any, request: Request, frequency: Floats | None = None
+) -> dict[str, Floats]:
+    """``frequency`` is how often each row occurred, if the data's weights say more than that."""
+    estimate, kept = first_selection(data, request)
+    rows, estimate = data.in_memory(estimate)
+    kept = np.isin(rows.owner, rows.owner[kept.any(axis=0)])
+    wanted, names, n_jobs = request.wanted, request.names, request.n_jobs
+    return as_columns(
+        coefficient_errors(rows, estimate, kept, wanted, names, frequency, n_jobs), request
+    )
+
+
+def edge_intervals(data: Any, request: Request) -> dict[str, Floats]:
+    """Of partial correlations, through Fisher's z."""
+    estimate, kept = first_selection(data, request)
+    found = edge_errors(data, estimate, kept, request.wanted, request.names, request.n_jobs)
+    columns = as_columns(found, request)
     columns |= {name: np.tanh(columns[name]) for name in ("estimate", "lower", "upper")}
     columns["std_error"] *= 1 - np.nan_to_num(columns["estimate"]) ** 2
     return columns
 
 
-def first_selection(
-    data: Any, estimate: Estimate, prior: Prior, settings: Settings
-) -> tuple[Estimate, Mask]:
+def first_selection(data: Any, request: Request) -> tuple[Estimate, Mask]:
     """The fit to start from, and which of its entries every refit must have."""
-    scaled, posterior = prepare(data, prior, settings)
+    estimate, settings = request.estimate, request.settings
+    scaled, posterior, _ = prepare(data, request.prior, settings)
     if posterior.constraints.active_at(scaled.point(estimate.coef)):
         raise ValueError(
             "The constraints are active at the estimate, which is then not normally distributed. "
@@ -80,7 +82,8 @@ def first_selection(
     return estimate, unpenalised | (estimate.coef != 0)
 
 
-def as_columns(found: list[Wald], labels: Sequence[Any], level: float) -> dict[str, Floats]:
+def as_columns(found: list[Wald], request: Request) -> dict[str, Floats]:
+    labels, level = request.labels, request.level
     if failed := [k for k, each in enumerate(found) if each.trouble]:
         message = f"There is no interval for {listing([labels[k] for k in failed])}"
         reason = f"{'The first: ' * (len(failed) > 1)}{found[failed[0]].trouble}"

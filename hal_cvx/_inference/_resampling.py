@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._dataset import Dataset
-from hal_cvx._data._regression import RegressionData
 from hal_cvx._em._modes import spawn_seeds
 from hal_cvx._em._result import HELD_WARNINGS, warn
 from hal_cvx._fit import Settings
@@ -70,11 +69,7 @@ def quiet(settings: Settings) -> Settings:
 def strata(data: Dataset) -> list[Ints]:
     """The rows of positive weight, by class or by design, so that a resample can keep them all."""
     assert data.weight is not None
-    labels: np.ndarray = np.zeros(len(data.weight))
-    if isinstance(data, RegressionData) and data.classes is not None:
-        labels = data.parts[0].targets[0]
-    elif isinstance(data, RegressionData):
-        labels = np.arange(len(data.parts)).repeat([len(part.weight) for part in data.parts])
+    labels = np.zeros(len(data.weight)) if (own := data.strata) is None else own
     present = data.weight > 0
     return [np.flatnonzero(present & (labels == label)) for label in np.unique(labels[present])]
 
@@ -82,9 +77,9 @@ def strata(data: Dataset) -> list[Ints]:
 def frequencies(data: Dataset) -> tuple[Floats, Floats | float]:
     """How many observations each row stands for, and the class weight that multiplies that."""
     assert data.weight is not None
-    if not isinstance(data, RegressionData) or data.class_factors is None:
-        return data.weight, 1.0
-    factors = data.class_factors[data.parts[0].targets[0].astype(int)]
+    factors = data.class_weight
+    if not np.ndim(factors):
+        return data.weight, factors
     counts = data.weight / factors
     return np.where(np.isclose(counts, counts.round(), 1e-14, 0), counts.round(), counts), factors
 

@@ -24,7 +24,7 @@ from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import NUMBER, Floats, Ints
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._scales import by_scale, left_out, terms_of, with_scales
+from hal_cvx._priors._scales import by_scale, left_out, under, with_scales
 from hal_cvx._tuning._grid import grid
 
 _STEP, _MOST_STEPS = 1.3, 60  # of the scale, on the way from the empty model to the cap
@@ -56,7 +56,7 @@ def stability_selection(
     """
     _check(n_resamples, threshold, max_false)
     # A scale tuned on all rows would tie the halves together, so each finds its own.
-    scaled, posterior = prepare(data, prior, settings := quiet(settings))
+    scaled, posterior, _ = prepare(data, prior, settings := quiet(settings))
     varied = _varied(prior)
     candidate, count = _candidates(posterior, scaled.layout)
     margin = (2 * threshold - 1) * count
@@ -116,12 +116,12 @@ def _select(
     prior: Prior, varied: str, settings: Settings, candidate: Ints, cap: int, data: Dataset
 ) -> Ints:
     """Weaken the prior until ``cap`` candidates are in. If more enter, keep the largest."""
-    scaled, posterior = prepare(data, prior, settings)
+    posterior = prepare(data, prior, settings).posterior
     # Any other scale left out takes a mild value from its grid, which depends on this half alone.
     others = [name for name in left_out(prior) if name != varied]
-    mild = {name: grid(posterior, prior, scaled.layout, name)[1] for name in others}
-    terms = terms_of(with_scales(prior, mild), scaled.layout, varied)
-    posterior = posterior.pilot.with_priors(terms)
+    mild = {name: grid(posterior, prior, name)[1] for name in others}
+    posterior = under(posterior.pilot, with_scales(prior, mild), varied)
+    terms: Any = posterior.priors
     loss, at_zero, members = posterior.loss, posterior.weights_at_zero, candidate >= 0
 
     def sizes(x: Floats) -> Floats:

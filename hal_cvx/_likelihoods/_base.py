@@ -1,19 +1,16 @@
 """The base class of all likelihoods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import copy
-from functools import cache
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.optimize import brentq
 from sklearn.base import BaseEstimator
 
 from hal_cvx._calculus._tape import Evaluation, Tape
-from hal_cvx._model._affine import NoRule
-from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
+from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats, NoRule
 from hal_cvx._model._rewriting import least_value, plain
 
 
@@ -48,12 +45,34 @@ class Likelihood(BaseEstimator, ABC):
         Set it, beside `loss`, if the objective is the exact negative log-likelihood. ``intervals``
         then takes its errors from the curvature alone, and not from a sandwich. A subclass that
         overrides `loss` must set it again.
+    predictors : sequence of str or None
+        The names of several linear predictors. ``eta`` then has a column for each, ``coef_`` a
+        row and ``intercept_`` an entry, and `null_fit` may give a guess and a size for each.
+    relative_predictors : bool
+        Set it if only the differences between predictors matter, as under a softmax. Estimates
+        are then centred over the predictors.
+    scale_latent : str or None
+        The latent that `fixed` holds, if a scale or shape is estimated. It may be left out if
+        only one latent is a single number.
+    linear_beyond : float or None
+        Set it if the loss is a function of ``(y - eta) / scale`` that is linear beyond this size,
+        where ``scale`` is an attribute that `fixed` fills in if it is None. Gross outliers are
+        then kept out of that estimate.
+    least_squares : bool
+        Set it if every method depends on the rows only through weighted sums of ``y - eta`` and
+        of its square. A fit from Dask then takes one pass. A subclass that overrides any method
+        must set it again.
     """
 
     signed_latents: tuple[str, ...] = ()
     couples_rows = False
     has_intercept = True
     is_likelihood = False
+    predictors: Sequence[str] | None = None
+    relative_predictors = False
+    scale_latent: str | None = None
+    linear_beyond: float | None = None
+    least_squares = False
 
     @abstractmethod
     def loss(self, eta: Expression, y: Floats, *args: Any, **extras: Any) -> Expression:
@@ -97,9 +116,13 @@ class Likelihood(BaseEstimator, ABC):
         By default they are read from the expression. A fit uses an overriding version in its
         place, which can be faster. A scalar second derivative says that the loss is a quadratic.
         If `loss` is a bound on a convex `objective`, it may describe that objective instead.
+
+        With several `predictors`, the slopes have the shape of ``eta``, and the second derivative
+        is a matrix for each row. If those are diagonal, it may be their diagonals, or one
+        diagonal for a quadratic. A pair ``(diagonals, v)`` has ``-outer(v, v)`` off the diagonal.
         """
         with CVXPY_LOCK:
-            symbol = cp.Variable(len(eta))
+            symbol = cp.Variable(np.shape(eta))
             constants = [cp.Constant(each) for each in args]
             named = {name: cp.Constant(value) for name, value in latents.items()}
             loss = self.loss(symbol, y, *constants, **named)
@@ -108,11 +131,13 @@ class Likelihood(BaseEstimator, ABC):
                 tape = Tape(loss, [symbol])
             except NoRule as error:
                 raise NotImplementedError(f"There is {error}.") from None
-            if loss.size != len(eta) or not tape.separates(len(eta)):
+            if loss.size != len(eta) or not tape.separates(symbol.size, symbol.size // len(eta)):
                 raise NotImplementedError("The loss does not have a separate term for each row.")
             values = np.ravel(loss.value)
-        here = Evaluation(tape, eta, tape.constants({}))
-        return values, here.gradient, here.hessian_times(np.ones((len(eta), 1)))[:, 0]
+        here, width = Evaluation(tape, np.ravel(eta), tape.constants({})), symbol.size // len(eta)
+        second = here.hessian_times(np.tile(np.eye(width), (len(eta), 1)))
+        shape = symbol.shape
+        return values, here.gradient.reshape(shape), second.reshape(shape + shape[1:])
 
     def arrange_y(self, y: Any) -> Any:
         """The ``y`` that was passed, rearranged if need be before it is read as numbers."""
@@ -124,7 +149,7 @@ class Likelihood(BaseEstimator, ABC):
 
     def null_fit(
         self, y: Floats, weight: Floats, offset: Floats, intercept: bool
-    ) -> tuple[float, float]:
+    ) -> tuple[Any, Any]:
         """A first guess at the intercept, and the typical size of a change in ``eta``.
 
         This is the place to refuse a ``y`` or an argument that is out of range.
@@ -151,6 +176,8 @@ class Likelihood(BaseEstimator, ABC):
 
     def score(self, eta: Floats, y: Floats, weight: Floats, **variables: Any) -> float:
         """What the estimator's ``score`` returns: by default the mean log-likelihood."""
+        from hal_cvx._likelihoods._overrides import total_loss  # which builds on this class
+
         return -total_loss(self, eta, y, weight, **variables) / weight.sum()
 
 
@@ -177,18 +204,22 @@ def as_likelihood(likelihood: Any) -> Likelihood:
     return FunctionLikelihood(likelihood)
 
 
-def overrides(likelihood: Likelihood, method: str, parent: type = Likelihood) -> bool:
-    return getattr(type(likelihood), method) is not getattr(parent, method)
+def predictor_shape(likelihood: Any) -> tuple[int, ...]:
+    """The shape of one row's ``eta``."""
+    predictors = getattr(likelihood, "predictors", None)
+    if predictors is None:
+        return ()
+    named = isinstance(predictors, list | tuple) and all(isinstance(p, str) for p in predictors)
+    if not (named and 0 < len(predictors) == len(set(predictors))):
+        raise ValueError(f"predictors must be a list of distinct names; got {predictors!r}.")
+    return (len(predictors),)
 
 
-def follows_loss(likelihood: Likelihood, method: str) -> bool:
-    """Whether a method was written for the `loss` in force, and not for one that it overrides."""
-    kind = type(likelihood)
-    return not overrides(likelihood, method) or _written_for(kind, method).loss is kind.loss
-
-
-def has_derivatives(likelihood: Likelihood) -> bool:
-    return overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
+def with_value(likelihood: Likelihood, **values: Any) -> Likelihood:
+    """A copy with other values, of the same class even if that is a user's subclass."""
+    other = copy(likelihood)
+    other.__dict__.update(values)
+    return other
 
 
 def loss_expression(
@@ -200,72 +231,6 @@ def loss_expression(
         return (plain(loss) if isinstance(loss, cp.Expression) else loss), []
     loss = likelihood.loss(eta, y, weight=weight, **extras)
     return (loss[0], list(loss[1])) if isinstance(loss, tuple) else (loss, [])
-
-
-@cache
-def _written_for(kind: type, method: str) -> Any:
-    """The most basic class that has both this version of the method and a loss."""
-    owners = [cls for cls in kind.__mro__ if getattr(cls, method, None) is getattr(kind, method)]
-    return [cls for cls in owners if getattr(cls, "loss", Likelihood.loss) is not Likelihood.loss][
-        -1
-    ]
-
-
-def _as_parent(likelihood: Likelihood) -> Likelihood:
-    parent = copy(likelihood)
-    parent.__class__ = _written_for(type(likelihood), "objective")
-    return parent
-
-
-def added_loss(
-    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **extras: Any
-) -> float:
-    """What an overridden `loss` adds to the one for which `objective` was written."""
-    own, parents = (
-        Likelihood.objective(each, eta, y, weight, **extras)
-        for each in (likelihood, _as_parent(likelihood))
-    )
-    return own - parents
-
-
-def true_objective(
-    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **extras: Any
-) -> float:
-    if follows_loss(likelihood, "objective"):
-        return likelihood.objective(eta, y, weight, **extras)
-    if not overrides(likelihood, "latents"):
-        return Likelihood.objective(likelihood, eta, y, weight, **extras)
-    inherited = _as_parent(likelihood).objective(eta, y, weight, **extras)
-    return inherited + added_loss(likelihood, eta, y, weight, **extras)
-
-
-def true_latents(
-    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **variables: Any
-) -> dict[str, Any]:
-    """The E-step. A scale that a parent class estimates is estimated under the loss in force."""
-    latents = likelihood.latents(eta, y, weight, **variables)
-    inherited = set(latents) == {"inverse_scale"} and not follows_loss(likelihood, "latents")
-    if not inherited or likelihood.fixed(**latents) is likelihood:
-        return latents
-
-    def at(log_ratio: float) -> dict[str, Any]:
-        return {"inverse_scale": latents["inverse_scale"] * np.exp(log_ratio)}
-
-    def slope(log_ratio: float) -> float:
-        low, high = (
-            true_objective(likelihood, eta, y, weight, **variables, **at(log_ratio + step))
-            for step in (-1e-4, 1e-4)
-        )
-        return high - low
-
-    return at(brentq(slope, -15.0, 15.0, xtol=1e-12))
-
-
-def total_loss(
-    likelihood: Likelihood, eta: Floats, y: Floats, weight: Floats, **variables: Any
-) -> float:
-    latents = true_latents(likelihood, eta, y, weight, **variables)
-    return true_objective(likelihood, eta, y, weight, **variables, **latents)
 
 
 def evaluate_loss(likelihood: Likelihood, eta: Floats, y: Floats, **extras: Any) -> Floats:

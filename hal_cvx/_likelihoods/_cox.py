@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._likelihoods._base import Likelihood, with_value
 from hal_cvx._likelihoods._concordance import concordance
-from hal_cvx._likelihoods._gaussian import with_value
 from hal_cvx._likelihoods._risk_sets import PartialLikelihood, RiskSets, risk_sets
 from hal_cvx._model._common import Expression, Floats
 

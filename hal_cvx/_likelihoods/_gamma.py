@@ -7,8 +7,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import digamma, gammaln, logsumexp
 
-from hal_cvx._likelihoods._base import Likelihood, require_positive, require_rows
-from hal_cvx._likelihoods._gaussian import with_value
+from hal_cvx._likelihoods._base import Likelihood, require_positive, require_rows, with_value
 from hal_cvx._model._common import Expression, Floats
 
 _LARGEST_SHAPE = 1e10  # an exact fit would make it infinite
@@ -26,6 +25,7 @@ class Gamma(Likelihood):
     """
 
     is_likelihood = True
+    scale_latent = "shape"
 
     def __init__(self, shape: float | None = None) -> None:
         self.shape = shape

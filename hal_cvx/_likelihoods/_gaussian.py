@@ -1,6 +1,5 @@
 """Gaussian errors, with a known or an inverse-gamma variance."""
 
-from copy import copy
 from typing import Any
 
 import cvxpy as cp
@@ -8,7 +7,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.metrics import r2_score
 
-from hal_cvx._likelihoods._base import Likelihood, require_one_column, require_positive
+from hal_cvx._likelihoods._base import Likelihood, require_one_column, require_positive, with_value
+from hal_cvx._likelihoods._scores import explains
 from hal_cvx._model._common import Expression, Floats
 
 # An estimated scale has one extra residual, of this fraction of the spread of y. That keeps it
@@ -41,7 +41,8 @@ class Gaussian(Likelihood):
         The default is a weak prior scaled to the data: ``a = 1/2`` and ``b = 1e-8 * var(y) / 2``.
     """
 
-    is_likelihood = True
+    is_likelihood, least_squares = True, True
+    scale_latent = "inverse_scale"
 
     def __init__(self, variance: float | InverseGamma | None = None) -> None:
         self.variance = variance
@@ -95,6 +96,7 @@ class Gaussian(Likelihood):
         estimated = isinstance(self.variance, InverseGamma)
         return with_value(self, variance=float(inverse_scale**-2)) if estimated else self
 
+    @explains("variance")
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The coefficient of determination."""
         return float(r2_score(y, self.inverse_link(eta), sample_weight=weight))
@@ -105,10 +107,3 @@ class Gaussian(Likelihood):
     ) -> tuple[float, float]:
         shape = max(prior.a + weight.sum() / 2, 1e-3)  # weights may sum to less than one
         return shape, prior.b + float(weight @ (y - eta) ** 2) / 2
-
-
-def with_value(likelihood: Likelihood, **values: Any) -> Likelihood:
-    """A copy with other values, of the same class even if that is a user's subclass."""
-    other = copy(likelihood)
-    other.__dict__.update(values)
-    return other

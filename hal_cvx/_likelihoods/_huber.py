@@ -26,6 +26,10 @@ class Huber(ScaleFamily):
     def __init__(self, delta: float = 1.345, scale: float | None = None) -> None:
         self.delta, self.scale = delta, scale
 
+    @property
+    def linear_beyond(self) -> float:  # type: ignore[override]
+        return self.delta
+
     def loss(self, eta: Expression, y: Floats, inverse_scale: Expression) -> Expression:
         return cp.huber(inverse_scale * (y - eta), self.delta) / 2
 

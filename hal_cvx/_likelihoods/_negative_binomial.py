@@ -7,9 +7,8 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betaln, gammaln
 
-from hal_cvx._likelihoods._base import Likelihood, require_rows
+from hal_cvx._likelihoods._base import Likelihood, require_rows, with_value
 from hal_cvx._likelihoods._gamma import log_less_digamma
-from hal_cvx._likelihoods._gaussian import with_value
 from hal_cvx._likelihoods._logistic import logistic_terms
 from hal_cvx._likelihoods._poisson import Poisson
 from hal_cvx._model._common import NUMBER, Expression, Floats, UnboundedError
@@ -34,6 +33,7 @@ class NegativeBinomial(Likelihood):
     """
 
     is_likelihood = True
+    scale_latent = "dispersion"
     signed_latents = ("log_shape",)
 
     def __init__(self, shape: float | None = None) -> None:

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 from sklearn.metrics import d2_tweedie_score
 
 from hal_cvx._likelihoods._base import Likelihood, require_rows
+from hal_cvx._likelihoods._scores import explains
 from hal_cvx._model._common import Expression, Floats, UnboundedError
 
 
@@ -37,6 +38,7 @@ class Poisson(Likelihood):
             raise UnboundedError("Every count in y is zero, so the intercept has no finite value.")
         return float(np.log(weight @ y) - logsumexp(offset, b=weight)), 1.0
 
+    @explains("deviance")
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The fraction of Poisson deviance explained."""
         return float(d2_tweedie_score(y, self.inverse_link(eta), sample_weight=weight, power=1))

@@ -8,6 +8,7 @@ from sklearn.metrics import d2_pinball_score
 
 from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._likelihoods._scale import ScaleFamily
+from hal_cvx._likelihoods._scores import explains
 from hal_cvx._model._common import NUMBER, Expression, Floats
 
 
@@ -24,6 +25,8 @@ class Quantile(ScaleFamily):
         Estimated by maximum likelihood unless it is given.
     """
 
+    linear_beyond = 0.0
+
     def __init__(self, quantile: float = 0.5, scale: float | None = None) -> None:
         self.quantile, self.scale = quantile, scale
 
@@ -36,6 +39,7 @@ class Quantile(ScaleFamily):
             raise ValueError(f"quantile must be strictly between 0 and 1; got {self.quantile!r}.")
         return super().prepared(spread, intercept)
 
+    @explains("pinball")
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The fraction of pinball loss explained."""
         predicted = self.inverse_link(eta)

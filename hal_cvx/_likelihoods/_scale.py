@@ -7,8 +7,9 @@ import numpy as np
 from scipy.optimize import brentq
 from sklearn.metrics import r2_score
 
-from hal_cvx._likelihoods._base import Likelihood, require_one_column, require_positive
-from hal_cvx._likelihoods._gaussian import PSEUDO_RESIDUAL, with_value
+from hal_cvx._likelihoods._base import Likelihood, require_one_column, require_positive, with_value
+from hal_cvx._likelihoods._gaussian import PSEUDO_RESIDUAL
+from hal_cvx._likelihoods._scores import explains
 from hal_cvx._model._common import Floats
 
 
@@ -19,6 +20,7 @@ class ScaleFamily(Likelihood):
     """
 
     scale: float | None
+    scale_latent = "inverse_scale"
     _pseudo_residual = 0.0
 
     @abstractmethod
@@ -48,9 +50,9 @@ class ScaleFamily(Likelihood):
             require_positive(self.scale, "scale")
         require_one_column(y)
         target = y - offset
-        centre = _median(target, weight) if intercept else 0.0
+        centre = weighted_median(target, weight) if intercept else 0.0
         distances = np.abs(target - centre)
-        return centre, _median(distances, weight) or float(distances.max()) or 1.0
+        return centre, weighted_median(distances, weight) or float(distances.max()) or 1.0
 
     def prepared(self, spread: float, intercept: bool) -> Likelihood:
         return self if self.scale else with_value(self, _pseudo_residual=PSEUDO_RESIDUAL * spread)
@@ -62,6 +64,7 @@ class ScaleFamily(Likelihood):
         fixed.__dict__.pop("_pseudo_residual", None)
         return fixed
 
+    @explains("variance")
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
         """The coefficient of determination."""
         return float(r2_score(y, self.inverse_link(eta), sample_weight=weight))
@@ -80,5 +83,5 @@ class ScaleFamily(Likelihood):
         return least * np.exp(brentq(descent, 0.0, highest, xtol=1e-13))
 
 
-def _median(values: Floats, weight: Floats) -> float:
+def weighted_median(values: Floats, weight: Floats) -> float:
     return float(np.quantile(values, 0.5, weights=weight, method="inverted_cdf"))

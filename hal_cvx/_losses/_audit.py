@@ -2,23 +2,23 @@
 
 import warnings
 from collections import deque
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import BinaryOperator
 
-from hal_cvx._likelihoods._base import (
-    Likelihood,
+from hal_cvx._likelihoods._base import Likelihood, loss_expression
+from hal_cvx._likelihoods._overrides import (
     added_loss,
     follows_loss,
     has_derivatives,
-    loss_expression,
+    is_only_a_scale,
     overrides,
     true_objective,
 )
+from hal_cvx._likelihoods._tasks import by_task, members
+from hal_cvx._losses._row_form import as_parameters, with_latents_tied
 from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 from hal_cvx._model._convexity import (
@@ -34,46 +34,12 @@ _NUMPY_HINT = (
     "it. Write cp.exp(eta) for np.exp(eta), cp.logistic(eta) for np.logaddexp(0, eta), and "
     "cp.multiply(y, eta) for an elementwise product. NumPy is fine on y alone."
 )
+_SAME = 1e-9  # two totals that differ by less differ by rounding
 _PASSED: deque[Any] = deque(maxlen=64)
 _SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
 
 
-def as_parameters(likelihood: Likelihood, latents: Mapping[str, Any]) -> dict[str, Any]:
-    signed = likelihood.signed_latents
-    for name, value in latents.items():
-        if name not in signed and np.min(value) < 0:
-            raise ValueError(f"The latent {name!r} is negative. List it in signed_latents.")
-    return {
-        name: cp.Parameter(np.shape(value), name=name, nonneg=name not in signed)
-        for name, value in latents.items()
-    }
-
-
-def with_latents_tied(loss: Expression) -> tuple[Expression, list[Any]]:
-    """An equal loss that is DPP, with constraints, if a helper variable can make it so.
-
-    In ``a * logistic(eta - b)``, the Parameter ``b`` becomes a variable that is held equal to it.
-    """
-    if not loss.parameters() or loss.is_dcp(dpp=True):
-        return loss, []
-    ties = []
-
-    def tied(node: Expression, multiplied: bool) -> Expression:
-        if not node.parameters() or not (multiplied or node.variables()):
-            return node
-        if not node.variables():
-            ties.append((helper := cp.Variable(node.shape, name="latent")) == node)
-            return helper
-        factor = isinstance(node, BinaryOperator) and all(arg.parameters() for arg in node.args)
-        args = [tied(arg, multiplied or (factor and bool(arg.variables()))) for arg in node.args]
-        return node.copy(args)
-
-    rewritten = tied(loss, False)
-    valid = rewritten.is_convex() and all(each.is_dcp(dpp=True) for each in [rewritten, *ties])
-    return (rewritten, ties) if valid else (loss, [])
-
-
-class Written(NamedTuple):
+class Audited(NamedTuple):
     """A likelihood's loss, written for symbols."""
 
     loss: Expression
@@ -82,23 +48,34 @@ class Written(NamedTuple):
     by_row: bool
 
 
-def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Written:
+def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
     """As `audit`. A class that brings its own derivatives needs no expression, and building one
     would be a quarter of a small fit, so it is audited once for each set of plain arguments."""
+    if len(tasks := members(given)) > 1:  # they are of one class, so the first speaks for it
+        first = audit_once(tasks[0], *_first_task(majoriser, moved))
+        by_hand = has_derivatives(tasks[0]) and len(first.inputs) < 2
+        return first if by_hand else _written(majoriser)[0]
     arguments, kind = tuple(vars(given).items()), type(given)
-    plain = all(value is None or isinstance(value, (*NUMBER, str)) for _, value in arguments)
+    plain = all(value is None or isinstance(value, (*NUMBER, str, tuple)) for _, value in arguments)
     if not (plain and has_derivatives(given)) or overrides(given, "variables"):
         return audit(majoriser, moved)
     key = kind, kind.loss, kind.derivatives, arguments, majoriser.y.shape[1:]
     if key in tuple(_PASSED):
-        return Written(None, [], {}, not given.couples_rows)
+        return Audited(None, [], {}, not given.couples_rows)
     written = audit(majoriser, moved)
     if len(majoriser.y) > 2 and (written.by_row or given.couples_rows):
         _PASSED.append(key)
     return written
 
 
-def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Written:
+def _first_task(majoriser: RowMajoriser, moved: Any) -> tuple[RowMajoriser, Any]:
+    likelihood, latents, y, weight, offset, spread = majoriser
+    tasks = members(likelihood)
+    latents, moved = (each and by_task(each, len(tasks))[0] for each in (latents, moved))
+    return RowMajoriser(tasks[0], latents, y[:, 0], weight, offset[:, 0], spread[0]), moved
+
+
+def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
     """Raise unless the likelihood can be fitted.
 
     The majoriser's latents are those at the offset, and ``moved`` those elsewhere if they differ.
@@ -106,8 +83,31 @@ def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Written:
     likelihood, latents, y, weight, eta, _ = majoriser
     if latents and not overrides(likelihood, "objective"):
         raise TypeError("A likelihood with latents must define objective, its true value.")
+    written, variables = _written(majoriser)
+    if has_derivatives(likelihood) and not variables:
+        with CVXPY_LOCK:
+            _check_slopes(majoriser, written.loss, written.inputs[0], written.parameters)
+    inherited = not follows_loss(likelihood, "objective")
+    if moved and inherited and not is_only_a_scale(likelihood, moved):
+        values = {
+            name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()
+        }
+        one, other = (
+            added_loss(likelihood, eta, y, weight, **values, **each) for each in (latents, moved)
+        )
+        if not np.isclose(one, other, rtol=_SAME, atol=_SAME):
+            raise TypeError(
+                f"{type(likelihood).__name__} changes how its parent's loss depends on the "
+                "latents, so it must define objective, its true value, as well."
+            )
+    return written
+
+
+def _written(majoriser: RowMajoriser) -> tuple[Audited, dict[str, Any]]:
+    """The loss's expression, if it is a valid one, and the likelihood's variables."""
+    likelihood, latents, y, weight, eta, _ = majoriser
     with CVXPY_LOCK:
-        symbol, variables = cp.Variable(len(y), name="eta"), likelihood.variables(y)
+        symbol, variables = cp.Variable(eta.shape, name="eta"), likelihood.variables(y)
         parameters = as_parameters(likelihood, latents)
         loss, helping = _build(likelihood, symbol, y, weight, {**variables, **parameters})
         if loss.size != 1 and loss.shape not in ((len(y),), (len(y), 1)):
@@ -137,22 +137,7 @@ def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Written:
             "sample_weight needs a likelihood that gives a value for each row, but this one "
             "gives a total. Leave out its cp.sum."
         )
-    if has_derivatives(likelihood) and not variables:
-        with CVXPY_LOCK:
-            _check_slopes(majoriser, loss, symbol, parameters)
-    if moved and set(moved) != {"inverse_scale"} and not follows_loss(likelihood, "objective"):
-        values = {
-            name: np.zeros(v.shape) if v.value is None else v.value for name, v in variables.items()
-        }
-        one, other = (
-            added_loss(likelihood, eta, y, weight, **values, **each) for each in (latents, moved)
-        )
-        if not np.isclose(one, other, rtol=1e-9, atol=1e-9):
-            raise TypeError(
-                f"{type(likelihood).__name__} changes how its parent's loss depends on the "
-                "latents, so it must define objective, its true value, as well."
-            )
-    return Written(loss, [symbol, *variables.values()], parameters, by_row)
+    return Audited(loss, [symbol, *variables.values()], parameters, by_row), variables
 
 
 def _build(
@@ -182,8 +167,10 @@ def _build(
 def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parameters: Any) -> None:
     """Derivatives that belong to another loss would give a wrong answer in silence."""
     likelihood, latents, y, weight, eta, spread = majoriser
-    wave, step = np.cos(np.arange(len(eta))), 1e-4 * spread
-    eta, values = eta + 0.1 * spread * wave, list[Any]()
+    wave, step = spread * np.cos(np.arange(eta.size)).reshape(eta.shape), 1e-4
+    eta, values = eta + 0.1 * wave, list[Any]()
+    # Separate rows can all move at once. Several predictors must not move alike, or they cancel.
+    along = wave if likelihood.couples_rows or eta.ndim > 1 else spread
     if latents:  # all majorisers have the same slope where they touch
         latents = likelihood.latents(eta, y, weight)
     for name, parameter in parameters.items():
@@ -192,22 +179,23 @@ def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parame
         for shift in (-step, 0.0, step):
             if likelihood.couples_rows:
                 values.append(
-                    [true_objective(likelihood, eta + shift * wave, y, weight, **latents)]
+                    [true_objective(likelihood, eta + shift * along, y, weight, **latents)]
                 )
             else:
-                symbol.save_value(eta + shift)
+                symbol.save_value(eta + shift * along)
                 values.append(np.ravel(loss.value))
         if likelihood.couples_rows:
-            slopes = wave @ likelihood.derivatives(eta, y, weight=weight, **latents)[1]
+            slopes = np.sum(along * likelihood.derivatives(eta, y, weight=weight, **latents)[1])
             size = np.abs(values[1])
         else:
-            slopes = likelihood.derivatives(eta, y, **latents)[1]
+            slopes = along * likelihood.derivatives(eta, y, **latents)[1]
+            slopes = slopes.sum(axis=1) if eta.ndim > 1 else slopes
             slopes = slopes if loss.size == len(eta) else np.sum(slopes)
             terms = loss.args if isinstance(loss, AddExpression) else [loss]  # they may cancel
             size = sum(np.abs(np.ravel(term.value)) for term in terms)
         # By convexity the slope lies between those of the chords on either side.
         below, above = np.diff(values, axis=0) / step
-        rounding = 1e-12 * (size + np.abs(slopes) * np.abs(eta).max()) / step
+        rounding = 1e-12 * (size + np.abs(slopes) * np.abs(eta / spread).max()) / step
         slack = rounding + 1e-4 * np.abs(slopes).max()
         wrong = (slopes < below - slack) | (slopes > above + slack)
     if wrong.any():

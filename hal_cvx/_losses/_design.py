@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._model._common import Expression, Floats, Ints, lazy
+from hal_cvx._losses._far_out import FarOut
+from hal_cvx._model._common import Expression, Floats, Ints
 
 _SMALL = 120_000  # below this many numbers, picking out columns costs more than it saves
 _IN_CACHE = 40_000
@@ -18,8 +19,7 @@ class Design:
     """The matrix ``matrix - shift`` with row weights. The shift centres without filling in.
 
     With ``intercept``, the last column is all ones. ``norms`` are the weighted column norms, given
-    as zero for a column that carries no information. The columns ``far_out`` owe their norm to a
-    few rows, and are centred among the others.
+    as zero for a column that carries no information.
     """
 
     def __init__(
@@ -29,9 +29,9 @@ class Design:
         weight: Floats,
         norms: Floats,
         intercept: bool,
-        far_out: Ints | None = None,
+        far_out: FarOut | None = None,
     ) -> None:
-        self.far_out = np.zeros(0, np.intp) if far_out is None else far_out
+        self.far_out = far_out
         self._matrix, self._shift = matrix, shift
         self.weight, self.intercept = weight, intercept
         self.shape: tuple[int, int] = matrix.shape
@@ -51,34 +51,6 @@ class Design:
         shift = None if self._shift is None else self._shift[:-1]
         norms = (self.norms * self.informative)[:-1]
         return Design(self._matrix[:, :-1], shift, self.weight, norms, False, self.far_out)
-
-    def noise(self, mean: float, curvature: Floats | None) -> Floats:
-        """About the root of the Hessian's diagonal, from the rows' curvature and its mean."""
-        noise = self.norms * mean**0.5
-        if len(self.far_out) and curvature is not None:
-            own = np.sqrt(curvature @ self._far_squares)
-            noise[self.far_out] = np.where(own > 0, own, noise[self.far_out])
-        return noise
-
-    def usual_noise(self, mean: float, noise: Floats) -> Floats:
-        """The noise, less the far-out rows' part, as far as rounding allows.
-
-        While such a row is on its way to a perfect fit, its curvature hides what the others want.
-        """
-        far, usual = self.far_out, noise.copy()
-        usual[far] = np.clip(self._usual_norms * mean**0.5, 1e-6 * noise[far], noise[far])
-        return usual
-
-    @lazy
-    def _usual_norms(self) -> Floats:
-        by_column = sparse.csc_array(self._far_squares)
-        by_column.eliminate_zeros()
-        parts = np.split(by_column.data, by_column.indptr[1:-1])
-        return np.sqrt([self.n_samples * np.quantile(part, 0.4) for part in parts])
-
-    @lazy
-    def _far_squares(self) -> Any:
-        return self._matrix[:, self.far_out] ** 2
 
     def times(self, coef: Floats) -> Floats:
         """The product with a vector, or with a matrix of several."""
@@ -150,13 +122,6 @@ class Design:
             grown[:old, old:] = grown[old:, :old].T
             self._gram, positions = grown, self._position[index]
         return self._gram.take(positions, 0).take(positions, 1)
-
-    def affine(self, beta: Expression, intercept: Expression | None) -> tuple[Expression, list]:
-        """As `conic`, with the intercept apart from the other coefficients."""
-        if intercept is None:
-            return self.conic(beta)
-        product, constraints = self.without_intercept().conic(beta)
-        return product + intercept, constraints
 
     def conic(self, coef: Expression) -> tuple[Expression, list[Any]]:
         """The product with a CVXPY vector or matrix."""

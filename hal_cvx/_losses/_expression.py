@@ -1,16 +1,18 @@
 """Any CVXPY expression of ``x`` to second order, from its tape."""
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import lsqr
 
-from hal_cvx._calculus._tape import Evaluation, Multipliers, Tape
+from hal_cvx._calculus._tape import Evaluation, Multipliers, OuterLogDet, Tape
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._expansion import Expansion, Operator
 
-_FAR = 1e11
+_FAR = 1e11  # in units; so far out the objective is surely unbounded, which is for CVXPY to prove
 
 
 class TapeExpansion(Expansion):
-    """The tape's variables are the first entries of ``x``, and it does not depend on the others."""
+    """A ``log_det`` that is a term of the whole has its Hessian formed directly."""
 
     largest_matrix = 500
 
@@ -18,10 +20,10 @@ class TapeExpansion(Expansion):
         self, tape: Tape, x: Floats, units: Floats, centres: Multipliers | None, rho: float = 0.0
     ) -> None:
         self.tape, self.x, self._units, self._centres, self._rho = tape, x, units, centres, rho
-        self._at = Evaluation(tape, x[: tape.size], np.zeros(tape.width), centres, rho)
-        # So far out the objective is surely unbounded, which is for CVXPY to prove.
+        self._at = Evaluation(tape, x, np.zeros(tape.width), centres, rho)
         self.value = self._at.value if np.abs(x / units).max() < _FAR else np.inf
         self.kinked = tape.kinked
+        self.definite = self._matrix_term is not None
 
     def at(self, x: Floats) -> "TapeExpansion":
         return TapeExpansion(self.tape, x, self._units, self._centres, self._rho)
@@ -43,28 +45,60 @@ class TapeExpansion(Expansion):
     def magnitude(self) -> float:
         return self._at.magnitude
 
-    @lazy
+    @property
     def gradient(self) -> Floats:
-        return self._padded(self._at.gradient)
+        return self._at.gradient
 
     @lazy
     def noise(self) -> Floats:
-        noise = np.sqrt(self._padded(self._at.information)) * self._units
+        noise = np.sqrt(self._at.information) * self._units
         known = np.isfinite(noise) & (noise > 0)
-        return np.where(known, noise, np.median(noise[known]) if known.any() else 1.0) / self._units
+        if not known.all():
+            noise[~known] = np.median(noise[known]) if known.any() else 1.0
+        return noise / self._units
 
     @property
     def signal(self) -> float:
         return float(np.linalg.norm(self.x * self.noise))
 
     def hessian(self, index: Ints) -> Floats:
-        hessian, own = np.zeros((len(index), len(index))), index[index < self.tape.size]
-        if len(own):
-            hessian[: len(own), : len(own)] = self._at.hessian_times(np.eye(len(own)), own)
-        return hessian
+        log_dets = self.tape.log_dets
+        parts = [self._log_det_hessian(number, term, index) for number, term in log_dets.items()]
+        if self.tape.has_other_atoms or not parts:
+            parts.append(self._at.hessian_times(np.eye(len(index)), index, without=log_dets))
+        return sum(parts[1:], parts[0])
 
     def hessian_times(self, direction: Floats) -> Floats:
-        return self._padded(self._at.hessian_times(direction[: self.tape.size, None])[:, 0])
+        return self._at.hessian_times(direction[:, None])[:, 0]
 
-    def _padded(self, values: Floats) -> Floats:
-        return np.append(values, np.zeros(len(self.x) - len(values)))
+    def operator(self, index: Ints, added: Floats) -> Operator:
+        if (number := self._matrix_term) is None:
+            return super().operator(index, added)
+        log_det, factor = self._at.log_det(number), self.tape.log_dets[number].factor
+        if not self.tape.has_other_atoms and len(self.tape.log_dets) == 1:
+            return log_det.operator(index, factor, added)
+        others = np.maximum(self.noise**2 - factor * log_det.usual_curvature, 0.0)[index]
+        precondition = log_det.operator(index, factor, added + others).precondition
+        return super().operator(index, added)._replace(precondition=precondition)
+
+    @property
+    def _matrix_term(self) -> int | None:
+        """The number of a ``log_det`` whose matrix is ``x`` itself."""
+        return next((k for k, term in self.tape.log_dets.items() if term.is_x), None)
+
+    def _log_det_hessian(self, number: int, term: OuterLogDet, index: Ints) -> Floats:
+        log_det = self._at.log_det(number)
+        if term.is_x:
+            return log_det.curvature(index, term.factor)
+        columns = term.matrix[:, index]
+        used = np.unique(columns.indices)
+        rows = sparse.csr_array(columns[used].T)
+        return rows @ (rows @ log_det.curvature(used, term.factor)).T
+
+
+def where_definite(tape: Tape) -> Floats:
+    """The least ``x`` that brings the matrices of the log determinants nearest to identities."""
+    terms = list(tape.log_dets.values())
+    matrix = sparse.vstack([term.matrix for term in terms])
+    wanted = np.concatenate([(term.shape.copies == 1) - term.constant for term in terms])
+    return lsqr(matrix, wanted)[0]

@@ -1,6 +1,6 @@
 """The Gaussian likelihood of a precision matrix, from rows with missing values."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,10 +9,14 @@ import numpy as np
 
 from hal_cvx._losses._gaps import IncompleteRows
 from hal_cvx._losses._precision import LIGHT_RIDGE, RUNAWAY, PrecisionLoss
-from hal_cvx._model._cells import times
-from hal_cvx._model._common import Expression, Floats, Ints, UnboundedError
-from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
+from hal_cvx._model._common import Expression, Floats, Ints
+from hal_cvx._model._forms import ConicForm, Notation, Symbol
+from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._moments import Moments
+from hal_cvx._model._singular import dependent_columns
 
+_SETTLED = 1e-8  # a change in omega, in its units
+_INVOLVED = 0.01  # of the largest loading on the direction in which omega runs away
 _MOST_PLAIN_STEPS = 200  # of EM without a prior, whose answer is only a start
 
 
@@ -25,19 +29,18 @@ class IncompleteLoss(Loss):
 
     convex = False
 
-    def __init__(
-        self, rows: IncompleteRows, independent: PrecisionLoss, names: Sequence[Hashable]
-    ) -> None:
-        self._rows, self._independent, self._names = rows, independent, names
+    def __init__(self, rows: IncompleteRows, independent: PrecisionLoss) -> None:
+        self._rows, self._independent = rows, independent
+        self._positions = independent.triangle.positions
         self.origin, self.units = independent.origin, independent.units
         self.n_samples = independent.n_samples
         observed = 1 - rows.n_missing / (rows.n_samples * independent.order)
         self.n_observations = observed * independent.n_observations
-        self._variances = 1 / self.units[independent.positions.diagonal()]
+        self._variances = 1 / self.units[independent.triangle.diagonal]
 
     def at(self, x: Floats, known: Any = None) -> State:
         try:
-            completion = self._rows.complete(x[self._independent.positions])
+            completion = self._rows.complete(x[self._positions])
         except np.linalg.LinAlgError:  # omega is not positive definite
             return self._state(self._independent, x, np.inf)
         expected = self._independent.with_covariance(self._rows.covariance(completion))
@@ -46,25 +49,25 @@ class IncompleteLoss(Loss):
 
     def _state(self, expected: PrecisionLoss, x: Floats, offset: float) -> State:
         state = expected.at(x)
-        latents = {"nS": expected.linear * self.units, "S": expected.covariance}
+        latents = {"S": expected.covariance}
         return replace(state, value=state.value + offset, latents=latents)
 
     def mean(self, x: Floats) -> Floats:
-        return self._rows.complete(x[self._independent.positions]).mean
+        return self._rows.complete(x[self._positions]).mean
 
     def noise(self, state: State) -> Floats:
         return self._independent.noise(state)
 
-    def conic(self) -> ConicForm:
-        base, scaled = self._independent, cp.Variable(len(self.units), name="omega")
-        x, expected = times(self.units, scaled, "units"), cp.Parameter(scaled.size, name="nS")
-        omega = base.matrix_expression(x, np.sqrt(self._variances))
-        objective = expected @ scaled - base.factor / 2 * cp.log_det(omega)
-        return ConicForm(x, objective, [omega >> 0], parameters={"nS": expected})
+    def symbols(self) -> list[Symbol]:
+        return self._independent.symbols()
 
-    def plain_form(self, omega: Expression) -> ConicForm:
+    def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
+        omega = values["omega"]
         expected = cp.Parameter(omega.shape, name="S")
-        return replace(self._independent.plain_form(omega, expected), parameters={"S": expected})
+        # An elementwise product with a Parameter would take far more memory to compile.
+        trace = cp.vec(expected, order="C") @ cp.vec(omega, order="C")
+        form = self._independent.conic(values, notation, trace)
+        return replace(form, parameters={"S": expected})
 
     def maximum_likelihood(self) -> Floats:
         """By plain EM, with a light ridge if the likelihood alone has no maximum."""
@@ -72,10 +75,10 @@ class IncompleteLoss(Loss):
         for ridge in (0.0, LIGHT_RIDGE)[self.n_samples <= base.order :]:
             x = self.origin
             for _ in range(_MOST_PLAIN_STEPS):
-                covariance = rows.covariance(rows.complete(x[base.positions]))
+                covariance = rows.covariance(rows.complete(x[self._positions]))
                 expected = base.with_covariance(covariance + np.diag(ridge * self._variances))
                 before, x = x, expected.maximum_likelihood()
-                if np.abs((x - before) / self.units).max() < 1e-8 * base.inflation(x).max():
+                if np.abs((x - before) / self.units).max() < _SETTLED * base.inflation(x).max():
                     return x
                 if self._collapsed(x) is not None:
                     break
@@ -85,24 +88,18 @@ class IncompleteLoss(Loss):
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         if (culprits := self._collapsed(state.x)) is not None:
-            listed = ", ".join(repr(self._names[member]) for member in culprits[:8])
-            raise UnboundedError(
-                f"The precision matrix has no finite estimate: the columns {listed}"
-                f"{', ...' if len(culprits) > 8 else ''} are perfectly collinear in the rows that "
-                "have them all, or outnumber those rows, and the prior is too weak to hold their "
-                "precision. Drop a column, use a Laplace prior, or put a ceiling on eigenvalues."
-            )
+            or_else = " in the rows that have them all, or outnumber those rows"
+            self._independent.refuse_collinear(culprits, or_else)
 
     def _collapsed(self, x: Floats) -> Ints | None:
         """Variables whose precision has run away along a relation that no row contradicts."""
         base, rows = self._independent, self._rows
         if base.inflation(x).max() < RUNAWAY:
             return None
-        relation = np.abs(np.linalg.eigh((x / self.units)[base.positions])[1][:, -1])
-        involved = np.flatnonzero(relation > 0.01 * relation.max())
+        relation = np.abs(np.linalg.eigh((x / self.units)[self._positions])[1][:, -1])
+        involved = np.flatnonzero(relation > _INVOLVED * relation.max())
         together = rows.values[np.ix_(~rows.missing[:, involved].any(axis=1), involved)]
         if len(together) <= len(involved):
             return involved
-        centred = (together - together.mean(axis=0)) / np.sqrt(self._variances[involved])
-        smallest = np.linalg.eigvalsh(centred.T @ centred / len(centred))[0]
-        return involved if smallest <= 1e-10 else None
+        complete = Moments.of(together, np.ones(len(together)))
+        return involved if len(dependent_columns(complete.covariance)) else None

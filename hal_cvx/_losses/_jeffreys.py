@@ -13,6 +13,7 @@ from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Expression, Floats, UnboundedError
 from hal_cvx._model._loss import State, Unpenalised
 from hal_cvx._model._memory import require_memory
+from hal_cvx._model._singular import null_space
 
 JEFFREYS = (None, "invariant", "prior")
 _LEAST_INFORMATION = 1e-8  # of X'VX relative to X'X; a mode lies far above it
@@ -112,12 +113,7 @@ class _Invariant(_Corrected):
 def jeffreys_loss(design: Design, y: Floats, offset: Floats | None, jeffreys: str) -> RowLoss:
     if jeffreys == "invariant":
         return _InvariantLoss(design, y, offset)
-    return _FirthLoss(design, y, offset, _Firth(_Information(design)))
-
-
-class _FirthLoss(RowLoss):
-    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
-        """Firth's estimate is always finite."""
+    return RowLoss(design, y, offset, _Firth(_Information(design)))
 
 
 class _InvariantLoss(RowLoss):
@@ -131,7 +127,7 @@ class _InvariantLoss(RowLoss):
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         information = self._information.matrix(self.eta(state.x))
         least = _LEAST_INFORMATION * (1e4 if failed else 1)
-        if np.linalg.eigvalsh(information)[0] < least:
+        if null_space(information, least).size:
             raise UnboundedError(
                 "With jeffreys='invariant' the objective runs away from the plain MAP estimate: "
                 "log det(X'VX) falls faster than the prior grows, so there is no finite mode. "

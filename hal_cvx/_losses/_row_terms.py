@@ -1,4 +1,8 @@
-"""A likelihood's majoriser as a function of eta and its own variables, with two derivatives."""
+"""A likelihood's majoriser as a function of eta and its own variables, with two derivatives.
+
+Every derivative here includes the weights. A flat vector lists ``eta`` row by row, and then the
+variables.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -7,9 +11,11 @@ import numpy as np
 
 from hal_cvx._calculus._tape import Evaluation, Multipliers, Tape
 from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._model._common import Floats, lazy
 
-_COLUMNS = 16
+_COLUMNS = 16  # multiplied by a coupled Hessian at once, to keep its temporaries small
+_NO_VARIABLES = np.zeros(0)
 
 
 class RowMajoriser(NamedTuple):
@@ -19,91 +25,112 @@ class RowMajoriser(NamedTuple):
     latents: Mapping[str, Any]
     y: Floats
     weight: Floats
-    offset: Floats
-    spread: float
+    offset: Floats  # in the shape of eta
+    spread: Any  # for each predictor
 
 
 class HandWritten:
-    """From the likelihood's own ``derivatives``. Every derivative here includes the weights."""
+    """From the likelihood's own ``derivatives``."""
 
-    kinked, gaps = False, (0.0, 0.0)
+    kinked, gaps, variable_slopes = False, (0.0, 0.0), _NO_VARIABLES
 
     def __init__(self, majoriser: RowMajoriser, linear: Floats) -> None:
-        self.majoriser, self.usual_curvature = majoriser, majoriser.spread**-2
-        likelihood, eta, weight = majoriser.likelihood, linear + majoriser.offset, majoriser.weight
+        likelihood, latents, y, weight, offset, _ = self.majoriser = majoriser
+        self._weight = weight if linear.ndim == 1 else weight[:, None]
         if likelihood.couples_rows:
-            found = likelihood.derivatives(eta, majoriser.y, weight=weight, **majoriser.latents)
-            self.value, self.gradient, self._times = found
-            self._curvature, self.exact = None, False
+            found = likelihood.derivatives(linear + offset, y, weight=weight, **latents)
+            self.value, self.slopes, self._times = found
+            self.second, self.exact = None, False
         else:
-            values, slopes, self._curvature = likelihood.derivatives(
-                eta, majoriser.y, **majoriser.latents
-            )
-            self.value, self.gradient = float(weight @ values), weight * slopes
-            self.exact = np.ndim(self._curvature) == 0
+            values, slopes, self.second = likelihood.derivatives(linear + offset, y, **latents)
+            self.value, self.slopes = float(weight @ values), self._weight * slopes
+            # A quadratic has one second derivative for each predictor, and none for each row.
+            self.exact = not isinstance(self.second, tuple) and np.ndim(self.second) < linear.ndim
 
     def at(self, linear: Floats, variables: Floats) -> "HandWritten":
         return HandWritten(self.majoriser, linear)
 
     @property
     def magnitude(self) -> float:
-        _, _, y, weight, _, spread = self.majoriser
+        _, _, y, weight, offset, spread = self.majoriser
         terms = weight.sum()
-        if abs(self.value) < 1 and y.ndim == 1:  # counts in tiny units make every term tiny
-            terms = min(terms, weight @ np.abs(y) / spread or terms)
+        if abs(self.value) < 1 and y.shape == offset.shape:  # tiny counts make every term tiny
+            terms = min(terms, np.sum(weight @ np.abs(y) / spread) or terms)
         return abs(self.value) + terms
 
     @lazy
-    def curvature(self) -> Any:
-        """By row; or one number, without the weights, if exact; or None if rows are coupled."""
-        by_row = not self.exact and self._curvature is not None
-        return self.majoriser.weight * self._curvature if by_row else self._curvature
+    def curvature(self) -> RowCurvature | None:
+        """None if the rows are coupled."""
+        second, weight = self.second, self._weight
+        if second is None:
+            return None
+        if isinstance(second, tuple):
+            return RowCurvature(weight * second[0], outer=np.sqrt(weight) * second[1])
+        if np.ndim(second) == 3:
+            return RowCurvature.of_matrices(weight[..., None] * second)
+        diagonal = weight * second
+        return RowCurvature(
+            np.broadcast_to(diagonal, self.slopes.shape) if self.exact else diagonal
+        )
 
     @property
-    def information(self) -> tuple[float, Floats]:
-        """The trace of the Hessian in eta, and its diagonal in the variables."""
-        if self.curvature is None:  # Hutchinson's estimate
-            probe = np.sign(np.cos(np.arange(len(self.gradient)) ** 2 * 1.0))[:, None]
-            return float(np.sum(probe * self._times(probe))), np.zeros(0)
-        total = self.curvature * self.majoriser.weight.sum() if self.exact else self.curvature.sum()
-        return total, np.zeros(0)
+    def information(self) -> tuple[Any, Floats]:
+        """The Hessian's diagonal: summed over the rows for each predictor, and by variable."""
+        if self.exact:
+            return self.second * self._weight.sum(), _NO_VARIABLES
+        if self.curvature is not None:
+            return self.curvature.diagonal.sum(axis=0), _NO_VARIABLES
+        # Hutchinson's estimate of a trace, from one vector of signs.
+        signs = np.sign(np.cos(np.arange(self.slopes.size) ** 2 * 1.0))[:, None]
+        return (signs * self._times(signs)).reshape(self.slopes.shape).sum(axis=0), _NO_VARIABLES
 
     def hessian_times(self, directions: Floats) -> Floats:
-        if self.curvature is None:  # a few columns at a time, to keep its temporaries small
-            product = np.empty(directions.shape)
-            for start in range(0, directions.shape[1], _COLUMNS):
-                columns = slice(start, start + _COLUMNS)
-                product[:, columns] = self._times(np.ascontiguousarray(directions[:, columns]))
-            return product
-        return (self.majoriser.weight * self._curvature)[:, None] * directions
+        if self.curvature is not None:
+            changes = directions.reshape(*self.slopes.shape, -1)
+            return self.curvature.times(changes).reshape(directions.shape)
+        product = np.empty(directions.shape)
+        for start in range(0, directions.shape[1], _COLUMNS):
+            columns = slice(start, start + _COLUMNS)
+            product[:, columns] = self._times(np.ascontiguousarray(directions[:, columns]))
+        return product
+
+
+class RowTape(NamedTuple):
+    """The tape of a likelihood's CVXPY expression, and the pattern of its Hessian in eta."""
+
+    tape: Tape
+    separate_rows: bool
+    diagonal: bool
+    constants: Floats = _NO_VARIABLES  # for the present latents
+
+    @classmethod
+    def of(cls, tape: Tape, eta: Floats) -> "RowTape":
+        diagonal, width = tape.separates(eta.size), eta.size // len(eta)
+        return cls(tape, diagonal or (width > 1 and tape.separates(eta.size, width)), diagonal)
 
 
 class FromExpression:
-    """The same, from the tape of the likelihood's CVXPY expression."""
+    """The same, from the tape."""
 
     exact = False
 
     def __init__(
         self,
         majoriser: RowMajoriser,
-        tape: tuple[Tape, Floats, bool],
+        tape: RowTape,
         inputs: Floats,
         multipliers: Multipliers | None,
         rho: float = 0.0,
     ) -> None:
-        """``tape`` comes with the constants for these latents, and whether it separates rows."""
         self.majoriser, self._tape, self._inputs = majoriser, tape, inputs
-        self._centres, self._rho, self._rows = multipliers, rho, len(majoriser.weight)
-        self._at = Evaluation(tape[0], inputs, tape[1], multipliers, rho)
-        self.value, self.kinked, self.usual_curvature = (
-            self._at.value,
-            tape[0].kinked,
-            majoriser.spread**-2,
-        )
+        self._centres, self._rho = multipliers, rho
+        self._shape, self._size = majoriser.offset.shape, majoriser.offset.size
+        self._at = Evaluation(tape.tape, inputs, tape.constants, multipliers, rho)
+        self.value, self.kinked = self._at.value, tape.tape.kinked
         self.hessian_times = self._at.hessian_times
 
     def at(self, linear: Floats, variables: Floats) -> "FromExpression":
-        inputs = np.concatenate([linear + self.majoriser.offset, variables])
+        inputs = np.concatenate([(linear + self.majoriser.offset).ravel(), variables])
         return FromExpression(self.majoriser, self._tape, inputs, self._centres, self._rho)
 
     def recentred(self, rho: float) -> "FromExpression":
@@ -126,32 +153,45 @@ class FromExpression:
         return self._at.magnitude
 
     @property
-    def gradient(self) -> Floats:
-        return self._at.gradient
+    def slopes(self) -> Floats:
+        return self._at.gradient[: self._size].reshape(self._shape)
 
     @property
-    def information(self) -> tuple[float, Floats]:
-        if self._tape[2] and not self.kinked:
-            return self.curvature.sum(), self.border[self._rows :].diagonal()
+    def variable_slopes(self) -> Floats:
+        return self._at.gradient[self._size :]
+
+    @property
+    def information(self) -> tuple[Any, Floats]:
+        if not self.kinked and self.curvature is not None:
+            return self.curvature.diagonal.sum(axis=0), self.border[self._size :].diagonal()
         diagonal = self._at.information
-        return diagonal[: self._rows].sum(), diagonal[self._rows :]
+        return diagonal[: self._size].reshape(self._shape).sum(axis=0), diagonal[self._size :]
 
     @lazy
-    def _compressed(self) -> Floats:
-        """Where the Hessian in eta is diagonal, its product with ones is that diagonal."""
-        count = len(self._inputs) - self._rows
-        directions = np.zeros((len(self._inputs), 1 + count))
-        directions[: self._rows, 0], directions[self._rows :, 1:] = 1.0, np.eye(count)
-        return self.hessian_times(directions)
-
-    @lazy
-    def curvature(self) -> Any:
-        return np.maximum(self._compressed[: self._rows, 0], 0.0) if self._tape[2] else None
+    def curvature(self) -> RowCurvature | None:
+        if not self._tape.separate_rows:
+            return None
+        by_row = self._compressed[0][: self._size]
+        if self._tape.diagonal:
+            return RowCurvature(np.maximum(by_row.reshape(self._shape), 0.0))
+        return RowCurvature.of_matrices(by_row.reshape(*self._shape, -1))
 
     @property
     def border(self) -> Floats:
         """The Hessian's columns for the variables."""
-        return self._compressed[:, 1:]
+        return self._compressed[1]
+
+    @lazy
+    def _compressed(self) -> tuple[Floats, Floats]:
+        """Entries that do not interact can share a direction, so a few products give them all."""
+        shared = 1 if self._tape.diagonal else self._shape[1]
+        count = len(self._inputs) - self._size
+        directions = np.zeros((len(self._inputs), shared + count))
+        for k in range(shared):
+            directions[k : self._size : shared, k] = 1.0
+        directions[self._size :, shared:] = np.eye(count)
+        products = self.hessian_times(directions)
+        return products[:, :shared], products[:, shared:]
 
 
 RowTerms = Any  # either of the two

@@ -1,45 +1,47 @@
-"""The loss of a regression: a likelihood of the linear predictor, summed over weighted rows."""
+"""The loss of a regression: a likelihood of the linear predictors, summed over weighted rows."""
 
+from collections.abc import Mapping, Sequence
 from copy import copy
-from itertools import product
 from typing import Any, Self
 
 import cvxpy as cp
 import numpy as np
 
 from hal_cvx._calculus._tape import Tape
-from hal_cvx._likelihoods._base import (
-    Likelihood,
-    evaluate_loss,
+from hal_cvx._likelihoods._base import Likelihood, evaluate_loss, predictor_shape
+from hal_cvx._likelihoods._overrides import (
     follows_loss,
     has_derivatives,
-    loss_expression,
     overrides,
     total_loss,
     true_latents,
+    true_null_fit,
     true_objective,
 )
-from hal_cvx._losses._audit import as_parameters, audit_once, with_latents_tied
+from hal_cvx._likelihoods._tasks import by_task, joined, members
+from hal_cvx._losses._audit import Audited, audit_once
+from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._losses._design import Design
-from hal_cvx._losses._null_fit import null_fit
-from hal_cvx._losses._row_expansion import RowExpansion
-from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser
+from hal_cvx._losses._null_fit import inside_domain, null_fit
+from hal_cvx._losses._row_expansion import RowExpansion, linear_predictor
+from hal_cvx._losses._row_form import regression_form
+from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser, RowTape
 from hal_cvx._losses._runaway import refuse_runaway
-from hal_cvx._losses._separation import RowSeparation
-from hal_cvx._model._affine import NoRule, attribute_constraints
-from hal_cvx._model._cells import times
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
 from hal_cvx._model._convexity import require_convex_constraints
-from hal_cvx._model._loss import ConicForm, Loss, State, Unpenalised
-from hal_cvx._model._rewriting import plain
+from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
+from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._variables import attribute_constraints, positions_of, write_values
 
 _WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
+_NUDGE = 1e-4  # in standard errors, for differences in the likelihood's variables
 
 
 class RowLoss(Loss):
-    """``x`` holds a coefficient for each column of the design, then the likelihood's variables.
+    """``x`` holds each predictor's coefficients in turn, and then the likelihood's variables.
 
-    The likelihood's first guess at the intercept is folded into the offset, so that a large mean
+    ``eta`` has a column for each predictor, or is a vector if the likelihood names none. The
+    likelihood's first guess at the intercepts is folded into the offset, so that a large mean
     costs no accuracy.
     """
 
@@ -49,135 +51,139 @@ class RowLoss(Loss):
         y: Floats,
         offset: Floats | None,
         likelihood: Likelihood,
-        null: tuple[float, float] | None = None,
+        null: tuple[Any, Any] | None = None,
     ) -> None:
-        """A block gets the whole's ``null_fit`` as ``null``, and a likelihood that is prepared."""
-        self.design, self._y, self._weight, self._width = design, y, design.weight, design.shape[1]
-        offset, centre, self.spread = np.zeros(len(y)) if offset is None else offset, 0.0, 1.0
-        # A parent's first guess was written for the parent's loss, and so for one column of y.
-        if null is not None:
-            centre, self.spread = null
-        elif y.ndim == 1 or follows_loss(likelihood, "null_fit"):
-            centre, self.spread = likelihood.null_fit(y, self._weight, offset, design.intercept)
-        self.centre = centre if design.intercept else 0.0
-        self._offset = offset + self.centre
-        given = likelihood
-        likelihood = likelihood if null else likelihood.prepared(self.spread, design.intercept)
-        self.likelihood = likelihood
-        self.n_samples = self.n_observations = likelihood.count_observations(y, self._weight)
+        """A partition gets the whole's ``null_fit`` as ``null``, and its prepared likelihood."""
+        self.design, self._y, self._weight = design, y, design.weight
+        self._predictors, given = predictor_shape(likelihood), likelihood
+        offset = np.zeros((len(y), *self._predictors)) if offset is None else offset
+        centre, spread = null or true_null_fit(given, y, self._weight, offset, design.intercept)
+        self.centre = self._by_predictor(centre if design.intercept else 0.0)
+        self.spread, self._offset = self._by_predictor(spread), offset + self.centre
+        self.likelihood = likelihood if null else given.prepared(self.spread, design.intercept)
+        self._lay_out()
+        self._count()
 
-        with CVXPY_LOCK:
-            self._declared = declared = likelihood.variables(y)
-        guesses = [np.zeros(v.size) if v.value is None else v.value for v in declared.values()]
-        self.origin = np.concatenate([np.zeros(self._width), *map(np.ravel, guesses)])
-        self.units = np.ones(len(self.origin))
-        self.units[: self._width] = self.spread * np.sqrt(design.n_samples) / design.norms
-
-        variables = self.variables(self.origin)
-        self._first_latents = true_latents(likelihood, self._offset, y, self._weight, **variables)
-        moved = self._moved_latents(likelihood, self._first_latents)
-        written = audit_once(given, self._majoriser(self._first_latents), moved)
-        self._by_row, self._tape = written.by_row, None
-        fixed = likelihood.fixed(**self._first_latents)
-        self.by_row, self.estimates_scale = written.by_row, fixed is not likelihood
+        self._first_latents = self._latents(self.likelihood, self._offset, self.origin)
+        moved = self._moved_latents(self.likelihood, self._first_latents)
+        audited = audit_once(given, self._majoriser(self._first_latents), moved)
+        self.by_row = audited.by_row
+        self.estimates_scale = self.likelihood.fixed(**self._first_latents) is not self.likelihood
         self.convex = not self.estimates_scale and moved is None
-        self._separation = RowSeparation(design, self._majoriser(self._first_latents))
-        self.constrained = bool(declared)
-        if declared or not has_derivatives(likelihood):
-            try:
-                with CVXPY_LOCK:
-                    attribute_constraints(declared.values(), declared.values())
-                weight = self._weight if self._by_row else None
-                tape = Tape(written.loss, written.inputs, written.parameters, weight)
-            except NoRule as error:
-                self.unreadable = str(error)
-            else:
-                self._tape = tape, tape.separates(len(y))
-                self.origin = self._inside_domain(self.origin)
-                inputs = np.append(self.eta(self.origin), self.origin[self._width :])
-                tape.calibrate(inputs, self._first_latents)
-                if self.convex and not (tape.kinked or overrides(likelihood, "null_fit")):
-                    self.origin = null_fit(self.at(self.origin).majoriser, design, self.origin)
+
+        written = members(self.likelihood)[0]
+        self._has_objective = overrides(written, "objective") and (
+            bool(self._first_latents) or follows_loss(written, "objective")
+        )
+        self._tape: RowTape | None = None
+        if self._declared or not has_derivatives(written):
+            self._read_expression(audited, has_guess=overrides(written, "null_fit"))
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
-        likelihood, y, weight = self.likelihood, self._y, self._weight
-        linear = self.design.times(x[: self._width]) if known is None else known.linear
-        eta, variables = linear + self._offset, self.variables(x)
+        likelihood = self.likelihood
+        linear = self._linear(x) if known is None else known.linear
         majoriser: RowExpansion | None = None
         if known is not None and self.convex and known.terms.majoriser.likelihood is likelihood:
             latents, majoriser = known.terms.majoriser.latents, known
         else:
-            latents = true_latents(likelihood, eta, y, weight, **variables)
+            latents = self._latents(likelihood, linear + self._offset, x)
             if self.unreadable is None:
-                terms = self._terms(latents, linear, x[self._width :], known)
+                terms = self._terms(latents, linear, x[self._size :], known)
                 majoriser = RowExpansion(self.design, x, linear, terms, known)
-        own = overrides(likelihood, "objective")
-        if majoriser is not None and not (
-            own and (latents or follows_loss(likelihood, "objective"))
-        ):
+        if majoriser is not None and not self._has_objective:
             return State(x, majoriser.value, latents, majoriser)
-        value = true_objective(likelihood, eta, y, weight, **variables, **latents)
+        extras = self.variables(x) | dict(latents)
+        value = true_objective(likelihood, linear + self._offset, self._y, self._weight, **extras)
         return State(x, value, latents, majoriser)
 
-    def with_fixed_scale(self, x: Floats) -> Self:
-        return self.with_fitted([self.fixed_likelihood(x)])
+    def symbols(self) -> list[Symbol]:
+        shape = self._predictors
+        listed = [Symbol("beta", self.coefficients.reshape(*shape, -1))]
+        if self.design.intercept:
+            listed.append(Symbol("intercept", self.intercepts.reshape(shape), self.centre))
+        for name, variable in self.likelihood.variables(self._y).items():
+            listed.append(Symbol(f"own {name}", self._positions[name], own=variable))
+        return listed
 
-    def with_fitted(self, likelihoods: list[Any]) -> Self:
-        """With the scale held at that of a fitted likelihood."""
+    def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
+        majoriser = self._majoriser(self._first_latents)
+        if notation is Notation.PAPER:  # whose intercept includes the first guess
+            majoriser = majoriser._replace(offset=self._offset - self.centre)
+        variables = {name: values[f"own {name}"] for name in self._declared}
+        coef = values["beta"], values.get("intercept")
+        return regression_form(self.design, majoriser, *coef, variables, self.by_row, notation)
+
+    def constraints(self, x: Expression) -> list[Any]:
+        variables = {name: arranged(x, places) for name, places in self._positions.items()}
+        own = require_convex_constraints(self.likelihood.constraints(**variables))
+        return own + attribute_constraints(self._declared.values(), variables.values())
+
+    def eta(self, x: Floats) -> Floats:
+        return self._linear(x) + self._offset
+
+    def variables(self, x: Floats) -> dict[str, Any]:
+        return {name: np.asarray(x[places]) for name, places in self._positions.items()}
+
+    def fitted(self, x: Floats) -> tuple[list[Likelihood], list[dict[str, Any]]]:
+        """For each task, its likelihood with any estimated scale fixed, and its variables."""
+        tasks, variables = list(members(self._fixed_likelihood(x))), self.variables(x)
+        return tasks, [variables] if len(tasks) == 1 else by_task(variables, len(tasks))
+
+    def placed(self, variables: Sequence[Mapping[str, Any]], x: Floats) -> None:
+        """Write each task's variables into ``x``."""
+        values = [value for own in variables for value in own.values()]
+        for places, value in zip(self._positions.values(), values, strict=False):
+            x[places] = value
+
+    def with_fixed_scale(self, x: Floats) -> Self:
+        return self.with_fitted(members(self._fixed_likelihood(x)))
+
+    def with_fitted(self, likelihoods: Sequence[Any]) -> Self:
         if not self.estimates_scale:
             return self
         held = copy(self)
-        (held.likelihood,) = likelihoods
-        held.estimates_scale, held.convex = False, self._moved_latents(held.likelihood) is None
+        held.likelihood, held.estimates_scale = joined(likelihoods), False
+        held.convex = self._moved_latents(held.likelihood) is None
         return held
 
-    def fixed_likelihood(self, x: Floats) -> Likelihood:
-        if not self.estimates_scale:
-            return self.likelihood
-        arguments = self.likelihood, self.eta(x), self._y, self._weight
-        return self.likelihood.fixed(**true_latents(*arguments, **self.variables(x)))
-
-    def eta(self, x: Floats) -> Floats:
-        return self.design.times(x[: self._width]) + self._offset
-
-    def variables(self, x: Any) -> dict[str, Any]:
-        """The likelihood's variables within ``x``, which may be an array or an expression."""
-        values, start = {}, self._width
-        for name, variable in self._declared.items():
-            values[name] = x[start : start + variable.size].reshape(variable.shape, order="C")
-            start += variable.size
-        return values
-
-    def constraints(self, x: Expression) -> list[Any]:
-        variables = self.variables(x)
-        own = require_convex_constraints(self.likelihood.constraints(**variables))
-        return own + attribute_constraints(self._declared.values(), variables.values())
+    def centred(self, x: Floats) -> Floats:
+        if not self.likelihood.relative_predictors:
+            return x
+        by_predictor = x[: self._size].reshape(len(self.coefficients), -1)
+        return np.append(by_predictor - by_predictor.mean(axis=0), x[self._size :])
 
     def noise(self, state: State) -> Floats:
         if state.majoriser is not None:
             return state.majoriser.noise
-        eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
-        step = self.spread / 2 * np.cos(np.arange(len(eta)))
-        low, middle, high = (
-            true_objective(self.likelihood, eta + k * step, self._y, self._weight, **extras)
-            for k in (-1, 0, 1)
+        curvatures = np.array(
+            [self._chord_curvature(state, k) for k in range(len(self.intercepts))]
         )
-        information = (float(low) - 2 * float(middle) + float(high)) / (self._weight @ step**2)
-        norms = np.append(self.design.norms, np.ones(len(state.x) - self._width))
-        return norms * np.sqrt(information if 0 < information < np.inf else self.spread**-2)
+        by_column = np.multiply.outer(np.sqrt(curvatures), self.design.norms)
+        return np.append(by_column, np.full(len(state.x) - self._size, curvatures.mean() ** 0.5))
+
+    def information(self, state: Any, index: Ints) -> Floats:
+        if state.majoriser is not None and not state.majoriser.kinked:
+            return state.majoriser.hessian(index)
+        # Each row is given the mean curvature, and each variable a curvature of 1.
+        own, information = index[index < self._size], np.eye(len(index))
+        means = (self.noise(state)[self.coefficients[:, 0]] / self.design.norms[0]) ** 2
+        by_row = np.multiply.outer(self._weight, means.reshape(self._predictors))
+        information[: len(own), : len(own)] = RowCurvature(by_row).through(self.design, own)
+        return information
 
     def row_curvature(self, state: Any) -> Floats | None:
-        """The majoriser's weighted second derivative in each row's eta, if rows are separate."""
-        return self._weight if state.majoriser.exact else state.majoriser.terms.curvature
+        """The trace of each row's weighted Hessian in eta, if the rows are separate."""
+        curvature = state.majoriser.terms.curvature
+        return None if curvature is None else self._row_sums(curvature.diagonal)
 
     def row_slopes(self, state: Any, direction: Floats) -> Floats | None:
         """The slope of each row's weighted loss along a direction in ``x``, if each has a loss."""
-        if self.row_curvature(state) is None or (self._declared and not self._by_row):
+        terms = state.majoriser.terms
+        if terms.curvature is None or (self._declared and not self.by_row):
             return None
-        by_eta = state.majoriser.terms.gradient[: len(self._y)]
-        slopes = by_eta * self.design.times(direction[: self._width])
-        if size := np.abs(direction[self._width :] * state.majoriser.noise[self._width :]).sum():
-            step, eta = 1e-4 / size, self.eta(state.x)
+        slopes = self._row_sums(terms.slopes * self._linear(direction))
+        if length := np.abs(direction * state.majoriser.noise)[self._size :].sum():
+            step, eta = _NUDGE / length, self.eta(state.x)
             ahead, behind = (
                 evaluate_loss(self.likelihood, eta, self._y, **self.variables(x), **state.latents)
                 for x in (state.x + step * direction, state.x - step * direction)
@@ -185,90 +191,131 @@ class RowLoss(Loss):
             slopes += self._weight * (ahead - behind) / (2 * step)
         return slopes
 
-    def conic(self) -> ConicForm:
-        coef = times(self.units[: self._width], cp.Variable(self._width, name="beta"), "units")
-        product, constraints = self.design.conic(coef)
-        linear = cp.Variable(len(self._y), name="linear")
-        constraints.insert(0, times(1 / self.spread, product) == linear)
-        eta = times(self.spread, linear) + cp.Constant(self._offset, name="offset")
-        return self._form(coef, eta, constraints)
-
-    def unscaled(self) -> Self:
-        other = super().unscaled()
-        other.spread = 1.0
-        return other
-
-    def plain_form(self, beta: Expression, intercept: Expression | None) -> ConicForm:
-        """As the paper writes it, in these variables."""
-        eta, constraints = self.design.affine(beta, intercept)
-        if (offset := self._offset - self.centre).any():
-            eta = eta + cp.Constant(offset, name="offset")
-        coef = beta if intercept is None else cp.hstack([beta, intercept - self.centre])
-        return self._form(coef, eta, constraints)
-
-    def _form(self, coef: Expression, eta: Expression, constraints: list[Any]) -> ConicForm:
-        variables = self.likelihood.variables(self._y)
-        parameters = as_parameters(self.likelihood, self._first_latents)
-        extras = {**variables, **parameters}
-        loss, helping = loss_expression(self.likelihood, eta, self._y, self._weight, extras)
-        loss, ties = with_latents_tied(plain(loss, helping))
-        if self._by_row:
-            loss = times(self._weight.reshape(loss.shape), loss, "sample_weight")
-        own = require_convex_constraints(self.likelihood.constraints(**variables))
-        constraints += helping + ties + own
-        x = [coef, *(cp.vec(each, order="C") for each in variables.values())]
-        x = cp.hstack(x) if variables else coef
-        return ConicForm(x, cp.sum(loss), constraints, parameters, arrays={"y": self._y})
-
-    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
-        majoriser, x = state.majoriser, state.x
+    def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
+        majoriser = state.majoriser
         if not len(free.index) or (majoriser and majoriser.exact):
             return
-        eta = (
-            majoriser.linear + self._offset if isinstance(majoriser, RowExpansion) else self.eta(x)
-        )
-        if self.convex and self._by_row and not self._declared:  # a linear program decides
-            self._separation.check(eta, x, free, failed)
+        if not (failed or self._has_gone_far(state, free.index)):
             return
-        any_column = free.index[0] < self._width - self.design.intercept
-        if not any_column or (majoriser and majoriser.kinked):
+        held = self.likelihood.fixed(**state.latents)
+
+        def value(x: Floats) -> float:
+            return total_loss(held, self.eta(x), self._y, self._weight, **self.variables(x))
+
+        def constraints(x: Expression) -> list[Any]:
+            return [*free.constraints(x), *self.constraints(x)]
+
+        refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
+
+    def _has_gone_far(self, state: Any, free: Ints) -> bool:
+        """A free column may carry off a few rows, and an intercept alone must carry them all."""
+        if len(free) <= len(self.intercepts) and not self._is_column[free].any():
+            moved = np.abs(state.x[free] / self.units[free])
+        elif self._is_column[free].any():
+            linear = state.majoriser.linear if state.majoriser else self._linear(state.x)
+            moved = np.abs(linear) / self.spread
+        else:
+            return False
+        return bool(moved.max() > _WELL_ON_ITS_WAY)
+
+    def _lay_out(self) -> None:
+        """Where each unknown stands in ``x``, with its first value and its unit."""
+        design, count = self.design, self._offset.size // len(self._y)
+        self._size = count * design.shape[1]
+        entries = np.arange(self._size).reshape(count, -1)
+        self.coefficients = entries[:, : design.shape[1] - design.intercept]
+        self.intercepts = entries[:, -1]  # their places, if there are any
+        with CVXPY_LOCK:
+            self._declared = self.likelihood.variables(self._y)
+        positions, total = positions_of(self._declared.values(), self._size)
+        self._positions = dict(zip(self._declared, positions, strict=True))
+        self.constrained = bool(self._declared)
+        self.origin, self.units = np.zeros(total), np.ones(total)
+        write_values(self._declared.values(), positions, self.origin)
+        by_column = np.sqrt(design.n_samples) / design.norms
+        self.units[: self._size] = np.multiply.outer(self.spread, by_column).ravel()
+        self._is_column = np.zeros(total, bool)
+        self._is_column[self.coefficients] = True
+
+    def _count(self) -> None:
+        count, tasks = len(self.coefficients), len(members(self.likelihood))
+        self.n_samples = self.likelihood.count_observations(self._y, self._weight)
+        self.n_observations = self.n_samples * count / tasks
+        self.task_spreads = list(self.spread) if tasks > 1 else []
+        self.relative = self.likelihood.relative_predictors
+        self.identified_share = 1 - 1 / count if self.relative else 1.0
+
+    def _read_expression(self, audited: Audited, has_guess: bool) -> None:
+        """Take derivatives from the loss's expression, and find an origin at which it is finite."""
+        try:
+            with CVXPY_LOCK:
+                stand_ins = [cp.Variable(each.shape) for each in self._declared.values()]
+                attribute_constraints(self._declared.values(), stand_ins)
+            weight = self._weight if self.by_row else None
+            tape = Tape(audited.loss, audited.inputs, audited.parameters, weight)
+        except NoRule as error:
+            self.unreadable = str(error)
             return
-        if failed or np.abs(eta - self._offset).max() > _WELL_ON_ITS_WAY * self.spread:
-            held = self.likelihood.fixed(**state.latents)
-
-            def value(x: Floats) -> float:
-                return total_loss(held, self.eta(x), self._y, self._weight, **self.variables(x))
-
-            def constraints(x: Expression) -> list[Any]:
-                return [*free.constraints(x), *self.constraints(x)]
-
-            refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
-
-    def _majoriser(self, latents: dict[str, Any]) -> RowMajoriser:
-        return RowMajoriser(
-            self.likelihood, latents, self._y, self._weight, self._offset, self.spread
+        self._tape = RowTape.of(tape, self._offset)
+        sizes = np.abs(self._y) if self._y.shape == self._offset.shape else np.abs(self._y).ravel()
+        intercepts = self.intercepts if self.design.intercept else None
+        self.origin = inside_domain(self._is_finite, self.origin, self._size, intercepts, sizes)
+        tape.calibrate(
+            np.append(self.eta(self.origin), self.origin[self._size :]), self._first_latents
         )
+        if self.convex and not (tape.kinked or has_guess):
+            self.origin = null_fit(self.at(self.origin).majoriser, self._is_column, self.origin)
+
+    def _is_finite(self, x: Floats) -> bool:
+        terms = self._terms(self._first_latents, self._linear(x), x[self._size :], None)
+        return (
+            np.isfinite(terms.value)
+            and np.isfinite(np.append(terms.slopes, terms.variable_slopes)).all()
+        )
+
+    def _by_predictor(self, values: Any) -> Any:
+        return np.full(self._predictors, values, float) if self._predictors else values
+
+    def _row_sums(self, values: Floats) -> Floats:
+        return values.sum(axis=1) if self._predictors else values
+
+    def _linear(self, x: Floats) -> Floats:
+        return linear_predictor(self.design, x, self._predictors)
+
+    def _latents(self, likelihood: Likelihood, eta: Floats, x: Floats) -> dict[str, Any]:
+        return true_latents(likelihood, eta, self._y, self._weight, **self.variables(x))
+
+    def _fixed_likelihood(self, x: Floats) -> Likelihood:
+        if not self.estimates_scale:
+            return self.likelihood
+        return self.likelihood.fixed(**self._latents(self.likelihood, self.eta(x), x))
+
+    def _majoriser(self, latents: Mapping[str, Any]) -> RowMajoriser:
+        data = self._y, self._weight, self._offset, self.spread
+        return RowMajoriser(self.likelihood, latents, *data)
 
     def _terms(self, latents: dict[str, Any], linear: Floats, variables: Floats, known: Any) -> Any:
         if self._tape is None:
             return HandWritten(self._majoriser(latents), linear)
-        (tape, separates), inputs = self._tape, np.concatenate([linear + self._offset, variables])
+        tape, inputs = self._tape.tape, np.append(linear + self._offset, variables)
         multipliers = known.terms.multipliers if known is not None and tape.kinked else None
-        with_latents = tape, tape.constants(latents), separates
+        with_latents = self._tape._replace(constants=tape.constants(latents))
         return FromExpression(self._majoriser(latents), with_latents, inputs, multipliers)
 
-    def _inside_domain(self, origin: Floats) -> Floats:
-        """Newton steps need a finite loss, which ``log(eta)`` or equal cut points do not give."""
-        steps = np.arange(len(origin) - self._width) + 1.0
-        guesses = [origin[self._width :], steps**0, steps / (len(steps) + 1), -steps]
-        size = float(np.abs(self._y).mean()) or 1.0
-        shifts = [0.0, size, -1 / size, 2 * np.abs(self._y).max(), -2 * np.abs(self._y).max()]
-        for shift, guess in product(shifts if self.design.intercept else [0.0], guesses):
-            x = np.concatenate([np.zeros(self._width - 1), [shift], guess])
-            terms = self._terms(self._first_latents, np.full(len(self._y), shift), guess, None)
-            if np.isfinite(terms.value) and np.isfinite(terms.gradient).all():
-                return x
-        return origin
+    def _wave(self) -> Floats:
+        """A change in eta of about one spread, which differs from row to row."""
+        return self.spread * np.cos(np.arange(self._offset.size)).reshape(self._offset.shape)
+
+    def _chord_curvature(self, state: State, predictor: int) -> float:
+        """The mean curvature of a row in one predictor, for a loss without derivatives."""
+        eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
+        step = self._wave() / 2 * (np.arange(len(self.intercepts)) == predictor)
+        low, middle, high = (
+            float(true_objective(self.likelihood, eta + k * step, self._y, self._weight, **extras))
+            for k in (-1, 0, 1)
+        )
+        curvature = (low - 2 * middle + high) / np.sum(self._weight @ step**2)
+        return curvature if 0 < curvature < np.inf else np.ravel(self.spread)[predictor] ** -2
 
     def _moved_latents(self, likelihood: Likelihood, first: Any = None) -> dict[str, Any] | None:
         """The latents at some other point, or None if they are constants."""
@@ -278,5 +325,5 @@ class RowLoss(Loss):
 
         if not (first := at(self._offset) if first is None else first):
             return None
-        moved = at(self._offset + self.spread * np.cos(np.arange(len(self._y))))
+        moved = at(self._offset + self._wave())
         return None if all(np.array_equal(moved[name], first[name]) for name in first) else moved

@@ -1,6 +1,6 @@
 """Affine CVXPY expressions as sparse matrices. Entries are always listed row by row."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -13,17 +13,14 @@ from cvxpy.atoms.affine.diag import diag_mat, diag_vec
 from cvxpy.atoms.affine.unary_operators import NegExpression
 from scipy import sparse
 
-from hal_cvx._model._common import Expression, Floats, Ints
+from hal_cvx._model._common import Expression, Floats, Ints, NoRule
+from hal_cvx._model._variables import positions_of
 
 # These only copy entries, so applying one to the entries' numbers shows where each goes.
 COPYING = (
     *(index.index, index.special_index, cp.reshape, cp.transpose, promote.Promote, wraps.Wrap),
     *(hstack.Hstack, vstack.Vstack, Concatenate, cp.broadcast_to, cp.upper_tri, diag_mat, diag_vec),
 )
-
-
-class NoRule(Exception):
-    """The fast route cannot read part of a model. The message names that part."""
 
 
 class Affine(NamedTuple):
@@ -79,28 +76,17 @@ def numbered(node: Expression) -> Ints:
     return np.arange(node.size).reshape(node.shape)
 
 
-def attribute_constraints(variables: Iterable[Any], stand_ins: Iterable[Expression]) -> list[Any]:
-    """What attributes such as ``nonneg=True`` demand, of an expression in each variable's place."""
-    listed = []
-    for variable, value in zip(variables, stand_ins, strict=True):
-        for name, setting in variable.attributes.items():
-            if setting is None or setting is False:
-                continue
-            if name in ("nonneg", "pos", "nonpos", "neg"):
-                listed.append(value >= 0 if name in ("nonneg", "pos") else value <= 0)
-            elif name == "bounds":
-                listed += [value >= setting[0], value <= setting[1]]
-            else:
-                raise NoRule(f"no rule for a variable with the attribute {name}")
-    return listed
-
-
 class AffineReader:
     """Reads expressions in terms of ``width`` inputs, the first of which are these variables."""
 
     def __init__(self, variables: Sequence[Any], width: int) -> None:
         self.width, self.used = width, 0
-        self._known = {id(variable): self.new_inputs(variable.size) for variable in variables}
+        positions, count = positions_of(variables)
+        inputs = self.new_inputs(count)
+        self._known = {
+            id(variable): inputs.take(places.ravel())
+            for variable, places in zip(variables, positions, strict=True)
+        }
 
     def new_inputs(self, count: int) -> Affine:
         steps, self.used = np.arange(count + 1), self.used + count

@@ -83,11 +83,12 @@ def times(factors: Floats | float, expression: Expression, name: str | None = No
     """An elementwise product that stays out of the printed problem if it changes nothing."""
     if np.allclose(factors, 1.0, rtol=1e-14, atol=0.0):
         return expression
+    factors = np.broadcast_to(factors, expression.shape) if np.ndim(factors) else factors
     return cp.multiply(cp.Constant(factors, name=name), expression)
 
 
 def pick(expression: Expression, index: Ints) -> Expression:
     """``expression[index]``, as a slice where possible, which compiles and prints better."""
-    if not np.array_equal(index, np.arange(len(index)) + index[0]):
+    if not len(index) or not np.array_equal(index, np.arange(len(index)) + index[0]):
         return expression[index]
     return expression if len(index) == expression.size else expression[index[0] : index[-1] + 1]

@@ -39,6 +39,10 @@ class lazy(Generic[Value]):
         return value
 
 
+class NoRule(Exception):
+    """The fast route cannot read part of a model. The message names that part."""
+
+
 class InfeasibleError(ValueError):
     """No point satisfies the constraints."""
 

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._model._affine import Affine, AffineReader, NoRule, flat, value_of
+from hal_cvx._model._affine import Affine, AffineReader, flat, value_of
 from hal_cvx._model._common import (
     CVXPY_LOCK,
     INFEASIBLE_MESSAGE,
@@ -17,6 +17,7 @@ from hal_cvx._model._common import (
     InfeasibleError,
     Ints,
     Mask,
+    NoRule,
 )
 from hal_cvx._model._convexity import require_convex_constraints, require_values
 from hal_cvx._model._memory import require_room_for

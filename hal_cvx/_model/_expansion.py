@@ -63,11 +63,7 @@ class Expansion(ABC):
     @lazy
     def gradient_scale(self) -> Floats:
         """For each entry of the gradient, a size against which it counts as small."""
-        return self.usual_noise * self.leniency(self.signal)
-
-    @property
-    def usual_noise(self) -> Floats:
-        return self.noise
+        return self.noise * self.leniency(self.signal)
 
     def leniency(self, signal: float) -> float:
         """How many standard deviations of a slope count as one, in a fit of this size."""

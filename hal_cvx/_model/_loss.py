@@ -1,15 +1,13 @@
-"""A loss, the state that its E-step returns, and the abilities that some losses add."""
+"""A loss: the state that its E-step returns, its CVXPY form, and what else it can do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from copy import copy
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self
-
-import numpy as np
+from typing import Any
 
 from hal_cvx._model._common import Expression, Floats, Ints
 from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._forms import ConicForm, Notation, Symbol, substituted_form
 
 
 @dataclass(frozen=True)
@@ -23,89 +21,96 @@ class State:
 
 
 @dataclass(frozen=True)
-class ConicForm:
-    """The majoriser of a loss, in CVXPY."""
+class Unpenalised:
+    """The entries of ``x`` that could run to infinity for free, and what constrains ``x``."""
 
-    x: Expression  # all the unknowns, flat
-    objective: Expression
-    constraints: list[Any] = field(default_factory=list)
-    parameters: dict[str, Any] = field(default_factory=dict)  # named as in State.latents
-    restricts_x: bool = False  # whether the constraints do more than define helper variables
-    unit: float = 1.0  # what the loss was divided by
-    arrays: dict[str, Floats] = field(default_factory=dict)  # names for data, when it is printed
-
-
-class Written(NamedTuple):
-    """A conic form for people to read."""
-
-    form: ConicForm
-    penalised: Expression  # the entries that a prior may act on, in the order of x
-    estimate: Expression  # in the user's units, for their constraints
+    index: Ints
+    constraints: Callable[[Expression], list[Any]]
 
 
 class Loss(ABC):
-    """A negative log-likelihood of a flat vector ``x``, bounded above by a convex function."""
+    """A negative log-likelihood of a flat vector ``x``, with a convex majoriser at each point.
 
-    origin: Floats  # a point with finite loss at which penalised coefficients are zero
+    A loss must define `at`, `symbols` and `conic`. The other members say what more it can do, and
+    their defaults suit a loss that can do nothing more.
+    """
+
+    origin: Floats  # where a fit starts: the penalised coefficients are zero
     units: Floats  # the typical size of each entry of x
-    n_samples: float = float("inf")
-    n_observations: float = float("inf")  # the most unknowns that the data can determine
+    n_samples = float("inf")
+    n_observations = float("inf")  # the most unknowns that the data can determine
+    n_numbers = float("inf")  # in its CVXPY form, if that may be sparse
     convex = True  # whether the majoriser is the loss itself
     estimates_scale = False
+    measures_noise = True  # whether it is known to be a likelihood, so that `noise` means something
+    constrained = False  # whether `constraints` has any
+    separable = False  # whether `independent_parts` may find some
+    identified_share = 1.0  # of the coefficients in a cell
+    task_spreads: Sequence[float] = ()  # of the targets, if one prior spans several
     unreadable: str | None = None  # why its states have no expansion, if they have none
-    measures_noise = True
-    constrained = separable = False
-    identified_share = 1.0
-    pilot: "Loss | None" = None
-    compiled: dict[Any, Any] | None = None
-
-    @property
-    def interior(self) -> Floats:
-        return self.origin
-
-    def form(self) -> ConicForm:
-        return self.conic()
-
-    def noise(self, state: Any) -> Floats:
-        return state.majoriser.noise
-
-    def check_finite(self, state: State, free: "Unpenalised", failed: bool = False) -> None:
-        return
-
-    def maximum_likelihood(self) -> Floats | None:
-        return None
-
-    def centred(self, x: Floats) -> Floats:
-        return x
-
-    def constraints(self, x: Expression) -> list[Any]:
-        return []
-
-    def independent_parts(self, weights: Floats) -> list[tuple[Ints, "Loss"]] | None:
-        return None
+    pilot: "Loss | None" = None  # a loss whose best mode is the only sound start for this one
+    compiled: dict[Any, Any] | None = None  # its conic M-steps, if it outlives one fit
 
     @abstractmethod
     def at(self, x: Floats, known: Any = None) -> State:
         """The E-step. ``known`` is an expansion around ``x``, whose work may be reused."""
 
     @abstractmethod
-    def conic(self) -> ConicForm:
-        """The majoriser, with a Parameter for each latent. This defines the model."""
+    def symbols(self) -> list[Symbol]:
+        """The parts of ``x``, as the paper names them."""
 
-    def unscaled(self) -> Self:
-        """The same loss, whose conic form is in the units of ``x`` and not those of a solver."""
-        other = copy(self)
-        other.units = np.ones(len(self.units))
-        return other
+    @abstractmethod
+    def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
+        """The majoriser in these values of the symbols, with a Parameter for each latent.
+
+        This defines the model.
+        """
+
+    def form(self, notation: Notation = Notation.SOLVER) -> ConicForm:
+        """`conic`, with variables substituted for the symbols."""
+        return substituted_form(self.conic, self.symbols(), self.units, notation)
+
+    @property
+    def interior(self) -> Floats:
+        """A point at which the loss is finite, if one is known."""
+        return self.origin
+
+    def lifted(self, unknowns: Floats) -> Floats:
+        """``x``, which may hold the values of priors' expressions after the model's unknowns."""
+        return unknowns
+
+    def constraints(self, x: Expression) -> list[Any]:
+        """The loss's own constraints on ``x``, which its conic form includes."""
+        return []
+
+    def noise(self, state: Any) -> Floats:
+        """Roughly, the standard deviation of each entry of the gradient."""
+        return state.majoriser.noise
+
+    def information(self, state: Any, index: Ints) -> Floats:
+        """These rows and columns of the Hessian, or of a stand-in if the loss has kinks."""
+        return state.majoriser.hessian(index)
 
     def with_fixed_scale(self, x: Floats) -> "Loss":
         """The loss whose noise scale is fixed at its estimate for ``x``."""
         return self
 
+    def with_fitted(self, likelihoods: Sequence[Any]) -> "Loss":
+        """The loss whose noise scale is fixed at that of a fitted likelihood for each task."""
+        return self
 
-@dataclass(frozen=True)
-class Unpenalised:
-    """The entries of ``x`` that could run to infinity for free, and what constrains ``x``."""
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        """Raise ``UnboundedError`` if the state, or a solve from it that failed, runs away."""
+        return None
 
-    index: Ints
-    constraints: Callable[[Expression], list[Any]]
+    def maximum_likelihood(self) -> Floats | None:
+        """The minimiser without penalty or constraints, if it has a closed form."""
+        return None
+
+    def centred(self, x: Floats) -> Floats:
+        """The point to report, among those that the loss cannot tell from ``x``."""
+        return x
+
+    def independent_parts(self, weights: Floats) -> list[tuple[Ints, "Loss"]] | None:
+        """Problems that can be solved apart under these l1 weights, all else being zero."""
+        return None

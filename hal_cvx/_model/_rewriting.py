@@ -1,5 +1,6 @@
 """Valid CVXPY that CVXPY itself evaluates or compiles wrongly, rewritten as it comes in."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
@@ -54,6 +55,15 @@ def free_variables(node: Any) -> list[Any]:
     if isinstance(node, cp.Variable):
         return [node]
     return [variable for arg in node.args for variable in free_variables(arg)]
+
+
+def substituted(node: Any, stand_ins: Mapping[int, Any]) -> Any:
+    """The expression or constraint, with something else for each variable, found by its id."""
+    if isinstance(node, cp.Variable):
+        return stand_ins[node.id]
+    if not node.variables():
+        return node
+    return node.copy([substituted(arg, stand_ins) for arg in node.args])
 
 
 def _rebuilt(node: Any, args: list[Any]) -> Any:

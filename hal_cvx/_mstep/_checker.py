@@ -4,9 +4,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import Floats, InfeasibleError
+from hal_cvx._model._common import Floats, InfeasibleError, NoRule
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State

@@ -9,8 +9,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._model._affine import NoRule
-from hal_cvx._model._common import CVXPY_LOCK, Floats, Ints
+from hal_cvx._model._common import CVXPY_LOCK, Floats, Ints, NoRule
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._mstep._projections import Orthant, SecondOrder, Semidefinite, triangle
 

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import Floats, InfeasibleError, lazy
+from hal_cvx._model._common import Floats, InfeasibleError, NoRule, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State
@@ -117,7 +116,10 @@ class NewtonStep:
         majoriser = _without_banned_entries(majoriser, penalty)
         if np.isfinite(majoriser.value):
             return majoriser
-        return majoriser.at(self._loss.interior)
+        x = self._loss.interior
+        return majoriser.at(
+            x if penalty.signs is None else np.where(penalty.signs.blocked(x), 0.0, x)
+        )
 
     def _is_too_dense(self, x: Floats, penalty: Penalty) -> bool:
         """Whether there are many non-zeros, and the penalty would drop over half of them."""

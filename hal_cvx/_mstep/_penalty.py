@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._model._common import Floats, Ints, Mask, NoRule
 from hal_cvx._model._constraints import Signs
 
 PINNED = 1e100  # stands in for an infinite weight, whose product with zero would be NaN

@@ -1,7 +1,7 @@
 """Choosing the M-step for a model."""
 
-from hal_cvx._model._affine import NoRule
 from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import NoRule
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import Loss
 from hal_cvx._mstep._conic import whole_step
@@ -9,6 +9,15 @@ from hal_cvx._mstep._newton import NewtonStep
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._split import SplitStep
 from hal_cvx._mstep._step import MStep
+
+_SMALL_MODEL = 300  # unknowns; up to this many, dense Newton steps are quick whatever the loss
+_SPARSE = 10  # a dense Hessian has this many times the numbers of a model that counts as sparse
+SUITS_A_SOLVER = "a large sparse model with kinks or constraints suits its solvers"
+
+
+def suits_a_solver(n_unknowns: int, n_numbers: float) -> bool:
+    """Whether a model with kinks or constraints is solved sooner by sparse factorisations."""
+    return n_unknowns > _SMALL_MODEL and n_unknowns**2 > _SPARSE * n_numbers
 
 
 def choose_mstep(

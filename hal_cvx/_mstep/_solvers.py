@@ -101,6 +101,11 @@ class SolveCounts:
     reason: str | None = None
     finished: bool = False  # whether Newton steps had to carry on from its answer
 
+    def add(self, other: "SolveCounts") -> None:
+        """Count the work on a fold too."""
+        self.compiles += other.compiles
+        self.solves += other.solves
+
 
 def _solver_order(solver: str, numbers: int, cone_orders: Sequence[int], extra: float) -> list[str]:
     """The solvers to try in turn on a problem of this size."""

@@ -7,14 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._outliers import warn_if_inflated
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._fit import Fit, Settings, fit_model, prepare
-from hal_cvx._likelihoods._huber import Huber
 from hal_cvx._partitions._model import Model
 from hal_cvx._partitions._passes import Passes
 from hal_cvx._partitions._reading import PartitionedRegression, refuse
@@ -26,7 +25,6 @@ from hal_cvx._tuning._path import Path
 _MOST_SEARCHES, _MOST_TO_REFIT = 12, 8
 # The error in log posterior that a model may have, before a search and before a comparison.
 _ROUGH, _CLOSE = 2.0, 0.05
-_INFLATED = 3.0  # in median residuals, about twice the scale of ordinary errors
 _STRONGER = 0.9  # a step in the scale of a prior
 
 
@@ -55,7 +53,7 @@ def fit_in_passes(data: PartitionedRegression, prior: Prior, settings: Settings)
         message = "The passes over the partitions ended before the estimate had stopped moving."
         warn(f"{message} Use a stronger prior, or raise tol.", ConvergenceWarning)
         fit = replace(fit, result=replace(fit.result, converged=False))
-    _warn_of_outliers(data, fit.estimate)
+    warn_if_inflated(data.stand_in, fit.estimate)
     if path is not None:
         path.coefs[path.best] = fit.estimate.coef.reshape(path.coefs.shape[1:])
         path.intercepts[path.best] = fit.estimate.intercept.reshape(path.intercepts.shape[1:])
@@ -63,24 +61,9 @@ def fit_in_passes(data: PartitionedRegression, prior: Prior, settings: Settings)
     return replace(fit, path=path)
 
 
-def _warn_of_outliers(data: PartitionedRegression, estimate: Estimate) -> None:
-    """In memory they are pulled in, which takes the median of all the residuals."""
-    (rows,), given = data.stand_in.parts, data.stand_in.likelihood
-    if not (isinstance(given, Huber) and given.scale is None):
-        return
-    usual = np.median(np.abs(rows.targets[0] - rows.eta(estimate.coef[0], estimate.intercept[0])))
-    if (scale := estimate.likelihoods[0].scale) > _INFLATED * usual > 0:
-        warn(
-            f"Gross outliers in y have raised Huber's scale to {scale:.3g}, where a typical "
-            f"residual is {usual:.3g}, so real effects may look like noise. From Dask they are "
-            "not pulled in. Give scale, clip y, or use StudentT().",
-            UserWarning,
-        )
-
-
 def _posterior_of(prior: Prior, settings: Settings) -> Callable[[Model], Posterior]:
     """A solver that the user names gives the answer, but passes are steered by exact steps."""
-    return lambda model: prepare(model, prior, replace(settings, solver="auto"))[1]
+    return lambda model: prepare(model, prior, replace(settings, solver="auto")).posterior
 
 
 def _exactly(near: Settled, prior: Prior, settings: Settings) -> Settled:
@@ -183,7 +166,7 @@ def _best_mode(model: Model, prior: Prior, settings: Settings) -> _Candidate:
 
 def _reported(final: Settled, prior: Prior, settings: Settings) -> Fit:
     """From the user's own starts if they lead to this mode, so that there is a history to show."""
-    scaled, posterior = prepare(final.model, prior, replace(settings, solver="auto"))
+    scaled, posterior, _ = prepare(final.model, prior, replace(settings, solver="auto"))
     reached = find_modes(posterior, check_start(settings.start, scaled.point), settings.limits)[0]
     if not same_mode(scaled.standardised(reached.x), scaled.standardised(final.x)):
         settings = replace(settings, start=scaled.in_user_units(final.x).coef)

@@ -1,58 +1,45 @@
 """Intervals by double selection, with the quadratic model in the place of the rows."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from hal_cvx._data._dataset import Estimate
-from hal_cvx._fit import Settings
-from hal_cvx._inference._coefficients import Task, claims_likelihood, errors_of, failed
+from hal_cvx._inference._coefficients import Task, errors_of, failed
 from hal_cvx._inference._controls import Predictors
 from hal_cvx._inference._curvature import COLLINEAR, independent
-from hal_cvx._inference._intervals import as_columns, first_selection
-from hal_cvx._inference._resampling import require_level
+from hal_cvx._inference._intervals import Request, as_columns, first_selection
 from hal_cvx._inference._wald import Wald
-from hal_cvx._likelihoods._base import as_likelihood
+from hal_cvx._likelihoods._overrides import declares
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError
 from hal_cvx._partitions._model import Model
 from hal_cvx._partitions._passes import Passes
 from hal_cvx._partitions._reading import PartitionedRegression
 from hal_cvx._partitions._steps import refit, settle
-from hal_cvx._priors._base import Prior
 
 _NEAR = 0.02  # a refit that moves eta by less than this needs no pass of its own
 
 
 def intervals_in_passes(
-    data: PartitionedRegression,
-    estimate: Estimate,
-    prior: Prior,
-    settings: Settings,
-    wanted: Ints,
-    names: Any,
-    labels: Any,
-    level: float,
-    reweighted: bool,
+    data: PartitionedRegression, request: Request, reweighted: bool
 ) -> dict[str, Floats]:
-    """As ``intervals``. ``reweighted`` says that there are class weights."""
-    require_level(level)
+    """As `coefficient_intervals`. ``reweighted`` says that there are class weights."""
+    settings, wanted = request.settings, request.wanted
     passes, few = Passes(data, settings.standardize), data.stand_in
     model = passes.first()
-    estimate, kept = first_selection(model, estimate, prior, settings)
+    estimate, kept = first_selection(model, request)
     kept = np.isin(few.owner, few.owner[kept.any(axis=0)])
-    sandwich = reweighted or not claims_likelihood(as_likelihood(few.likelihood))
-    if sandwich and not getattr(passes.like, "by_row", True):
+    sandwich = reweighted or not declares(few.likelihood, "is_likelihood")
+    if sandwich and not passes.like.by_row:
         raise ValueError(
             "From Dask, intervals needs a loss with a value for each row, or a Likelihood class "
             "that sets is_likelihood = True."
         )
-    task = _Task(few, estimate, names, None, model, sandwich)
+    task = _Task(few, estimate, request.names, None, model, sandwich)
     try:
         task = replace(task, model=task.moved(kept, 0.0))
     except (ValueError, SolverError) as failure:
-        return as_columns([failed(failure)] * len(wanted), labels, level)
-    return as_columns(errors_of([(0, task)], few.owner, kept, wanted, 1), labels, level)
+        return as_columns([failed(failure)] * len(wanted), request)
+    return as_columns(errors_of([(0, task)], few.owner, kept, wanted, 1), request)
 
 
 @dataclass(frozen=True)
@@ -85,12 +72,12 @@ class _Task(Task):
 
     def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
         index = self.model.passes.index
-        (classes, width), found = index.shape, {}
+        (predictors, width), found = index.shape, {}
         kept = np.isin(np.arange(width), columns)
         try:
             model = self.moved(kept, _NEAR)
         except (ValueError, SolverError) as failure:
-            return {k * width + j: failed(failure) for k in range(classes) for j in targets}
+            return {k * width + j: failed(failure) for k in range(predictors) for j in targets}
         size, hessian = len(model.loss.centre), model.exact_hessian
         # A sandwich holds a shared scale, as it does in memory, and so does a scale of zero.
         moves = len(model.best_scale) and model.best_scale[1:].any() and not self.sandwich
@@ -102,11 +89,9 @@ class _Task(Task):
         x[index[:, ~kept]] = 0.0
         x -= inverse @ (model.terms.gradient + hessian @ (x - model.point))
         sizes = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))[used]
-        for k, j in ((k, j) for k in range(classes) for j in targets):
+        for k, j in ((k, j) for k in range(predictors) for j in targets):
             contrast = np.zeros(len(x))
-            contrast[index[:, j]] = (
-                np.eye(classes)[k] - (classes > 1) / classes
-            ) / model.passes.scales[j]
+            contrast[index[:, j]] = self.contrast(k) / model.passes.scales[j]
             influence = inverse @ contrast
             missed = np.abs(hessian @ influence - contrast)[used] / sizes
             if missed.max() > COLLINEAR**0.5 * np.abs(contrast[used] / sizes).max():

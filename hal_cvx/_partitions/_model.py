@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._regression import RegressionData, ScaledRegression
-from hal_cvx._likelihoods._base import FunctionLikelihood
+from hal_cvx._data._dataset import Dataset
+from hal_cvx._data._regression import RegressionData
+from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._losses._quadratic import QuadraticLoss, spectrum
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._partitions._partition_loss import Terms
@@ -26,7 +26,7 @@ class Probe(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Model:
+class Model(Dataset):
     """The result of a pass, as a dataset. A shared scale is at its best for each ``x``."""
 
     passes: Any
@@ -36,7 +36,6 @@ class Model:
     best_scale: Floats  # at the centre, and then its slopes in x
     probes: list[Probe]
     exact_hessian: Floats  # before it was made positive definite
-    weight: None = None
 
     @classmethod
     def of(cls, passes: Any, point: Floats, terms: Terms, probes: list[Probe]) -> "Model":
@@ -71,7 +70,7 @@ class Model:
         if not large.any():
             return []
         index, probes = np.flatnonzero(x), []
-        ridge = np.diag(1e-9 * self.loss.usual_noise[index] ** 2)
+        ridge = np.diag(1e-9 * self.loss.column_noise[index] ** 2)
         inverse = np.linalg.inv(self.loss.hessian[np.ix_(index, index)] + ridge)
         for feature in np.unique(owner[large]):
             own, step = np.isin(index, passes.index[:, owner == feature]), np.zeros(len(x))
@@ -120,33 +119,19 @@ class Model:
     def scaled(self, standardize: bool) -> ScaledRegression:
         return _ScaledModel(self)
 
-    def resampled(self, *_: Any) -> Any:
-        self.passes.data.resampled()
-
-    total_loss = resampled
-
 
 class _ScaledModel(ScaledRegression):
     def __init__(self, model: Model) -> None:
-        self._model, passes = model, model.passes
-        self._data, self.loss, self.layout = model.stand_in, model.loss, passes.layout
-        self._index, self._means, self._scales = passes.index, passes.means, passes.scales
-        self._scales = np.broadcast_to(self._scales, self._index.shape)
+        super().__init__(model.stand_in, model.passes.like, *model.passes.columns)
+        self._model, self.loss = model, model.loss
 
-    def in_user_units(self, x: Floats) -> Estimate:
-        coef, passes = x[self._index] / self._scales, self._model.passes
-        intercept = np.zeros(len(coef))
-        if self._data.intercept:
-            intercept = x[self._index[:, -1] + 1]
-        intercept = intercept - coef @ self._means
-        if self._data.multinomial:
-            return Estimate(coef, intercept - intercept.mean())
-        like, fixed = passes.like, passes.like.likelihood
+    def _fitted(self, x: Floats) -> tuple[list[Any], list[dict[str, Any]]]:
+        passes = self._model.passes
+        likelihood = passes.like.likelihood
         if passes.scale is not None:
-            held = replace(passes.scale, likelihood=fixed)
-            fixed = held.held(self._model.with_scale(x)[-1])
-        given = fixed.function if isinstance(fixed, FunctionLikelihood) else fixed
-        return Estimate(coef, intercept + like.centre, [given], [like.variables(x)])
+            held = replace(passes.scale, likelihood=likelihood)
+            likelihood = held.held(self._model.with_scale(x)[-1])
+        return [likelihood], [passes.like.variables(x)]
 
 
 def _convex(hessian: Floats) -> Floats:

@@ -10,9 +10,9 @@ import numpy as np
 
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._tall import Partition
-from hal_cvx._likelihoods._base import true_latents, true_objective
+from hal_cvx._likelihoods._base import predictor_shape
+from hal_cvx._likelihoods._overrides import true_latents, true_objective
 from hal_cvx._losses._design import Design
-from hal_cvx._losses._multinomial import MultinomialLoss
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Floats
 from hal_cvx._partitions._shared import SharedScale
@@ -51,10 +51,13 @@ class PartitionLoss:
     factors: Floats
     norms: Floats  # of the standardised columns and the intercept, for a total weight of 1
     intercept: bool
-    n_classes: int  # zero unless the model is multinomial
     likelihood: Any
-    null: tuple[float, float] | None = None
+    null: tuple[Any, Any] | None = None
     scale: SharedScale | None = None
+
+    @property
+    def predictors(self) -> tuple[int, ...]:
+        return predictor_shape(self.likelihood)
 
     def of_partition(
         self, point: Floats, steps: Any, sandwich: bool, partition: Partition
@@ -64,7 +67,7 @@ class PartitionLoss:
             self.target(partition),
             partition.numbers("offset"),
         )
-        offset = offset if offset is None or self.n_classes else offset[:, 0]
+        offset = None if offset is None else offset.reshape(len(y), *self.predictors)
         rows, found = Rows(matrix, [y], weight, offset), None
         used, step = np.flatnonzero(weight), max(_NUMBERS // len(point), 4 * len(point))
         for top in range(0, len(used), step):
@@ -84,13 +87,10 @@ class PartitionLoss:
             matrix, None, rows.weight, self.norms * rows.weight.sum() ** 0.5, self.intercept
         )
 
-    def loss(self, design: Design, rows: Rows, scale: Any = None, shift: float = 0.0) -> Any:
+    def loss(self, design: Design, rows: Rows, scale: Any = None, shift: Any = 0.0) -> Any:
         (y,), offset = rows.targets, rows.offset
-        if self.n_classes:
-            with np.errstate(divide="ignore"):  # a partition may lack a class
-                return MultinomialLoss(design, y, self.n_classes, offset)
         likelihood = self.likelihood if scale is None else self.scale.held(scale)  # type: ignore[union-attr]
-        offset = np.full(len(y), shift) + (0.0 if offset is None else offset)
+        offset = np.full((len(y), *self.predictors), shift) + (0.0 if offset is None else offset)
         return RowLoss(design, y, offset, likelihood, self.null)
 
     def terms(
@@ -138,19 +138,26 @@ class PartitionLoss:
         )
 
 
-def _true_hessian(loss: RowLoss, shifted: Callable[[float], RowLoss], x: Floats) -> Floats:
+def _true_hessian(loss: RowLoss, shifted: Callable[[Any], RowLoss], x: Floats) -> Floats:
     """EM's majoriser curves more than the loss, which would cost passes and mislead the criteria.
 
     It has the true slopes, so their differences give the true curvature.
     """
-    (count, width), step = loss.design.shape, _NUDGE * loss.spread
+    count, hessian = len(loss.coefficients), np.empty((len(x), len(x)))
+    width = count * loss.design.shape[1]
 
     def majoriser(loss: RowLoss, x: Floats) -> Any:
         return loss.at(x).majoriser
 
-    ahead, behind = (majoriser(shifted(side), x).terms.gradient[:count] for side in (step, -step))
-    columns, hessian = loss.design.columns(np.arange(width)), np.empty((len(x), len(x)))
-    hessian[:width, :width] = (columns.T * ((ahead - behind) / (2 * step))) @ columns
+    def bend(step: Floats) -> Floats:
+        ahead, behind = (majoriser(shifted(side), x).terms.slopes for side in (step, -step))
+        return (ahead - behind).reshape(-1, count) / (2 * step.sum())
+
+    by_row = np.stack([bend(_NUDGE * loss.spread * unit) for unit in np.eye(count)], axis=2)
+    columns = loss.design.columns(np.arange(loss.design.shape[1]))
+    hessian[:width, :width] = np.block(
+        [[(columns.T * by_row[:, j, k]) @ columns for k in range(count)] for j in range(count)]
+    )
     for k, unit in enumerate(np.eye(len(x))[width:], width):
         nudge = _NUDGE * (abs(x[k]) or 1.0)
         ahead, behind = (majoriser(loss, x + side * unit).gradient for side in (nudge, -nudge))

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._data._regression import Rows, has_constant
+from hal_cvx._data._regression import Rows
 from hal_cvx._data._scaling import column_scales
 from hal_cvx._data._tall import reduce_partitions
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
-from hal_cvx._likelihoods._base import as_likelihood
-from hal_cvx._likelihoods._gaussian import with_value
+from hal_cvx._likelihoods._base import as_likelihood, with_value
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, Ints, SolverError
 from hal_cvx._model._constraints import Constraints
@@ -24,7 +23,6 @@ from hal_cvx._partitions._model import Model, Probe
 from hal_cvx._partitions._partition_loss import PartitionLoss
 from hal_cvx._partitions._reading import PartitionedRegression, refuse
 from hal_cvx._partitions._shared import SharedScale
-from hal_cvx._priors._layout import Layout
 from hal_cvx._tuning._progress import progress
 
 
@@ -36,29 +34,26 @@ class Passes:
     ) -> None:
         self.data, self._verbose, self._ticks = data, verbose, progress(count(1), "passes")
         few, spread = data.stand_in, data.spread
-        centre = has_constant(few.likelihood, few.intercept)
-        self.scales, factors, squares = column_scales(
-            spread.mean, spread.variance.copy(), centre, standardize
+        mean, variance = spread.moments.mean, spread.moments.variance
+        scales, factors, squares = column_scales(
+            mean, variance.copy(), few.centres_columns, standardize
         )
-        self.means, width = spread.mean * centre, len(few.owner)
+        means = mean * few.centres_columns
         norms = np.sqrt(np.append(squares * factors**2, np.ones(int(few.intercept))))
-        n_classes = few.shape[0] * few.multinomial
-        self.index = np.arange(n_classes or 1)[:, None] * len(norms) + np.arange(width)
-        informative = np.tile(squares > 0, len(self.index))
-        owner = np.tile(few.owner, len(self.index))
-        self.layout = Layout(self.index.ravel(), owner, few.names, informative=informative)
         likelihood = as_likelihood(few.likelihood)
         self._partition = PartitionLoss(
-            data.target, self.means, factors, norms, few.intercept, n_classes, likelihood
+            data.read_target, means, factors, norms, few.intercept, likelihood
         )
         self.like: Any = self._sample_loss()
-        self.spread = getattr(self.like, "spread", 1.0)
+        self.index, self.scales = self.like.coefficients, scales
+        by_predictor = (np.broadcast_to(a, self.index.shape) for a in (means, scales, squares > 0))
+        self.columns = tuple(by_predictor)
         # What a unit of each entry does to the eta of a row. A rare level does much to few rows.
-        most = (spread.high - spread.mean) * (spread.mean - spread.low)
+        most = (spread.high - mean) * (mean - spread.low)
         self.indicator = np.zeros(len(self.like.units), bool)
-        self.indicator[self.index] = two = (spread.variance >= 0.999 * most) & (most > 0)
+        self.indicator[self.index] = two = (variance >= 0.999 * most) & (most > 0)
         self.reach = 1 / self.like.units
-        jumps = (spread.high - spread.low) * factors / self.spread
+        jumps = (spread.high - spread.low) * factors / np.reshape(self.like.spread, (-1, 1))
         self.reach[self.index] = np.where(two, jumps, self.reach[self.index])
 
     def lightly_shrunk(self, model: Model | None = None) -> Posterior:
@@ -99,14 +94,19 @@ class Passes:
             terms = terms._replace(value=terms.value - value)
         return Model.of(self, point, terms, list(probes))
 
+    def losses(self, model: Model, steps: Floats) -> Floats:
+        """One pass: the loss at these steps in ``x`` from the model's centre."""
+        job = partial(self._partition.of_partition, model.point, list(steps), False)
+        return model.terms.value + reduce_partitions([self.data.tall], job)[0].rises
+
     @property
     def scale(self) -> SharedScale | None:
         return self._partition.scale
 
-    def _sample_loss(self) -> Loss:
+    def _sample_loss(self) -> Any:
         (rows,), partition = self.data.stand_in.parts, self._partition
         loss = partition.loss(partition.design(rows), rows)
-        if getattr(loss, "by_row", True):  # a total takes no weights
+        if loss.by_row:  # a total takes no weights
             weight = rows.weight * self.data.inflation
             rows = replace(rows, weight=weight * (len(weight) / weight.sum()))
             loss = partition.loss(partition.design(rows), rows)
@@ -120,8 +120,6 @@ class Passes:
     def _prepare(self, x: Floats) -> Floats:
         """Fix what the partitions share, check that they add up, and append any scale to ``x``."""
         like, rows = self.like, self._rows
-        if self._partition.n_classes:
-            return x
         likelihood, scale, (y,) = like.likelihood, None, rows.targets
         if variables := like.variables(x):  # a partition's own y might ask for fewer cut points
             likelihood = with_value(likelihood, variables=partial(_declare, like.likelihood, y))

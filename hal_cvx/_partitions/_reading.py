@@ -3,46 +3,52 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from math import prod
 from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from hal_cvx._data._census import Census, Spread, coding, require_room, stack, take_census
+from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._regression import RegressionData, Rows, has_constant
 from hal_cvx._data._table import Table
 from hal_cvx._data._tall import Partition, Tall
 from hal_cvx._data._values import Place, warn_of_spellings
 from hal_cvx._data._vectors import read_labels
 from hal_cvx._data._weights import Tally, class_factors
-from hal_cvx._likelihoods._base import Likelihood, as_likelihood, overrides
-from hal_cvx._likelihoods._logistic import Logistic
+from hal_cvx._likelihoods._base import Likelihood, as_likelihood, predictor_shape
+from hal_cvx._likelihoods._multinomial import for_classes
+from hal_cvx._likelihoods._overrides import overrides, true_null_fit
 from hal_cvx._model._common import Floats, Ints, UnboundedError
 
 IN_MEMORY = "If the rows fit in memory, pass X.compute() and y.compute()."
 
 
 @dataclass(frozen=True)
-class PartitionedRegression:
+class PartitionedRegression(Dataset):
     """What the census found. It has no loss of its own: each pass makes a model of one."""
 
     tall: Tall
-    target: Any  # from a partition to its y and weights
+    read_target: Any  # from a partition to its y and weights
     stand_in: RegressionData  # a few rows, with their own weights
     inflation: Floats  # for each of them, the weight that it stands for over its own
     spread: Spread
     complete: bool  # whether the few rows are all of them
-    weight: None = None
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in ("classes", "shape"):
-            raise AttributeError(name)
-        return getattr(self.stand_in, name)
+    @property
+    def classes(self) -> np.ndarray | None:
+        return self.stand_in.classes
 
-    def _refuse(self, *_: Any) -> NoReturn:
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.stand_in.shape
+
+    def scaled(self, standardize: bool) -> NoReturn:
         raise ValueError(f"This needs the rows in memory, but X is in Dask. {IN_MEMORY}")
 
-    resampled = scaled = total_loss = _refuse
+    def fitted_likelihoods(self, estimate: Estimate) -> list[Any]:
+        return estimate.likelihoods
 
 
 def refuse(reason: str) -> NoReturn:
@@ -69,7 +75,7 @@ def read_classes(
     census = take_census([tall], _by_class)
     classes = census.names()
     warn_of_spellings(classes, Place("y"))
-    totals = np.array([census.strata[name].spread.total for name in classes.tolist()])
+    totals = np.array([census.strata[name].total for name in classes.tolist()])
     factors = class_factors(class_weight, classes, np.arange(len(classes)), totals)
     classes, factors = classes[factors > 0], factors[factors > 0]
     if len(classes) < 2:
@@ -77,7 +83,9 @@ def read_classes(
     by_class = dict(zip(classes.tolist(), factors, strict=True))
     tall.require_width("offset", len(classes) if len(classes) > 2 else None)
     target = partial(_codes, classes, factors)
-    return _regression(tall, census, by_class, target, Logistic(), intercept, classes)
+    return _regression(
+        tall, census, by_class, target, for_classes(len(classes)), intercept, classes
+    )
 
 
 def _regression(
@@ -92,23 +100,23 @@ def _regression(
     drop_first = has_constant(likelihood, intercept)
     table = census.table(tall, drop_first)
     tall = replace(tall, coding=coding(tall, table.levels, drop_first, table.unseen_levels))
-    count = 1 if classes is None or len(classes) == 2 else len(classes)
-    require_room(count * (len(table.owner) + 1), "Use fewer columns, levels or classes")
+    predictors = predictor_shape(likelihood)
+    require_room(prod(predictors) * (len(table.owner) + 1), "Use fewer columns, levels or classes")
     samples = []
     for k, (name, factor) in enumerate(factors.items()):
         own = dict(census.strata[name].sample)
         ones = np.ones(len(own["weight"]))
-        own["inflation"] = ones * census.strata[name].spread.total / own["weight"].sum()
+        own["inflation"] = ones * census.strata[name].total / own["weight"].sum()
         first = own["y"].reshape(len(ones), -1)[:, 0]
         if first.min() < first.max():  # these were not drawn at random
             own["inflation"][[first.argmin(), first.argmax()]] = 1.0
         if classes is not None:
-            own["y"] = np.full(len(ones), k, float if count == 1 else np.intp)
+            own["y"] = np.full(len(ones), float(k))
         samples.append(own | {"weight": own["weight"] * factor})
     few = stack(samples)
-    offset = few["offset"][:, 0] if "offset" in few and count == 1 else few.get("offset")
+    offset = few["offset"].reshape(-1, *predictors) if "offset" in few else None
     rows = Rows(tall.coding(few["X"]).matrix, [few["y"]], few["weight"], offset)
-    shape = table.owner.shape if classes is None else (count, len(table.owner))
+    shape = (*(predictors if classes is None else predictors or (1,)), len(table.owner))
     data = RegressionData(
         [rows], table.owner, table.names, shape, intercept, likelihood, classes=classes
     )
@@ -118,7 +126,7 @@ def _regression(
         name = census.places[table.owner[tiny.argmax()]]
         raise ValueError(f"{name} has values so small that their squares underflow. Rescale it.")
     complete = census.n_rows == sum(len(each.sample["key"]) for each in census.strata.values())
-    total = sum(each.spread.total for each in census.strata.values())
+    total = sum(each.total for each in census.strata.values())
     table = replace(table, tally=Tally(total, census.n_rows, census.whole))
     return PartitionedRegression(tall, target, data, few["inflation"], spread, complete), table
 
@@ -142,9 +150,12 @@ def _by_zero(
         partition.numbers("offset"),
     )
     if used.any() and y.ndim == 1:
-        known = np.zeros(len(y)) if offset is None else offset[:, 0]
+        shape = (len(y), *predictor_shape(likelihood))
+        known = np.zeros(shape) if offset is None else offset.reshape(shape)
         with suppress(UnboundedError), np.errstate(all="ignore"):  # other partitions may bound it
-            likelihood.null_fit(y[used], partition.weight[used], known[used], intercept)  # checks y
+            true_null_fit(
+                likelihood, y[used], partition.weight[used], known[used], intercept
+            )  # checks y
     return y, np.arange(2), (y.reshape(len(y), -1)[:, -1] != 0).astype(np.intp)
 
 
@@ -157,4 +168,4 @@ def _codes(classes: np.ndarray, factors: Floats, partition: Partition) -> tuple[
     own, codes = read_labels(partition.source("y"), partition)
     places = pd.Index(classes.tolist(), dtype=object).get_indexer(pd.Index(own, dtype=object))
     codes, weight = places[codes], partition.weight * np.append(factors, 0.0)[places][codes]
-    return (codes if len(classes) > 2 else codes.astype(float)), weight
+    return codes.astype(float), weight

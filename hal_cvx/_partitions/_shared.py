@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._likelihoods._base import Likelihood, true_latents, true_objective
+from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._likelihoods._overrides import scale_latent, true_latents, true_objective
 from hal_cvx._model._common import Floats
 
 _BEND = 1e-8  # by row, the second difference that balances rounding against truncation
@@ -26,20 +27,14 @@ class SharedScale:
     @classmethod
     def of(cls, likelihood: Likelihood, rows: Any, variables: dict[str, Any]) -> "SharedScale":
         latents = true_latents(likelihood, *rows, **variables)
-        fixed = vars(likelihood.fixed(**latents))
-
-        def matters(name: str) -> bool:
-            other = vars(likelihood.fixed(**latents | {name: latents[name] + 1}))
-            return not all(np.array_equal(other[key], fixed[key]) for key in fixed)
-
-        names = list(filter(matters, latents))
-        if len(names) != 1 or np.ndim(latents[names[0]]) or latents[names[0]] < 0:
+        name = scale_latent(likelihood, latents)
+        if name is None or np.ndim(latents[name]) or latents[name] < 0:
             raise ValueError(
                 "From Dask, a likelihood can estimate one positive scale or shape, but "
-                f"{type(likelihood).__name__}.fixed uses the latents {names}. Give their values, "
-                "or make them variables."
+                f"{type(likelihood).__name__} has the latents {list(latents)}. Name it in "
+                "scale_latent, give their values, or make them variables."
             )
-        found = cls(likelihood, names[0], latents, rows, variables)
+        found = cls(likelihood, name, latents, rows, variables)
         try:
             with np.errstate(all="ignore"):
                 may_vanish = bool(np.isfinite(found.objective(np.float64(0))))

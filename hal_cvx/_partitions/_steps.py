@@ -7,6 +7,7 @@ import numpy as np
 
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._losses._runaway import NO_FINITE_ESTIMATE, falls_to_a_limit
 from hal_cvx._model._common import Floats, Mask, UnboundedError
 from hal_cvx._partitions._model import Model
 from hal_cvx._partitions._passes import with_ridge
@@ -15,6 +16,7 @@ _MOST_PASSES = 50
 _EXACT = Limits(tol=1e-10)
 _FIRST_RADIUS = 3.0  # how far a step may move the eta of a level, in spreads
 _NEGLIGIBLE = 1e-7  # in log posterior
+_RAY = 10.0  # in steps, each of which gains a factor of about e on the way to infinity
 _COLLAPSED = 1e-3  # the share of its curvature that is left along a way to infinity
 
 
@@ -29,7 +31,7 @@ def refit(kept: Mask, constraints: Any = None, ridge: float = 1e-8) -> Callable[
 
     def posterior_of(model: Model) -> Posterior:
         index = model.passes.index.ravel()
-        weights = ridge * model.loss.usual_noise[index] ** 2
+        weights = ridge * model.loss.column_noise[index] ** 2
         weights = np.where(kept.ravel(), weights, np.inf)
         return with_ridge(model.loss, index, weights, constraints)
 
@@ -122,8 +124,6 @@ def _refuse_runaway(model: Model, posterior: Posterior, x: Floats, step: Floats)
     """Steps that stay long while they gain nothing have lost their curvature on the way out."""
     collapsed = step @ (model.terms.hessian - _COLLAPSED * model.passes.first_hessian) @ step < 0
     if collapsed and posterior.constraints.slack(x + 1e3 * step[: len(x)]) > -1e-6:
-        raise UnboundedError(
-            "There is no finite estimate: the likelihood keeps rising as unpenalised coefficients "
-            "grow. The usual causes are separation of the classes, and a level whose counts are "
-            "all zero. Give those columns a finite prior scale, or bound them with constraints."
-        )
+        ray = _RAY * step[: len(x)]
+        if falls_to_a_limit(lambda lengths: model.passes.losses(model, np.outer(lengths, ray))):
+            raise UnboundedError(NO_FINITE_ESTIMATE)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,14 +14,6 @@ from hal_cvx._priors._blocks import as_mapping, listed
 from hal_cvx._priors._display import latex
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import AppliedPrior
-
-
-@dataclass(frozen=True, eq=False)
-class PriorOn:
-    """A prior and the CVXPY expression that it acts on."""
-
-    prior: "Prior"
-    expression: Expression
 
 
 class Prior(BaseEstimator, ABC):
@@ -102,11 +93,13 @@ class Prior(BaseEstimator, ABC):
 
         return Sum(self, other) if isinstance(other, Prior) else NotImplemented
 
-    def on(self, expression: Expression) -> PriorOn:
+    def on(self, expression: Expression) -> "Prior":
         """Put this prior on an affine CVXPY expression, for `MAPProblem`.
 
         The entries of a matrix are its coefficients, row by row.
         """
+        from hal_cvx._priors._on import PriorOn  # a subclass, so it cannot be imported sooner
+
         return PriorOn(self, expression)
 
     def penalty(self, x: ArrayLike) -> Any:
@@ -164,6 +157,10 @@ class Prior(BaseEstimator, ABC):
     def _parts(self) -> dict[str, "Prior"]:
         """The priors that add up to this one, each under the prefix of its arguments."""
         return {"": self}
+
+    def _targets(self) -> list[tuple["Prior", Any]]:
+        """The priors in this one, from left to right, each with its expression or else None."""
+        return [(self, None)]
 
     def _repr_latex_(self) -> str | None:
         return latex(self)

@@ -59,5 +59,49 @@ class Layout:
         return {name: position for position, name in enumerate(self.names or ())}
 
 
+class _ByPredictor(Layout):
+    """Each predictor has features of its own. A column stands for its feature in all of them."""
+
+    def __init__(
+        self, index: Ints, columns: Layout, predictors: Sequence[str], **rest: Any
+    ) -> None:
+        owner = np.arange(len(predictors))[:, None] * columns.count + columns.owner
+        super().__init__(index, owner.ravel(), shape=(len(predictors), columns.count), **rest)
+        self._columns, self._predictors = columns, list(predictors)
+
+    def flatten(self, values: np.ndarray) -> np.ndarray:
+        by_column = values.shape == (self._columns.count,)
+        return np.tile(values, len(self._predictors)) if by_column else super().flatten(values)
+
+    def label(self, feature: int) -> Hashable:
+        predictor, column = divmod(feature, self._columns.count)
+        return self._predictors[predictor], self._columns.label(column)
+
+    def find(self, name: Any) -> list[int]:
+        predictors = self._predictors
+        if isinstance(name, tuple) and len(name) == 2:
+            if name[0] not in predictors:
+                raise ValueError(
+                    f"There is no predictor {name[0]!r}. They are {listing(predictors)}."
+                )
+            predictors, name = [name[0]], name[1]
+        (column,) = self._columns.find(name)
+        return [self._predictors.index(each) * self._columns.count + column for each in predictors]
+
+
+def regression_layout(
+    index: Ints,
+    owner: Ints,
+    names: Sequence[Hashable] | None,
+    predictors: Sequence[str] | None,
+    informative: Mask | None = None,
+) -> Layout:
+    """``index`` has a row for each predictor. Unless those are named, they share their features."""
+    if predictors is None:
+        return Layout(index.ravel(), np.tile(owner, len(index)), names, informative=informative)
+    columns = Layout(np.arange(len(owner)), owner, names)
+    return _ByPredictor(index.ravel(), columns, predictors, informative=informative)
+
+
 def listing(names: Sequence[Any], most: int = 8) -> str:
     return ", ".join(map(repr, names[:most])) + (", ..." if len(names) > most else "")

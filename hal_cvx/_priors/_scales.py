@@ -1,9 +1,10 @@
 """The scales that a prior leaves out, by their names in ``get_params``, and its terms."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from typing import Any
 
+from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import NUMBER
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
@@ -29,12 +30,23 @@ def with_scales(prior: Prior, scales: Mapping[str, Any]) -> Prior:
     return prior
 
 
-def terms_of(prior: Prior, layout: Layout, varied: str | None = None) -> list[AppliedPrior]:
-    """A term for each part, with 1 for a scale left out.
+def terms_of(
+    prior: Prior, layouts: Sequence[Layout], varied: str | None = None
+) -> list[AppliedPrior]:
+    """A term for each part, on its own layout, with 1 for a scale left out.
 
     If a scale is ``varied``, as by default the first left out is, all others are held.
     """
     names = left_out(prior)
     varied = varied or next(iter(names), None)
     parts = by_scale(with_scales(prior, dict.fromkeys(names, 1.0)))
-    return [AppliedPrior(part, layout, varied not in (None, name)) for name, part in parts.items()]
+    return [
+        AppliedPrior(part, layout, varied not in (None, name))
+        for (name, part), layout in zip(parts.items(), layouts, strict=True)
+    ]
+
+
+def under(posterior: Posterior, prior: Prior, varied: str | None = None) -> Posterior:
+    """The posterior under a prior that differs from its own only in hyperparameters."""
+    terms: Any = posterior.priors
+    return posterior.with_priors(terms_of(prior, [term.blocks.layout for term in terms], varied))

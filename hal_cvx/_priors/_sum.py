@@ -1,5 +1,6 @@
 """Priors whose penalties add."""
 
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike
@@ -65,8 +66,19 @@ class Sum(Prior):
             parts |= {f"{side}__{prefix}": part for prefix, part in prior._parts().items()}
         return parts
 
+    def _targets(self) -> list[tuple[Prior, Any]]:
+        self._parts()  # which checks the two sides
+        targets = self.first._targets() + self.second._targets()
+        return [(self, None)] if all(each is None for _, each in targets) else targets
+
     def _repr_latex_(self) -> str | None:
         formulas = [part._repr_latex_() for part in self._parts().values()]
         if not all(formulas):
             return None
         return "$" + " + ".join(rf"\left[{str(each)[1:-1]}\right]" for each in formulas) + "$"
+
+
+def total(priors: Sequence[Prior]) -> Prior:
+    """Their sum, nested by halves so that a long list stays shallow."""
+    half = len(priors) // 2
+    return Sum(total(priors[:half]), total(priors[half:])) if half else priors[0]

@@ -1,26 +1,26 @@
 """The public face of a user's own CVXPY model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._em._certificate import certified
 from hal_cvx._em._loop import MAX_ITER, TOL, Limits
-from hal_cvx._em._posterior import Posterior
-from hal_cvx._em._result import Result, report
-from hal_cvx._em._search import check_start, find_modes
+from hal_cvx._em._result import Result
+from hal_cvx._em._search import is_point
+from hal_cvx._fit import Settings, fit_model, prepare
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
-from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._convexity import require_convex, require_convex_constraints
-from hal_cvx._model._rewriting import plain
+from hal_cvx._model._rewriting import plain, substituted
 from hal_cvx._mstep._solvers import check_solver
-from hal_cvx._priors._base import PriorOn
+from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._on import PriorOn
+from hal_cvx._priors._sum import total
 from hal_cvx._priors._term import AppliedPrior
-from hal_cvx._problem._loss import UserLoss
+from hal_cvx._problem._model import UserModel
 
 
 class MAPProblem:
@@ -50,7 +50,7 @@ class MAPProblem:
     """
 
     def __init__(
-        self, loss: Expression, priors: Sequence[PriorOn], constraints: Sequence[Any] | None = ()
+        self, loss: Expression, priors: Sequence[Prior], constraints: Sequence[Any] | None = ()
     ) -> None:
         self._attached: list[Any] = list(priors) if isinstance(priors, list | tuple) else [priors]
         with CVXPY_LOCK:
@@ -60,9 +60,10 @@ class MAPProblem:
             # Priors on one expression share its entries, so it is rewritten once.
             rewritten = {id(each.expression): plain(each.expression) for each in self._attached}
             expressions = [rewritten[id(each.expression)] for each in self._attached]
-            self._loss = UserLoss(plain(loss, listed), expressions, listed)
-        self._posteriors: dict[Any, Posterior] = {}
-        self._terms()  # so that a bad prior is reported here
+            self._model = UserModel(plain(loss, listed), expressions, listed)
+        maps = {key: partial(substituted, each) for key, each in rewritten.items()}
+        self._prior = total([each.prior.on(maps[id(each.expression)]) for each in self._attached])
+        self._check_priors()
 
     def solve(
         self,
@@ -99,57 +100,28 @@ class MAPProblem:
         InfeasibleError, UnboundedError, SolverError
             The variables' values are then None.
         """
-        loss, best = self._loss, None
+        best = None
         try:
-            limits = Limits(max_iter, tol, verbose)
-            loss.check_parameters()
-            start = check_start(start, loss.point)
-            posterior = self._posterior(check_solver(solver))
-            posterior.counts.compiles = posterior.counts.solves = 0
-            posterior.counts.finished = False
-            runs = find_modes(posterior, start, limits)
-            runs[0] = certified(self._readable(posterior), runs[0], limits)
-            best = loss.with_exact_zeros(runs[0].x)
+            self._model.check_parameters()
+            if needs_tuning(self._prior):
+                self._check_priors()
+            start = self._model.read_start(start) if is_point(start) else start
+            limits, solver = Limits(max_iter, tol, verbose), check_solver(solver)
+            fit = fit_model(self._model, self._prior, Settings(False, None, start, solver, limits))
+            best = fit.estimate.coef
         finally:
-            loss.assign(best)
-        return report(posterior, runs, lambda x: loss.estimates(loss.with_exact_zeros(x)), limits)
+            self._model.assign(best)
+        return fit.result
 
     def subproblem(self) -> Any:
         """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
-        priors, free = self._terms(), Constraints(None, self._loss.units)
-        if not self._loss.measured:
-            self._loss.measure_units()
-        return Posterior.build(self._loss, priors, free, "auto").subproblem()
+        return prepare(self._model, self._prior, Settings()).posterior.subproblem()
 
-    def _terms(self) -> list[AppliedPrior]:
-        return [
-            AppliedPrior(part, Layout(index, shape=each.expression.shape))
-            for each, index in zip(self._attached, self._loss.positions, strict=True)
-            for part in each.prior._parts().values()
-        ]
-
-    def _readable(self, posterior: Posterior) -> Posterior:
-        """With derivatives, which a named solver does without, for the last check."""
-        unread = posterior.loss is self._loss
-        return replace(posterior, loss=self._loss.differentiated()) if unread else posterior
-
-    def _posterior(self, solver: str) -> Posterior:
-        priors = self._terms()
-        cells = [prior.cells for prior in priors]
-        key = (solver, *(part.tobytes() for c in cells for part in (c.index, c.sizes, c.powers)))
-        if key in self._posteriors:
-            return self._posteriors[key].with_priors(priors)
-        loss = self._loss
-        if not loss.measured:
-            loss.measure_units()
-        if solver == "auto":
-            loss = loss.differentiated()
-        free = Constraints(None, loss.units)  # the user's belong to the loss
-        posterior = Posterior.build(loss, priors, free, solver)
-        # Derivatives hold the Parameters' values, so they are read again for each solve.
-        if not (loss.unreadable is None and loss.parameters):
-            self._posteriors[key] = posterior
-        return posterior
+    def _check_priors(self) -> None:
+        for each in self._attached:
+            layout = Layout(np.arange(each.expression.size), shape=each.expression.shape)
+            for part in each.prior._parts().values():
+                AppliedPrior(part, layout)
 
 
 def _check_model(loss: Any, priors: list[Any]) -> None:

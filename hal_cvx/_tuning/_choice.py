@@ -8,18 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._data._dataset import Dataset, Estimate, Scaled
-from hal_cvx._data._regression import RegressionData
+from hal_cvx._data._dataset import Dataset, Scaled
 from hal_cvx._em._certificate import certified
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import Start, find_modes
-from hal_cvx._losses._tasks import TaskLoss
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
 from hal_cvx._priors._base import Prior
-from hal_cvx._priors._scales import left_out, terms_of, with_scales
+from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._folds import cross_validate, read_splits
 from hal_cvx._tuning._grid import Trial, search_grids
 from hal_cvx._tuning._path import Path
@@ -34,10 +32,10 @@ _POLISH_ITERATIONS = 20
 class Choice:
     """How to choose a scale that the prior leaves out."""
 
-    criterion: str
-    cv: Any
-    one_standard_error: bool
-    n_jobs: int | None
+    criterion: str = "ebic"
+    cv: Any = 5
+    one_standard_error: bool = False
+    n_jobs: int | None = None
 
     def __post_init__(self) -> None:
         if not (isinstance(self.criterion, str) and self.criterion in CRITERIA):
@@ -66,7 +64,7 @@ def tune(
     start: Start,
     limits: Limits,
     choice: Choice,
-    prepare: Callable[..., tuple[Scaled, Posterior]],
+    prepare: Callable[..., Any],
 ) -> tuple[Prior, Path, list[Run]]:
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
@@ -78,7 +76,7 @@ def tune(
     _check_task_units(posterior)
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
-        own = posterior.with_priors(terms_of(prior, scaled.layout))
+        own = under(posterior, prior)
         path = fit_path(own.pilot, choice.criterion)
         if splits is None:
             return Trial(prior, own, path, path.scores(choice.criterion), None)
@@ -86,7 +84,7 @@ def tune(
         found = cross_validate(data, scaled, path, splits, for_folds, choice.n_jobs, yardstick)
         return Trial(prior, own, path, *found)
 
-    trial, grids = search_grids(posterior, prior, scaled.layout, attempt)
+    trial, grids = search_grids(posterior, prior, attempt)
     path, scores, errors = trial.path, trial.scores, trial.errors
     if errors is None:
         best = int(np.flatnonzero(scores == scores.min())[-1])
@@ -112,10 +110,22 @@ def tune(
             break
     points[best] = point
     modes = [runs[0].x if k == best else point.x for k, point in enumerate(points)]
-    estimates = [scaled.in_user_units(posterior.identified(x)) for x in modes]
+    shown = [scaled.shown(scaled.in_user_units(posterior.identified(x))) for x in modes]
     scales = np.array([point.scale / points[best].scale for point in points]) * scale
-    (name,), stacked = left_out(trial.prior), _stacked(data, estimates)
-    record = Path(scales, *stacked, scores, errors, choice.criterion, best, name, grids or None)
+    coefs, intercepts, counts = map(np.array, zip(*shown, strict=True))
+    (name,) = left_out(trial.prior)
+    record = Path(
+        scales,
+        coefs,
+        intercepts,
+        counts,
+        scores,
+        errors,
+        choice.criterion,
+        best,
+        name,
+        grids or None,
+    )
     return with_scales(trial.prior, {name: float(scales[best])}), record, runs
 
 
@@ -128,7 +138,7 @@ def _retreat(scores: Floats, best: int) -> list[int]:
 
 def _check_task_units(posterior: Posterior) -> None:
     loss = posterior.loss
-    spreads = [task.spread for task in loss.tasks] if isinstance(loss, TaskLoss) else [1.0]
+    spreads = loss.task_spreads or [1.0]
     if loss.estimates_scale and max(spreads) > 10 * min(spreads):
         warn(
             f"The spreads of the tasks' targets range from {min(spreads):.3g} to "
@@ -161,15 +171,3 @@ def _polished(posterior: Posterior, run: Run, limits: Limits) -> Run:
         return run
     history, weights = run.history + more.history, run.weights + more.weights
     return replace(more, history=history, weights=weights, converged=True)
-
-
-def _stacked(data: Dataset, estimates: list[Estimate]) -> tuple[Floats, Floats, Floats]:
-    """Coefficients and intercepts in the estimator's shapes, and the count of non-zeros."""
-    coefs = np.array([estimate.coef for estimate in estimates])
-    intercepts = np.array([estimate.intercept for estimate in estimates])
-    if not isinstance(data := getattr(data, "stand_in", data), RegressionData):
-        return coefs, intercepts, np.count_nonzero(np.triu(coefs, 1), axis=(1, 2))
-    counts = np.count_nonzero(coefs, axis=(1, 2))
-    if len(data.shape) == 1:
-        return coefs[:, 0], intercepts[:, 0], counts
-    return coefs, intercepts, counts

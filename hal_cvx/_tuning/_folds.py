@@ -8,16 +8,15 @@ import numpy as np
 from sklearn.model_selection import StratifiedKFold, check_cv
 
 from hal_cvx._data._dataset import Dataset, Scaled
-from hal_cvx._data._regression import RegressionData
-from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import INTEGER, Floats, Ints, Mask
+from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._tuning._criteria import Criteria
 from hal_cvx._tuning._modes import modes_along_path
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._progress import in_parallel
 from hal_cvx._tuning._search import FittedPath, largest_df
 
-Prepare = Callable[[Dataset], tuple[Scaled, Posterior]]
+Prepare = Callable[[Dataset], Any]  # to the scaled data and their posterior
 Split = tuple[Ints, Ints]
 
 
@@ -28,7 +27,7 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
             "criterion='cv' needs the rows, but only their covariance was given. Call fit(X), or "
             "use criterion='ebic', 'bic' or 'aic'."
         )
-    target, strata = _targets(data)
+    target, strata = data.target, data.strata is not None
     rows = np.arange(len(weight))
     if hasattr(cv, "split") or not (cv is None or isinstance(cv, INTEGER)):
         splits = check_cv(cv).split(rows[:, None], target)
@@ -75,13 +74,14 @@ def cross_validate(
     shared = (prepare, scales, path.penalties.support(reference), likelihoods)
     jobs = [(data, split, *shared) for split in splits]
     try:
-        totals = in_parallel(_held_out, jobs, n_jobs, "folds")
+        totals, counts = zip(*in_parallel(_held_out, jobs, n_jobs, "folds"), strict=True)
     except ValueError as error:
         raise ValueError(
             f"The training rows of a fold cannot be fitted, though all rows can. {error} "
             "Choose other folds with cv, or use criterion='ebic'."
         ) from error
-    assert data.weight is not None
+    for own in counts:
+        path.penalties.free.counts.add(own)
     sizes = np.array([data.weight[test].sum() for _, test in splits])
     longest = max(map(len, totals))
     losses = np.array([np.pad(fold, (0, longest - len(fold)), "edge") for fold in totals])
@@ -100,12 +100,12 @@ def _held_out(
     scales: list[float],
     support: Mask,
     likelihoods: list[Any],
-) -> list[float]:
+) -> tuple[list[float], SolveCounts]:
     # Coupled rows have no loss of their own, so a fold counts what it adds to the training rows'.
-    coupled = getattr(getattr(data, "likelihood", None), "couples_rows", False)
+    coupled = data.couples_rows
     train = data.resampled(split[0])
     test = data.resampled(np.union1d(*split) if coupled else split[1])
-    scaled, posterior = prepare(train)
+    scaled, posterior, _ = prepare(train)
     penalties = Penalties(posterior.pilot)
     criteria = Criteria(penalties)
     # A scale means the same here as on all rows only if the noise is measured on the same support.
@@ -117,15 +117,4 @@ def _held_out(
             break
         estimate = replace(scaled.in_user_units(point.x), likelihoods=likelihoods)
         totals.append(test.total_loss(estimate) - (train.total_loss(estimate) if coupled else 0))
-    return totals
-
-
-def _targets(data: Dataset) -> tuple[Any, bool]:
-    """What a splitter sees as ``y``, and whether plain folds should be stratified by it."""
-    if not isinstance(data, RegressionData):
-        return None, False
-    if len(data.parts) > 1:
-        sizes = [len(part.weight) for part in data.parts]
-        return np.arange(len(sizes)).repeat(sizes), True
-    target = data.parts[0].targets[0]
-    return (target, False) if data.classes is None else (target.astype(int), True)
+    return totals, posterior.counts

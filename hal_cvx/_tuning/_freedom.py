@@ -3,14 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hal_cvx._em._posterior import Posterior
-from hal_cvx._losses._rows import RowLoss
-from hal_cvx._losses._tasks import TaskLoss
-from hal_cvx._model._common import Floats, Ints, Mask
-from hal_cvx._model._loss import Loss
+from hal_cvx._model._common import Floats, Mask
 
 _LARGEST_MATRIX, _PROBES = 1000, 10
 _RIGID = 1e200
@@ -42,7 +38,7 @@ def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     ):
         return _estimated_trace(loss, state, np.where(moving, added, _RIGID), chosen)
     hessian, added, chosen = (
-        _curvature(loss, state, moving.nonzero()[0]),
+        loss.information(state, moving.nonzero()[0]),
         added[moving],
         chosen[moving],
     )
@@ -58,21 +54,6 @@ def bends(posterior: Posterior, x: Floats, weights: Floats) -> Floats:
     lengths = np.maximum(cells.lengths(x), 1e-12 * cells.typical(posterior.loss.units))
     bend = np.where(powers > 1, weights, 0.0) * powers * (powers - 1) * lengths ** (powers - 2)
     return np.bincount(cells.index, np.minimum(bend, _RIGID)[cells.owner], len(x))
-
-
-def _curvature(loss: Loss, state: Any, index: Ints | None = None) -> Floats:
-    """The Hessian, or for a loss without one the design's products times the information."""
-    index = np.arange(len(state.x)) if index is None else index
-    if state.majoriser is not None and not state.majoriser.kinked:
-        return state.majoriser.hessian(index)
-    if isinstance(loss, TaskLoss):
-        return block_diag(*map(_curvature, loss.tasks, state.parts))[np.ix_(index, index)]
-    assert isinstance(loss, RowLoss)
-    width = loss.design.shape[1]
-    columns = index[index < width]
-    factors = (loss.noise(state)[:width] / loss.design.norms)[columns]
-    products = loss.design.gram(columns) * np.outer(factors, factors)
-    return block_diag(products, np.eye(len(index) - len(columns)))
 
 
 def _estimated_trace(loss: Any, state: Any, added: Floats, chosen: Mask) -> float:

@@ -8,8 +8,7 @@ import numpy as np
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior
-from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._scales import left_out, terms_of, with_scales
+from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._criteria import SAME_SCORE
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._search import FittedPath
@@ -32,10 +31,10 @@ class Trial:
 
 
 def grid(
-    posterior: Posterior, prior: Prior, layout: Layout, name: str, reference: Floats | None = None
+    posterior: Posterior, prior: Prior, name: str, reference: Floats | None = None
 ) -> list[float]:
     """Values of one scale from weak to strong, against the noise that ``reference`` leaves."""
-    penalties = Penalties(posterior.pilot.with_priors(terms_of(prior, layout, name)), reference)
+    penalties = Penalties(under(posterior.pilot, prior, name), reference)
     if not penalties.sparse:
         return [penalties.scale(lam) for lam in _SMOOTH]
     size = np.median(np.maximum(penalties.sizes[penalties.tuned], 1))
@@ -45,7 +44,6 @@ def grid(
 def search_grids(
     posterior: Posterior,
     prior: Prior,
-    layout: Layout,
     attempt: Callable[[Prior, Floats | None], Trial],
 ) -> tuple[Trial, dict[str, Floats]]:
     """The best trial, and for each further scale the values tried beside their best scores.
@@ -53,13 +51,13 @@ def search_grids(
     The scales take turns, so the cost grows with their number and not as a power of it. The first
     path finds the noise, which places the grids and measures every held-out loss.
     """
-    chosen = {name: grid(posterior, prior, layout, name)[0] for name in left_out(prior)[1:]}
+    chosen = {name: grid(posterior, prior, name)[0] for name in left_out(prior)[1:]}
     best, tried = attempt(with_scales(prior, chosen), None), {}
     reference = best.path.penalties.reference
     tie = SAME_SCORE if best.errors is None else 0.0
     for name in list(chosen):
         rows = [(chosen[name], best.scores.min())]
-        for scale in grid(posterior, prior, layout, name, reference)[1:]:
+        for scale in grid(posterior, prior, name, reference)[1:]:
             trial = attempt(with_scales(prior, chosen | {name: scale}), reference)
             rows.append((scale, trial.scores.min()))
             if trial.scores.min() < best.scores.min() - tie:

@@ -56,11 +56,7 @@ class Penalties:
 
         state = loss.at(self.reference)
         noise, sizes = loss.noise(state) * informative, np.maximum(self.sizes, 1)
-        # A far-out row inflates its column's noise, so the other rows call for a smaller lambda.
-        majoriser = state.majoriser
-        self.faintness = (
-            1.0 if majoriser is None else float(np.min(majoriser.usual_noise / majoriser.noise))
-        )
+        self.faintness = 1.0 if state.majoriser is None else state.majoriser.faintness
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
         self.relative, at_zero = np.zeros((2, cells.count))
         self.relative[self.tuned], self.power, at_zero[self.tuned] = _read_prior(term)

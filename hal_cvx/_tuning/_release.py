@@ -19,7 +19,7 @@ def variance_ratio(posterior: Posterior, x: Floats, old: Floats, new: Floats) ->
     It is read from the loss's curvature around ``x``, so that it serves any likelihood.
     """
     loss, index, step = posterior.loss, posterior.cells.index, np.zeros(len(x))
-    noise = loss.noise(loss.at(x))[index]  # type: ignore[attr-defined]
+    noise = loss.noise(loss.at(x))[index]
     step[index] = np.cos(index) * np.sqrt(0.1 * loss.n_samples / len(index)) / noise
 
     def curvature(reference: Floats) -> float:

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose
 
 from hal_cvx._calculus._tape import Evaluation, Tape
-from hal_cvx._model._affine import NoRule
+from hal_cvx._model._common import NoRule
 from tests.helpers import SEEDS
 
 A = np.random.default_rng(0).standard_normal((4, 6))

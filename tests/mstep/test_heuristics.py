@@ -92,7 +92,7 @@ def test_a_large_graph_never_forms_its_hessian(p, monkeypatch):
     X = rng.standard_normal((600, p))
     X = X + (rng.standard_normal((600, 1)) if p == 40 else np.roll(X, 1, axis=1))
     calls, tau = (
-        watch(monkeypatch, _precision._LogDetExpansion, "hessian"),
+        watch(monkeypatch, _precision._PrecisionExpansion, "hessian"),
         0.15 if p == 40 else 0.017,
     )
     omega = hal.GraphicalHAL(hal.Laplace(tau), start="zero").fit(X).result_.estimates[0]

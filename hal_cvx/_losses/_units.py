@@ -40,15 +40,17 @@ def evaluate(expression: Expression, variables: list[Any], values: list[Floats])
 class Rescaling:
     """Replaces each variable by a multiple of a new one, and balances norms and constraints."""
 
-    def __init__(self, loss: Expression, variables: list[Any], loss_unit: float) -> None:
-        self._variables, self._loss_unit = variables, loss_unit
+    def __init__(self, loss: Expression | None, variables: list[Any], loss_unit: float) -> None:
+        """Without a loss to measure, nothing is changed."""
+        self._variables, self.loss_unit = variables, loss_unit
         self._zeros = [np.zeros(variable.shape) for variable in variables]
         self._rng = np.random.default_rng(0)
         self._units: dict[int, Floats] = {}
         self._replacements: dict[int, Expression] = {}
         # A matrix that is symmetric, or a variable with bounds, cannot be scaled entry by entry.
         attributes = (item for variable in variables for item in variable.attributes.items())
-        if any(v is not None and v is not False for name, v in attributes if name not in _SIGNS):
+        limited = any(v is not None and v is not False for k, v in attributes if k not in _SIGNS)
+        if loss is None or limited:
             return
         units = [self._measure(loss, k) for k in range(len(variables))]
         if np.isnan([each.sum() for each in units]).any() or all((u == 1).all() for u in units):
@@ -93,7 +95,7 @@ class Rescaling:
 
         def at(value: Floats) -> float:
             values = [*self._zeros[:k], value, *self._zeros[k + 1 :]]
-            return evaluate(loss, self._variables, values).item() / self._loss_unit
+            return evaluate(loss, self._variables, values).item() / self.loss_unit
 
         centre = at(self._zeros[k])
 

@@ -1,0 +1,108 @@
+"""A user's own CVXPY expression as a loss, with their constraints."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from hal_cvx._calculus._tape import Tape
+from hal_cvx._losses._expression import TapeExpansion, where_definite
+from hal_cvx._losses._runaway import refuse_runaway
+from hal_cvx._losses._units import Rescaling, evaluate
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, NoRule, lazy
+from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
+from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._memory import conic_size
+from hal_cvx._model._rewriting import substituted
+from hal_cvx._model._variables import attribute_constraints, positions_of
+from hal_cvx._mstep._routes import SUITS_A_SOLVER, suits_a_solver
+
+
+class UserLoss(Loss):
+    """``x`` lists the variables. Derivatives hold the values that the Parameters have now."""
+
+    measures_noise = False
+
+    def __init__(
+        self,
+        loss: Expression,
+        constraints: list[Any],
+        variables: list[Any],
+        rescaling: Rescaling,
+        compiled: dict[Any, Any] | None = None,
+    ) -> None:
+        self._loss, self._constraints, self._variables = loss, constraints, variables
+        self._rescaling, self.compiled = rescaling, compiled
+        self.positions, size = positions_of(variables)
+        self.origin, self.units = np.zeros(size), np.ones(size)
+        for variable, places in zip(variables, self.positions, strict=True):
+            self.units[places] = rescaling.units(variable)
+        try:
+            self._read()
+        except NoRule as error:
+            self.unreadable = str(error)
+
+    def at(self, x: Floats, known: Any = None) -> State:
+        if self.unreadable is not None:
+            values = [x[places] for places in self.positions]
+            return State(x, evaluate(self._loss, self._variables, values).item())
+        majoriser = known or TapeExpansion(self._tape, x, self.units, None)
+        return State(x, majoriser.value, majoriser=majoriser)
+
+    def symbols(self) -> list[Symbol]:
+        return [
+            Symbol(str(variable.id), places, own=self._rescaling.rewrite(variable))
+            for variable, places in zip(self._variables, self.positions, strict=True)
+        ]
+
+    def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
+        rescaled, unit = self._rescaling.rewrite, self._rescaling.loss_unit
+        # Copies, or the user's would keep the duals of whichever start happened to run last.
+        constraints = [rescaled(each).copy() for each in self._constraints]
+        loss = rescaled(self._loss if self._loss.shape == () else cp.sum(self._loss))
+        return ConicForm(
+            loss if unit == 1 else loss / unit, constraints, restricts_x=True, unit=unit
+        )
+
+    @lazy
+    def interior(self) -> Floats:  # type: ignore[override]
+        has_log_det = self.unreadable is None and self._tape.log_dets
+        return where_definite(self._tape) if has_log_det else self.origin
+
+    def stand_ins(self, x: Expression) -> dict[int, Expression]:
+        """By each variable's id, its entries of ``x``."""
+        pairs = zip(self._variables, self.positions, strict=True)
+        return {variable.id: arranged(x, places) for variable, places in pairs}
+
+    def constraints(self, x: Expression) -> list[Any]:
+        stand_ins = self.stand_ins(x)
+        own = attribute_constraints(self._variables, stand_ins.values())
+        return own + [substituted(each, stand_ins) for each in self._constraints]
+
+    def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
+        def constraints(x: Expression) -> list[Any]:
+            return [*free.constraints(x), *self.constraints(x)]
+
+        if self.unreadable is None and self._may_level_off:
+            free_here = Unpenalised(free.index, constraints)
+            refuse_runaway(self, state, free_here, lambda x: self.at(x).value, failed)
+
+    @lazy
+    def _may_level_off(self) -> bool:
+        """A quadratic, a kink and a log determinant each reach their limit, or have none."""
+        tape = self._tape
+        return tape.has_other_atoms and not tape.kinked and not self._loss.is_quadratic()
+
+    def _read(self) -> None:
+        if any(parameter.value is None for parameter in self._loss.parameters()):
+            raise NoRule("a Parameter has no value")
+        with CVXPY_LOCK:
+            attributes = attribute_constraints(self._variables, self._variables)
+        self._tape = tape = Tape(self._loss, self._variables)
+        tape.calibrate(self.origin, {})
+        self.constrained = bool(attributes or self._constraints)
+        if not tape.log_dets:  # whose cones are dense, however few numbers they have
+            self.n_numbers = conic_size([self._loss])[0]
+        if (tape.kinked or self._constraints) and suits_a_solver(len(self.origin), self.n_numbers):
+            raise NoRule(SUITS_A_SOLVER)
