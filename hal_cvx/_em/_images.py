@@ -68,8 +68,8 @@ class LiftedLoss(Loss):
         majoriser = SumExpansion(x, [state.majoriser], self.units) if readable else None
         return State(x, state.value, state.latents, majoriser)
 
-    def symbols(self) -> list[Symbol]:
-        return self._loss.symbols()
+    def symbols(self, notation: Notation) -> list[Symbol]:
+        return self._loss.symbols(notation)
 
     def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
         return self._loss.conic(values, notation)
@@ -161,9 +161,9 @@ def _only_picks(affine: Affine) -> bool:
 
 
 def _units(image: Image, units: Floats) -> Floats:
-    """How far each entry moves when the unknown that matters most to it moves by one unit."""
+    """How far each entry moves when every unknown moves by about one unit."""
     if image.affine is None:
         return np.ones(image.positions.size)
-    sizes = abs(image.affine.matrix @ sparse.diags_array(units)).max(axis=1).toarray().ravel()
+    sizes = np.sqrt(image.affine.matrix.power(2) @ units**2)
     known = sizes > 0
     return np.where(known, sizes, sizes[known].mean() if known.any() else 1.0)

@@ -90,11 +90,11 @@ def _matching(model: Any, outer: Ints, inner: Ints, key: Any, nested: bool) -> I
         if low == high and not model.penalize_diagonal:
             raise ValueError(f"The pair {key!r} needs two different variables.")
         return np.flatnonzero((outer == low) & (inner == high))
-    known = np.asarray(rows_of(model)[1]).tolist()
+    kind, names = rows_of(model)
+    known = np.asarray(names).tolist()
     if key[0] not in known:
-        raise ValueError(
-            f"There is no task, class or predictor {key[0]!r}. They are {listing(known)}."
-        )
+        kind = kind if kind == "predictor" else "task or class"
+        raise ValueError(f"There is no {kind} {key[0]!r}. They are {listing(known)}.")
     return np.flatnonzero((outer == known.index(key[0])) & np.isin(inner, _columns(model, key[1])))
 
 

@@ -7,8 +7,12 @@ from scipy.sparse.linalg import lsqr
 from hal_cvx._calculus._tape import Evaluation, Multipliers, OuterLogDet, Tape
 from hal_cvx._model._common import Floats, Ints, lazy
 from hal_cvx._model._expansion import Expansion, Operator
+from hal_cvx._model._singular import null_space
 
 _FAR = 1e11  # in units; so far out the objective is surely unbounded, which is for CVXPY to prove
+# A log determinant has a close preconditioner, so conjugate gradients pay sooner than elsewhere.
+_BREAK_EVEN, _BREAK_EVEN_PER_ROW = 50, 4
+_INVERTIBLE = 1e-8  # the least eigenvalue of a correlation matrix whose inverse is a sound start
 
 
 class TapeExpansion(Expansion):
@@ -23,7 +27,11 @@ class TapeExpansion(Expansion):
         self._at = Evaluation(tape, x, np.zeros(tape.width), centres, rho)
         self.value = self._at.value if np.abs(x / units).max() < _FAR else np.inf
         self.kinked = tape.kinked
-        self.definite = self._matrix_term is not None
+        if (number := self._matrix_term) is not None:
+            self.definite = True
+            self.largest_matrix = (
+                _BREAK_EVEN + _BREAK_EVEN_PER_ROW * tape.log_dets[number].shape.order
+            )
 
     def at(self, x: Floats) -> "TapeExpansion":
         return TapeExpansion(self.tape, x, self._units, self._centres, self._rho)
@@ -51,6 +59,8 @@ class TapeExpansion(Expansion):
 
     @lazy
     def noise(self) -> Floats:
+        if (term := only_log_det(self.tape)) is not None:
+            return np.sqrt(term.factor * self._at.log_det(0).usual_curvature)
         noise = np.sqrt(self._at.information) * self._units
         known = np.isfinite(noise) & (noise > 0)
         if not known.all():
@@ -75,7 +85,7 @@ class TapeExpansion(Expansion):
         if (number := self._matrix_term) is None:
             return super().operator(index, added)
         log_det, factor = self._at.log_det(number), self.tape.log_dets[number].factor
-        if not self.tape.has_other_atoms and len(self.tape.log_dets) == 1:
+        if only_log_det(self.tape) is not None:
             return log_det.operator(index, factor, added)
         others = np.maximum(self.noise**2 - factor * log_det.usual_curvature, 0.0)[index]
         precondition = log_det.operator(index, factor, added + others).precondition
@@ -94,6 +104,26 @@ class TapeExpansion(Expansion):
         used = np.unique(columns.indices)
         rows = sparse.csr_array(columns[used].T)
         return rows @ (rows @ log_det.curvature(used, term.factor)).T
+
+
+def only_log_det(tape: Tape) -> OuterLogDet | None:
+    """The tape's only atom, if that is a log determinant of ``x`` itself."""
+    alone = len(tape.log_dets) == 1 and not tape.has_other_atoms
+    return tape.log_dets[0] if alone and tape.log_dets[0].is_x else None
+
+
+def closed_form(tape: Tape) -> Floats | None:
+    """``trace(A @ M) - factor * log det M`` is least at ``factor * inv(A)``."""
+    if (term := only_log_det(tape)) is None:
+        return None
+    slopes = (tape.linear[: tape.size] / term.shape.copies)[term.shape.positions]
+    if not (slopes.diagonal() > 0).all():
+        return None
+    sizes = np.sqrt(np.outer(slopes.diagonal(), slopes.diagonal()))
+    if null_space(slopes / sizes, _INVERTIBLE).size:
+        return None
+    inverse = np.linalg.inv(slopes / sizes) / sizes
+    return term.factor * inverse.take(term.shape.flat) - term.constant
 
 
 def where_definite(tape: Tape) -> Floats:

@@ -49,7 +49,7 @@ class IncompleteLoss(Loss):
 
     def _state(self, expected: PrecisionLoss, x: Floats, offset: float) -> State:
         state = expected.at(x)
-        latents = {"S": expected.covariance}
+        latents = {"nS": expected.linear, "S": expected.covariance}
         return replace(state, value=state.value + offset, latents=latents)
 
     def mean(self, x: Floats) -> Floats:
@@ -58,16 +58,19 @@ class IncompleteLoss(Loss):
     def noise(self, state: State) -> Floats:
         return self._independent.noise(state)
 
-    def symbols(self) -> list[Symbol]:
-        return self._independent.symbols()
+    def symbols(self, notation: Notation) -> list[Symbol]:
+        return self._independent.symbols(notation)
 
     def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
-        omega = values["omega"]
-        expected = cp.Parameter(omega.shape, name="S")
-        # An elementwise product with a Parameter would take far more memory to compile.
-        trace = cp.vec(expected, order="C") @ cp.vec(omega, order="C")
-        form = self._independent.conic(values, notation, trace)
-        return replace(form, parameters={"S": expected})
+        omega, shape = values["omega"], self._independent.triangle
+        if notation is Notation.PAPER:
+            expected = cp.Parameter(omega.shape, name="S")
+            fit = self.n_samples / 2 * cp.trace(expected @ omega)
+        else:  # a matrix of Parameters would take far more memory to compile
+            expected = cp.Parameter(len(shape.rows), name="nS")
+            fit = expected @ omega[shape.rows, shape.columns]
+        form = self._independent.conic(values, notation, fit)
+        return replace(form, parameters={expected.name(): expected})
 
     def maximum_likelihood(self) -> Floats:
         """By plain EM, with a light ridge if the likelihood alone has no maximum."""

@@ -59,19 +59,19 @@ class PrecisionLoss(Loss):
         majoriser = known or _PrecisionExpansion(self, x)
         return State(x, majoriser.value, majoriser=majoriser)
 
-    def symbols(self) -> list[Symbol]:
+    def symbols(self, notation: Notation) -> list[Symbol]:
         return [Symbol("omega", self.triangle.positions)]
 
     def conic(
-        self, values: Mapping[str, Expression], notation: Notation, trace: Expression = None
+        self, values: Mapping[str, Expression], notation: Notation, fit: Expression = None
     ) -> ConicForm:
-        """``trace`` may stand for ``trace(S @ omega)``."""
+        """``fit`` may stand for ``n/2 * trace(S @ omega)``."""
         omega = values["omega"]
-        if trace is None:
-            trace = cp.trace(cp.Constant(self.covariance, name="S") @ omega)
+        if fit is None:
+            fit = self.n_samples / 2 * cp.trace(cp.Constant(self.covariance, name="S") @ omega)
         balanced = notation.balanced(np.outer(self._deviations, self._deviations), omega)
         balanced = balanced if balanced.is_symmetric() else symmetric_wrap(balanced)
-        objective = self.n_samples / 2 * trace - self.factor / 2 * cp.log_det(balanced)
+        objective = fit - self.factor / 2 * cp.log_det(balanced)
         return ConicForm(objective, [balanced >> 0])
 
     def noise(self, state: State) -> Floats:

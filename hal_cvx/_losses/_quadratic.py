@@ -54,7 +54,7 @@ class QuadraticLoss(Loss):
     def constraints(self, x: Expression) -> list[Any]:
         return self._like.constraints(x) if self.constrained else []
 
-    def symbols(self) -> list[Symbol]:
+    def symbols(self, notation: Notation) -> list[Symbol]:
         return [Symbol("beta", np.arange(len(self.centre)))]
 
     def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:

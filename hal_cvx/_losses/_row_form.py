@@ -29,11 +29,13 @@ def regression_form(
 ) -> ConicForm:
     """``sum(weight * loss(X @ beta + intercept + offset, y))``."""
     likelihood, latents, y, weight, offset, spread = majoriser
-    columns = design.without_intercept() if design.intercept else design
-    linear, constraints = columns.conic(beta.T)
-    if intercept is not None:
+    if intercept is None:  # any intercept is the last entry of beta
+        linear, constraints = design.conic(beta.T)
+    else:
+        linear, constraints = design.without_intercept().conic(beta.T)
         linear += cp.reshape(intercept, (1, -1), order="C") if intercept.ndim else intercept
-        constraints += [cp.sum(intercept) == 0] if likelihood.relative_predictors else []
+    if design.intercept and likelihood.relative_predictors:
+        constraints.append(cp.sum(beta[:, -1] if intercept is None else intercept) == 0)
     eta, tie = notation.named(linear, "linear", spread)
     if offset.any():
         eta = eta + cp.Constant(offset, name="offset")

@@ -96,11 +96,12 @@ class RowLoss(Loss):
         value = true_objective(likelihood, linear + self._offset, self._y, self._weight, **extras)
         return State(x, value, latents, majoriser)
 
-    def symbols(self) -> list[Symbol]:
+    def symbols(self, notation: Notation) -> list[Symbol]:
         shape = self._predictors
-        listed = [Symbol("beta", self.coefficients.reshape(*shape, -1))]
-        if self.design.intercept:
-            listed.append(Symbol("intercept", self.intercepts.reshape(shape), self.centre))
+        listed = [Symbol("beta", np.arange(self._size).reshape(*shape, -1))]
+        if self.design.intercept and notation is Notation.PAPER:  # which writes it apart
+            intercept = Symbol("intercept", self.intercepts.reshape(shape), self.centre)
+            listed = [Symbol("beta", self.coefficients.reshape(*shape, -1)), intercept]
         for name, variable in self.likelihood.variables(self._y).items():
             listed.append(Symbol(f"own {name}", self._positions[name], own=variable))
         return listed

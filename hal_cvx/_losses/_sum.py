@@ -55,12 +55,12 @@ class SumLoss(Loss):
             states,
         )
 
-    def symbols(self) -> list[Symbol]:
+    def symbols(self, notation: Notation) -> list[Symbol]:
         """Coefficients have a row for each piece, and the pieces' own variables are numbered."""
         stacked: dict[str, list[Symbol]] = {}
         own = []
         for k, (piece, run) in enumerate(self._runs()):
-            for symbol in piece.symbols():
+            for symbol in piece.symbols(notation):
                 symbol = symbol._replace(positions=symbol.positions + run.start)
                 if symbol.own is None:
                     stacked.setdefault(symbol.name, []).append(symbol)

@@ -7,10 +7,11 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._calculus._tape import Tape
-from hal_cvx._losses._expression import TapeExpansion, where_definite
+from hal_cvx._losses._expression import TapeExpansion, closed_form, where_definite
 from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._losses._units import Rescaling, evaluate
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, NoRule, lazy
+from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
 from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._model._memory import conic_size
@@ -50,7 +51,7 @@ class UserLoss(Loss):
         majoriser = known or TapeExpansion(self._tape, x, self.units, None)
         return State(x, majoriser.value, majoriser=majoriser)
 
-    def symbols(self) -> list[Symbol]:
+    def symbols(self, notation: Notation) -> list[Symbol]:
         return [
             Symbol(str(variable.id), places, own=self._rescaling.rewrite(variable))
             for variable, places in zip(self._variables, self.positions, strict=True)
@@ -80,6 +81,14 @@ class UserLoss(Loss):
         own = attribute_constraints(self._variables, stand_ins.values())
         return own + [substituted(each, stand_ins) for each in self._constraints]
 
+    def maximum_likelihood(self) -> Floats | None:
+        x = closed_form(self._tape) if self.unreadable is None else None
+        if x is None or (
+            self.constrained and Constraints(self.constraints, self.units).active_at(x)
+        ):
+            return None
+        return x
+
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         def constraints(x: Expression) -> list[Any]:
             return [*free.constraints(x), *self.constraints(x)]
@@ -91,8 +100,9 @@ class UserLoss(Loss):
     @lazy
     def _may_level_off(self) -> bool:
         """A quadratic, a kink and a log determinant each reach their limit, or have none."""
-        tape = self._tape
-        return tape.has_other_atoms and not tape.kinked and not self._loss.is_quadratic()
+        with CVXPY_LOCK:
+            quadratic = self._loss.is_quadratic()
+        return self._tape.has_other_atoms and not (self._tape.kinked or quadratic)
 
     def _read(self) -> None:
         if any(parameter.value is None for parameter in self._loss.parameters()):

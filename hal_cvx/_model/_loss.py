@@ -56,7 +56,7 @@ class Loss(ABC):
         """The E-step. ``known`` is an expansion around ``x``, whose work may be reused."""
 
     @abstractmethod
-    def symbols(self) -> list[Symbol]:
+    def symbols(self, notation: Notation) -> list[Symbol]:
         """The parts of ``x``, as the paper names them."""
 
     @abstractmethod
@@ -68,7 +68,7 @@ class Loss(ABC):
 
     def form(self, notation: Notation = Notation.SOLVER) -> ConicForm:
         """`conic`, with variables substituted for the symbols."""
-        return substituted_form(self.conic, self.symbols(), self.units, notation)
+        return substituted_form(self.conic, self.symbols(notation), self.units, notation)
 
     @property
     def interior(self) -> Floats:
