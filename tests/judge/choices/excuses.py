@@ -1,0 +1,28 @@
+"""Warnings that excuse a gross miss, each with the judge's check that it is true.
+
+A warning that is not listed excuses nothing, since the judge cannot confirm it.
+"""
+
+import re
+
+NEAR_CAP = 0.75  # a path's last fit may be a step short of the cap, and steps grow by a third
+NO_DEVIANCE = 0.1  # what is left of the deviance of classes that are separated
+
+
+def _saturates(score, ours, rival):
+    return score.model.size(ours) >= NEAR_CAP * score.model.cap
+
+
+def _separates(score, ours, rival):
+    return any(0 <= score.deviance(support) < NO_DEVIANCE for support in (ours, rival))
+
+
+CHECKS = {"densest|saturat": _saturates, "separat": _separates}
+
+
+def excused(said, score, ours, rival):
+    return any(
+        re.search(words, warning) and is_true(score, ours, rival)
+        for warning in said
+        for words, is_true in CHECKS.items()
+    )
