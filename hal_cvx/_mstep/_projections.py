@@ -123,7 +123,10 @@ class Semidefinite:
         pairs = np.stack([rest[first], rest[second]], axis=2) @ np.stack(
             [self._top[second], self._top[first]], axis=1
         )
-        pairs = pairs.reshape(len(used), -1) * np.sqrt(self._ratios[:-rank] / 2).ravel()
+        pairs = (
+            pairs.reshape(len(used), rest.shape[1] * rank)
+            * np.sqrt(self._ratios[:-rank] / 2).ravel()
+        )
         gram += pairs @ pairs.T
         rows = np.searchsorted(used, columns.indices)
         sizes = columns.data * self._factors[columns.indices] / 2**0.5

@@ -12,7 +12,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import hal_cvx as hal
 from hal_cvx._em import _search
-from tests.helpers import poisson
+from tests.helpers import poisson, regression
 
 FLAT = hal.Laplace(tau=np.inf)
 RNG = np.random.default_rng(0)
@@ -183,3 +183,13 @@ ESTIMATORS = (hal.HALRegressor, hal.HALClassifier, hal.MultiTaskHAL, hal.Graphic
 @parametrize_with_checks([estimator(hal.HAL(1, 1.0)) for estimator in ESTIMATORS])
 def test_estimator_checks_with_a_given_prior(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize("criterion", ["ebic", "cv"])
+def test_every_compilation_and_solve_is_counted(criterion, compilations, monkeypatch):
+    solves, solve = [], cp.Problem.solve
+    monkeypatch.setattr(cp.Problem, "solve", lambda *a, **k: solves.append(1) or solve(*a, **k))
+    model = hal.HALRegressor(hal.Laplace(), criterion=criterion, solver="CLARABEL")
+    result = model.fit(*regression(p=3)).result_
+    assert result.n_compiles == len(compilations) == (6 if criterion == "cv" else 1)
+    assert result.n_solves == len(solves)
