@@ -26,11 +26,13 @@ from hal_cvx._priors._fixed import Bridge, GroupLaplace, Laplace, Normal
 from hal_cvx._priors._hierarchical import HAL, HAR, ExponentialPower, GroupHAL, HierarchicalLasso
 from hal_cvx._priors._sum import Sum
 from hal_cvx._problem import MAPProblem
+from hal_cvx._tuning._criteria import EBIC
 from hal_cvx._tuning._path import Path
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "EBIC",
     "HAL",
     "HAR",
     "Bridge",

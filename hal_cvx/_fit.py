@@ -17,6 +17,7 @@ from hal_cvx._em._result import Result, report
 from hal_cvx._em._search import check_start, find_modes
 from hal_cvx._model._common import Expression, Floats, Ints
 from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._convexity import require_convex_constraints
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
@@ -70,6 +71,7 @@ class Prepared(NamedTuple):
 
 
 def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
+    data = data.for_tuning() if needs_tuning(prior) else data
     fit_once = partial(_fit_once, prior=prior, settings=settings, counts=SolveCounts())
     return fit_despite_outliers(data, fit_once, partial(_holds_for, data, settings))
 
@@ -116,8 +118,15 @@ def prepare(
         for (target, _), image in zip(targets, images, strict=True)
         for _ in target._parts()
     ]
-    constraints = Constraints(settings.constraints and of_x(settings.constraints), loss.units)
+    function = settings.constraints and of_x(settings.constraints)
+    constraints = Constraints(_with_zeros(function, scaled.zeros), loss.units)
     posterior = Posterior.build(
         loss, terms_of(prior, layouts), constraints, settings.solver, counts
     )
     return Prepared(scaled, posterior, images)
+
+
+def _with_zeros(function: Callable[[Expression], Any] | None, zeros: Ints) -> Any:
+    if not len(zeros):
+        return function
+    return lambda x: [*(require_convex_constraints(function(x)) if function else []), x[zeros] == 0]

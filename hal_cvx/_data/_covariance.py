@@ -9,6 +9,7 @@ import numpy as np
 
 from hal_cvx._calculus._log_det import Triangle, triangle
 from hal_cvx._data._dataset import Dataset, Estimate, Scaled, Shown, read_start
+from hal_cvx._data._redundant import redundant_variables
 from hal_cvx._losses._precision import PrecisionLoss
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression, Floats, Ints
@@ -49,7 +50,16 @@ class CovarianceData(Dataset):
     matrix: Floats | None = None
     weight: Floats | None = None
     repair_distance: float = 0.0
-    has_gaps = False
+    redundant: tuple[int, ...] = ()  # variables that get no edges
+    has_gaps, is_graph = False, True
+
+    def for_tuning(self) -> "CovarianceData":
+        whole, n_rows = self.statistics.covariance, self.statistics.n_samples
+        if self.weight is not None:
+            n_rows = np.count_nonzero(self.weight)
+        names: Sequence[Hashable] = range(len(whole)) if self.names is None else self.names
+        found = redundant_variables(lambda some: (whole[np.ix_(some, some)], n_rows), whole, names)
+        return replace(self, redundant=tuple(found))
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> "CovarianceData":
         assert self.matrix is not None and self.weight is not None
@@ -97,6 +107,11 @@ class ScaledCovariance(Scaled):
         self.loss: Loss = self._loss
         self._triangle = self._loss.triangle
         self.layout = graph_layout(order, data.names, data.penalize_diagonal)
+        rows, columns = self._triangle.rows, self._triangle.columns
+        idle = (np.isin(rows, data.redundant) | np.isin(columns, data.redundant)) & (
+            rows != columns
+        )
+        self.zeros, self.layout.informative = np.flatnonzero(idle), ~idle[self.layout.index]
 
     def in_user_units(self, x: Floats) -> Estimate:
         return Estimate(self.standardised(x) / self._outer, self._mean)

@@ -35,6 +35,7 @@ class Scaled(ABC):
 
     loss: Loss
     layout: Layout  # of the estimate, for a prior that is on no expression of it
+    zeros: Ints = np.zeros(0, np.intp)  # the entries of x that are held at zero
 
     @abstractmethod
     def in_user_units(self, x: Floats) -> Estimate: ...
@@ -71,9 +72,14 @@ class Dataset(ABC):
 
     weight: Any = None  # the frequency of each row
     couples_rows = False  # whether a row has no loss of its own
+    is_graph = False
 
     @abstractmethod
     def scaled(self, standardize: bool) -> Scaled: ...
+
+    def for_tuning(self) -> "Dataset":
+        """These data, with anything set aside that would make the criteria meaningless."""
+        return self
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> "Dataset":
         """These rows, with their own weights unless others are given."""

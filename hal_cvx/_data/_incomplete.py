@@ -1,12 +1,13 @@
 """Data for a Gaussian graphical model, in rows that may have missing values."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from hal_cvx._data._covariance import CovarianceData, ScaledCovariance, Statistics
 from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._redundant import redundant_variables
 from hal_cvx._data._values import first
 from hal_cvx._em._result import warn
 from hal_cvx._losses._gaps import IncompleteRows
@@ -40,7 +41,23 @@ class IncompleteData(Dataset):
     names: Sequence[str] | None
     jeffreys: str | None
     penalize_diagonal: bool
-    has_gaps = True
+    redundant: tuple[int, ...] = ()  # variables that get no edges
+    has_gaps = is_graph = True
+
+    def for_tuning(self) -> "IncompleteData":
+        matrix = self.matrix[self.weight > 0]
+        seen = ~np.isnan(matrix)
+        means = _column_moments(matrix, np.ones(len(matrix)), self.labels).mean
+        filled = np.where(seen, matrix - means, 0.0)
+
+        def of_complete_rows(columns: Ints) -> tuple[Floats, float]:
+            rows = filled[:, columns][seen[:, columns].all(axis=1)]
+            rows = rows - rows[:1]  # so that a constant column becomes exactly zero
+            rows -= rows.sum(axis=0) / max(len(rows), 1)
+            return rows.T @ rows, len(rows)
+
+        found = redundant_variables(of_complete_rows, filled.T @ filled, self.labels)
+        return replace(self, redundant=tuple(found))
 
     @property
     def labels(self) -> Sequence[Hashable]:
@@ -51,7 +68,7 @@ class IncompleteData(Dataset):
     ) -> "CovarianceData | IncompleteData":
         weight = self.weight[rows] if weight is None else weight
         options = self.names, self.jeffreys, self.penalize_diagonal
-        return graph_data(self.matrix[rows], weight, *options)
+        return replace(graph_data(self.matrix[rows], weight, *options), redundant=self.redundant)
 
     def scaled(self, standardize: bool) -> "_ScaledIncomplete":
         return _ScaledIncomplete(self, standardize)
@@ -91,7 +108,7 @@ class _ScaledIncomplete(ScaledCovariance):
         matrix, weight = data.matrix[data.weight > 0], data.weight[data.weight > 0]
         marginal = _column_moments(matrix, weight, data.labels)
         independent = CovarianceData(marginal, data.names, data.jeffreys, data.penalize_diagonal)
-        super().__init__(independent, standardize)
+        super().__init__(replace(independent, redundant=data.redundant), standardize)
         rows = IncompleteRows(*_condensed((matrix - self._mean) / self._scales, weight))
         self.loss = self._incomplete = IncompleteLoss(rows, self._loss)
 

@@ -54,7 +54,7 @@ def find_modes(posterior: Posterior, start: Start | Run, limits: Limits) -> list
         return _many_runs(posterior, start, limits)
     automatic = isinstance(start, str) and start == "auto"
     runs, failures, lost = [], [], []
-    for each in _automatic_starts(posterior) if automatic else [start]:
+    for each in automatic_starts(posterior) if automatic else [start]:
         if limits.verbose:
             print(f"start: {'given' if isinstance(each, np.ndarray | Run) else each}")
         try:
@@ -147,7 +147,7 @@ def _clearly_lower(run: Run, other: Run) -> bool:
     return run.objective < other.objective - 1e-8 * (1 + abs(other.objective))
 
 
-def _automatic_starts(posterior: Posterior) -> list[Any]:
+def automatic_starts(posterior: Posterior) -> list[Any]:
     """From the sparsest to the densest, which finds effects that correlated columns mask."""
     loss = posterior.loss
     if posterior.improper:

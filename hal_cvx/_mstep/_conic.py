@@ -183,8 +183,10 @@ class ConicSolution:
         unpinned = np.any((lengths > 0) & ~moving)
         return float(max(gaps.max() / reference, *drifts, float(unpinned)))
 
-    def gradient_norms(self, state: State) -> Floats:
-        return self.step.cells.norm(self.subgradient) * self.step.gradient_units
+    def gradient(self, state: State) -> Floats:
+        cells = self.step.cells
+        slopes = self.subgradient * self.step.gradient_units[cells.owner]
+        return -np.bincount(cells.index, slopes, len(self.x))
 
     def _drift(self, name: str, value: Any) -> float:
         """The relative change of a latent since the solve."""

@@ -79,10 +79,9 @@ class NewtonSolution:
             return None
         return np.bincount(index, found, len(x))
 
-    def gradient_norms(self, state: State) -> Floats:
+    def gradient(self, state: State) -> Floats:
         gradient = self._with_multipliers(state).gradient[: len(self.x)]
-        signs = Penalty(self.x, signs=self.step.constraints.signs)
-        return self.step.cells.lengths(signs.unblocked(gradient, self.x))
+        return Penalty(self.x, signs=self.step.constraints.signs).unblocked(gradient, self.x)
 
     def _with_multipliers(self, state: State) -> Expansion:
         assert state.majoriser is not None

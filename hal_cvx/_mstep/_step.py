@@ -29,8 +29,8 @@ class Solution(Protocol):
     def residual(self, state: State, weights: Floats) -> float:
         """How far ``x`` is from optimal, free of scale, after an E-step there."""
 
-    def gradient_norms(self, state: State) -> Floats:
-        """The length of the loss's gradient on each cell, net of the constraints'."""
+    def gradient(self, state: State) -> Floats:
+        """The loss's gradient net of the constraints', at least on the penalised entries."""
 
 
 class MStep(Protocol):

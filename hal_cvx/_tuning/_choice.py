@@ -13,18 +13,18 @@ from hal_cvx._em._certificate import certified
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
-from hal_cvx._em._result import warn
-from hal_cvx._em._search import Start, find_modes
+from hal_cvx._em._search import Start, automatic_starts, find_modes
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._scales import left_out, under, with_scales
-from hal_cvx._tuning._folds import cross_validate, read_splits
+from hal_cvx._tuning._advice import advise
+from hal_cvx._tuning._criteria import EBIC, check_criterion, name_of
+from hal_cvx._tuning._folds import FoldError, cross_validate, interleaved_splits, read_splits
 from hal_cvx._tuning._grid import Trial, search_grids
+from hal_cvx._tuning._method import fit_path
 from hal_cvx._tuning._path import Path
 from hal_cvx._tuning._release import release_noise
-from hal_cvx._tuning._search import fit_path
 
-CRITERIA = ("ebic", "bic", "aic", "cv")
 _POLISH_ITERATIONS = 20
 
 
@@ -32,15 +32,13 @@ _POLISH_ITERATIONS = 20
 class Choice:
     """How to choose a scale that the prior leaves out."""
 
-    criterion: str = "ebic"
+    criterion: str | EBIC = "ebic"
     cv: Any = 5
     one_standard_error: bool = False
     n_jobs: int | None = None
 
     def __post_init__(self) -> None:
-        if not (isinstance(self.criterion, str) and self.criterion in CRITERIA):
-            names = ", ".join(map(repr, CRITERIA))
-            raise ValueError(f"criterion must be one of {names}; got {self.criterion!r}.")
+        check_criterion(self.criterion)
         cv, n_jobs = self.cv, self.n_jobs
         splits = not isinstance(cv, str) and (hasattr(cv, "split") or isinstance(cv, Iterable))
         if not (splits or cv is None or (isinstance(cv, INTEGER) and cv >= 2)):
@@ -68,23 +66,32 @@ def tune(
 ) -> tuple[Prior, Path, list[Run]]:
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
-    `fit_path` finds a mode at each scale, and improves the best support by exchanges. A criterion
-    or the folds choose a point. `release_noise` solves it in full, and `_runs` tries the user's
+    `fit_path` finds the best support, and a mode at each scale. A criterion or the folds choose a
+    point. `release_noise` solves it in full, and `_runs` tries the user's
     starts at that scale. ``prepare`` makes the posterior of other rows, for the folds.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
-    _check_task_units(posterior)
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
         own = under(posterior, prior)
         path = fit_path(own.pilot, choice.criterion)
         if splits is None:
-            return Trial(prior, own, path, path.scores(choice.criterion), None)
+            return Trial(prior, own, path, path.scores, None)
         for_folds = partial(prepare, prior=prior)
-        found = cross_validate(data, scaled, path, splits, for_folds, choice.n_jobs, yardstick)
+        try:
+            found = cross_validate(data, scaled, path, splits, for_folds, choice.n_jobs, yardstick)
+        except FoldError:
+            if (others := interleaved_splits(data, choice.cv)) is None:
+                raise
+            found = cross_validate(data, scaled, path, others, for_folds, choice.n_jobs, yardstick)
         return Trial(prior, own, path, *found)
 
-    trial, grids = search_grids(posterior, prior, attempt)
+    def counted(prior: Prior, yardstick: Floats | None) -> Trial:
+        trial = attempt(prior, yardstick)
+        posterior.counts.add(trial.path.refits.counts)
+        return trial
+
+    trial, grids = search_grids(posterior, prior, counted)
     path, scores, errors = trial.path, trial.scores, trial.errors
     if errors is None:
         best = int(np.flatnonzero(scores == scores.min())[-1])
@@ -93,20 +100,14 @@ def tune(
         if choice.one_standard_error:
             best = int(np.argmax(scores <= scores[best] + errors[best]))
     points = path.points[: len(scores)]
-    if best == len(points) - 1 and not (path.complete and len(points) == len(path.points)):
-        warn(
-            f"criterion={choice.criterion!r} chose the densest fit on the path, which stops before "
-            "the model saturates, so the choice may overfit or a weaker prior may do better. With "
-            "many columns for the rows, use criterion='ebic' to select or 'cv' to predict.",
-            UserWarning,
-        )
+    advise(data, path, choice.criterion, points[best], is_last=best == len(points) - 1)
     # A loose solve misses cells that are tiny beside the rest, as in a nearly exact fit. If the
     # full solve lets in any that were not scored, go back among the points with the same score.
     tried = _retreat(scores, best)
     for best in tried:
         point, scale, x = release_noise(path.penalties, points[best], limits)
         runs = _runs(trial.posterior.rescaled(scale), x, start, limits)
-        if not (path.penalties.support(runs[0].x) & ~point.refit.support).any():
+        if not (path.penalties.support(runs[0].x) & ~path.penalties.support(point.x)).any():
             break
     points[best] = point
     modes = [runs[0].x if k == best else point.x for k, point in enumerate(points)]
@@ -121,7 +122,7 @@ def tune(
         counts,
         scores,
         errors,
-        choice.criterion,
+        name_of(choice.criterion),
         best,
         name,
         grids or None,
@@ -136,24 +137,15 @@ def _retreat(scores: Floats, best: int) -> list[int]:
     return tied[np.unique(steps)].tolist()
 
 
-def _check_task_units(posterior: Posterior) -> None:
-    loss = posterior.loss
-    spreads = loss.task_spreads or [1.0]
-    if loss.estimates_scale and max(spreads) > 10 * min(spreads):
-        warn(
-            f"The spreads of the tasks' targets range from {min(spreads):.3g} to "
-            f"{max(spreads):.3g}. One prior spans them all, so it cannot suit each, and may select "
-            "badly. Divide each target by its standard deviation.",
-            UserWarning,
-        )
-
-
 def _runs(posterior: Posterior, x: Floats | Run, start: Start, limits: Limits) -> list[Run]:
     """The mode that was chosen, then the others that the user's starts reach at its scale."""
     (own,), others, units = find_modes(posterior, x, limits), [], posterior.loss.units
     if posterior.pilot is posterior:
         with suppress(UnboundedError, SolverError):
-            others = find_modes(posterior, start, limits)
+            automatic = isinstance(start, str) and start == "auto"
+            others = find_modes(
+                posterior, automatic_starts(posterior)[0] if automatic else start, limits
+            )
     # A run that began at the chosen mode has no history to show, so prefer one that went there.
     twins = (run for run in others if run.converged and same_mode(run.x / units, own.x / units))
     kept = next(twins, own)

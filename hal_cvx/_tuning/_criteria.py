@@ -1,90 +1,64 @@
-"""Information criteria: the loss of a refitted support, and a charge for its size."""
+"""Information criteria: twice the loss, and a charge for the size of the support."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from hal_cvx._em._loop import Run, run_em
-from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
-from hal_cvx._mstep._step import Solution
-from hal_cvx._tuning._freedom import effective_freedom
-from hal_cvx._tuning._penalties import LOOSE, Penalties
+from hal_cvx._model._common import NUMBER
 
+CRITERIA = ("ebic", "bic", "aic", "cv")
 SAME_SCORE = 1e-3  # two scores closer than this are a tie
-# A refit keeps a trace of penalty, so that it exists even if its columns separate the classes.
-_REFIT_LAMBDA = 1e-4
 
 
 @dataclass(frozen=True)
-class Refit:
-    """A support fitted without shrinkage, as in the relaxed lasso, with its own noise scale.
+class EBIC:
+    """The extended BIC: ``2 * loss + k * log(n) + 2 * gamma * g * log(p)``.
 
-    In a sum, the parts that do not select stay, and lower the degrees of freedom.
+    The support has ``k`` coefficients, in ``g`` of the ``p`` penalised features, groups or pairs.
+
+    Parameters
+    ----------
+    gamma : float, default=0.5
+        The price of searching among ``p``. ``criterion="ebic"`` is 1, and ``"bic"`` is 0. The
+        usual value for a graph is 0.5.
+
+    Examples
+    --------
+    >>> import hal_cvx as hal
+    >>> model = hal.GraphicalHAL(criterion=hal.EBIC(gamma=0.5))
     """
 
-    support: Mask
-    x: Floats
-    loss: float
-    df: float  # the degrees of freedom of the penalised cells
-    selected: float  # how many cells the data picked out
+    gamma: float = 0.5
 
 
-class Criteria:
-    """Scores the fits of one dataset, and refits each support only once."""
+def check_criterion(criterion: Any) -> None:
+    if isinstance(criterion, EBIC):
+        gamma = criterion.gamma
+        if isinstance(gamma, bool) or not isinstance(gamma, NUMBER) or not 0 <= gamma < np.inf:
+            raise ValueError(f"gamma must be a finite number, zero or more; got {gamma!r}.")
+    elif not (isinstance(criterion, str) and criterion in CRITERIA):
+        names = ", ".join(map(repr, CRITERIA))
+        raise ValueError(f"criterion must be one of {names}, or EBIC(gamma); got {criterion!r}.")
 
-    def __init__(self, penalties: Penalties) -> None:
-        self._penalties, self._posterior, loss = penalties, penalties.free, penalties.free.loss
-        self._refits: dict[bytes, Refit] = {}
-        self._last: Solution | None = None  # its multipliers start the next refit
-        self._log_n = np.log(max(loss.n_samples, 2.0))
-        self._log_p = np.log(max(penalties.count(penalties.candidates), 1))
-        self._share = loss.identified_share
 
-    def score(self, fit: Refit, criterion: str) -> float:
-        return 2 * fit.loss + self.charge(criterion, fit.df, fit.selected)
+def name_of(criterion: str | EBIC) -> str:
+    return f"ebic({criterion.gamma:g})" if isinstance(criterion, EBIC) else criterion
 
-    def charge(self, criterion: str, df: float = 1, selected: float = 1) -> float:
-        search = 2 * self._log_p * selected if criterion == "ebic" else 0.0
-        return float((2.0 if criterion == "aic" else self._log_n) * df + search)
 
-    def assess(self, run: Run, scale: float, penalties: Penalties) -> Refit:
-        """What is scored for a mode: its refit, or under a prior without zeros the mode itself."""
-        x, support = run.x, penalties.support(run.x)
-        if penalties.sparse:
-            return self.refit(support, run)
-        df = effective_freedom(penalties.held.rescaled(scale), x, penalties.candidates)
-        selected = (
-            (support & ~penalties.tuned).sum() if penalties.shared else df * penalties.concave
-        )
-        return Refit(support, x, self._posterior.loss.at(x).value, df, selected)
+@dataclass(frozen=True)
+class Charges:
+    """What a criterion adds to twice the loss."""
 
-    def refit(self, support: Mask, start: Floats | Run) -> Refit:
-        if (key := support.tobytes()) not in self._refits:
-            penalties, state, barred = self._penalties, None, False
-            relaxed = penalties.convex(
-                self._posterior, _REFIT_LAMBDA * penalties.faintness, support
-            )
-            try:
-                run = run_em(relaxed, start, LOOSE, self._last)
-                state, self._last = run.end.loss, run.solution
-            except InfeasibleError:  # the constraints need a cell that this support leaves out
-                barred = not isinstance(start, Run)
-            except (UnboundedError, SolverError):
-                pass
-            state = state or self._posterior.loss.at(start.x if isinstance(start, Run) else start)
-            df = self._share * self._entries(support)
-            if df and penalties.smooth.any():
-                df = min(df, effective_freedom(relaxed, state.x, support))
-            loss = np.inf if barred else state.value
-            self._refits[key] = Refit(support, state.x, loss, df, penalties.count(support))
-        return self._refits[key]
+    per_coefficient: float
+    per_cell: float
 
-    def _entries(self, support: Mask) -> float:
-        cells, penalties = self._posterior.cells, self._penalties
-        if not penalties.overlap:
-            return float(penalties.sizes[support].sum())
-        # What one part leaves unpenalised still counts if another part selects it.
-        out = cells.subset(
-            ~support & (penalties.optional if penalties.shared else ~penalties.smooth)
-        )
-        return float(len(np.setdiff1d(cells.subset(support).index, out.index)))
+    @classmethod
+    def of(cls, criterion: str | EBIC, n_samples: float, n_cells: int) -> "Charges":
+        if criterion == "aic":
+            return cls(2.0, 0.0)
+        gamma = criterion.gamma if isinstance(criterion, EBIC) else float(criterion != "bic")
+        return cls(np.log(max(n_samples, 2.0)), 2 * gamma * np.log(max(n_cells, 1)))
+
+    def __call__(self, coefficients: Any, cells: Any = 1) -> Any:
+        return self.per_coefficient * coefficients + self.per_cell * cells

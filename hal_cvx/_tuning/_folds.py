@@ -2,22 +2,39 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import StratifiedKFold, check_cv
 
 from hal_cvx._data._dataset import Dataset, Scaled
-from hal_cvx._model._common import INTEGER, Floats, Ints, Mask
+from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import INTEGER, Floats, Ints, Mask, SolverError, UnboundedError
 from hal_cvx._mstep._solvers import SolveCounts
-from hal_cvx._tuning._criteria import Criteria
-from hal_cvx._tuning._modes import modes_along_path
+from hal_cvx._tuning._modes import Starts, modes_at
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._progress import in_parallel
-from hal_cvx._tuning._search import FittedPath, largest_df
+from hal_cvx._tuning._refits import Refits
+from hal_cvx._tuning._ridge import RidgePath
+from hal_cvx._tuning._search import Search
+from hal_cvx._tuning._walk import End, Walk, saturating_share
+
+_STRETCH = 6  # points that are added before the folds are asked again
+_FEW_POINTS = 3  # past the best, so that one unlucky point does not end a path
 
 Prepare = Callable[[Dataset], Any]  # to the scaled data and their posterior
 Split = tuple[Ints, Ints]
+
+
+def interleaved_splits(data: Dataset, cv: Any) -> list[Split] | None:
+    """Folds that deal the rows out in turn, as sorted rows need. None if the user chose folds."""
+    if not (cv is None or isinstance(cv, INTEGER)):
+        return None
+    rows = np.flatnonzero(data.weight > 0)
+    if data.strata is not None:
+        rows = rows[np.argsort(data.strata[rows], kind="stable")]
+    fold = np.arange(len(rows)) % (cv or 5)
+    return [(np.sort(rows[fold != k]), np.sort(rows[fold == k])) for k in np.unique(fold)]
 
 
 def read_splits(data: Dataset, cv: Any) -> list[Split]:
@@ -57,7 +74,7 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
 def cross_validate(
     data: Dataset,
     scaled: Scaled,
-    path: FittedPath,
+    walk: Walk,
     splits: list[Split],
     prepare: Prepare,
     n_jobs: int | None,
@@ -65,56 +82,128 @@ def cross_validate(
 ) -> tuple[Floats, Floats]:
     """The held-out loss for each row and its standard error, at the scales that any fold reaches.
 
-    A fold whose path ends early, having few rows, keeps its last fit from there on.
+    The walk goes on until the folds agree that it is past its best. A fold whose path ends early,
+    having few rows, keeps its last fit from there on.
     """
-    reference, scales = path.penalties.reference, [point.scale for point in path.points]
+    penalties = walk.penalties
     # One noise scale measures all folds and fits, as the mean squared error does. Paths that are
     # to be compared take it from the same ``yardstick``.
-    likelihoods = scaled.in_user_units(reference if yardstick is None else yardstick).likelihoods
-    shared = (prepare, scales, path.penalties.support(reference), likelihoods)
-    jobs = [(data, split, *shared) for split in splits]
-    try:
-        totals, counts = zip(*in_parallel(_held_out, jobs, n_jobs, "folds"), strict=True)
-    except ValueError as error:
-        raise ValueError(
-            f"The training rows of a fold cannot be fitted, though all rows can. {error} "
-            "Choose other folds with cv, or use criterion='ebic'."
-        ) from error
-    for own in counts:
-        path.penalties.free.counts.add(own)
+    likelihoods = scaled.in_user_units(
+        penalties.reference if yardstick is None else yardstick
+    ).likelihoods
+    task = _Task(data, prepare, walk.refits.support(penalties.reference), likelihoods, walk.guided)
+    folds, done = [_Fold(split) for split in splits], 0
     sizes = np.array([data.weight[test].sum() for _, test in splits])
-    longest = max(map(len, totals))
-    losses = np.array([np.pad(fold, (0, longest - len(fold)), "edge") for fold in totals])
-    losses /= sizes[:, None]
+    while True:
+        scales = [point.scale for point in walk.points[done:]]
+        folds = in_parallel(_continued, [(fold, task, scales) for fold in folds], n_jobs, "folds")
+        for fold in folds:
+            penalties.free.counts.add(fold.counts)
+        done, longest = len(walk.points), max(len(fold.totals) for fold in folds)
+        padded = [np.pad(fold.totals, (0, longest - len(fold.totals)), "edge") for fold in folds]
+        losses = np.array(padded) / sizes[:, None]
+        means, errors = _mean_and_error(losses, sizes)
+        if walk.end is None and longest < done:
+            walk.end = End.SATURATED
+        if walk.end is not None or _is_past_best(losses, means, sizes):
+            return means, errors
+        while walk.end is None and len(walk.points) < done + _STRETCH:
+            walk.step()
+
+
+def _mean_and_error(losses: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     with np.errstate(invalid="ignore", over="ignore"):
         means = np.average(losses, axis=0, weights=sizes)
         variances = np.average((losses - means) ** 2, axis=0, weights=sizes)
-    errors = np.sqrt(variances / max(len(splits) - 1, 1))
+    errors = np.sqrt(variances / max(len(sizes) - 1, 1))
     return np.where(np.isnan(means), np.inf, means), np.where(np.isnan(errors), np.inf, errors)
 
 
-def _held_out(
-    data: Dataset,
-    split: Split,
-    prepare: Prepare,
-    scales: list[float],
-    support: Mask,
-    likelihoods: list[Any],
-) -> tuple[list[float], SolveCounts]:
+def _is_past_best(losses: Floats, means: Floats, sizes: Floats) -> bool:
+    """Whether the last few points lose to the best, the last by more than the folds differ."""
+    best = means.argmin()
+    if not np.isfinite(means[-1]):
+        return True
+    excess, error = _mean_and_error(losses[:, -1:] - losses[:, [best]], sizes)
+    return bool(len(means) - best > _FEW_POINTS and excess[0] > error[0])
+
+
+class FoldError(ValueError):
+    """The training rows of a fold cannot be fitted."""
+
+
+class _Task(NamedTuple):
+    """What all folds share."""
+
+    data: Dataset
+    prepare: Prepare
+    support: Mask  # on which the noise scale is estimated
+    likelihoods: list[Any]
+    guided: bool
+
+
+class _Fold(NamedTuple):
+    """How far a fold has come."""
+
+    split: Split
+    totals: tuple[float, ...] = ()  # of the held-out loss
+    starts: Starts | None = None
+    ended: bool = False
+    counts: SolveCounts | None = None  # of its last stretch
+
+
+def _continued(fold: _Fold, task: _Task, scales: list[float]) -> _Fold:
+    if fold.ended or not scales:
+        return fold._replace(counts=SolveCounts())
     # Coupled rows have no loss of their own, so a fold counts what it adds to the training rows'.
-    coupled = data.couples_rows
-    train = data.resampled(split[0])
-    test = data.resampled(np.union1d(*split) if coupled else split[1])
-    scaled, posterior, _ = prepare(train)
-    penalties = Penalties(posterior.pilot)
-    criteria = Criteria(penalties)
-    # A scale means the same here as on all rows only if the noise is measured on the same support.
-    if posterior.loss.estimates_scale and penalties.sparse:
-        penalties = Penalties(posterior.pilot, criteria.refit(support, posterior.loss.origin).x)
-    most, totals = largest_df(penalties, "cv"), list[float]()
-    for point in modes_along_path(penalties, criteria, None, scales):
-        if totals and point.refit.df > most:
-            break
-        estimate = replace(scaled.in_user_units(point.x), likelihoods=likelihoods)
+    coupled = task.data.couples_rows
+    train = task.data.resampled(fold.split[0])
+    test = task.data.resampled(np.union1d(*fold.split) if coupled else fold.split[1])
+    try:
+        scaled, posterior, _ = task.prepare(train)
+        modes, starts = _modes(posterior.pilot, task, scales, fold.starts)
+    except ValueError as error:
+        raise FoldError(
+            f"The training rows of a fold cannot be fitted, though all rows can. {error} "
+            "Choose other folds with cv, or use criterion='ebic'."
+        ) from error
+    totals = []
+    for x in modes:
+        estimate = replace(scaled.in_user_units(x), likelihoods=task.likelihoods)
         totals.append(test.total_loss(estimate) - (train.total_loss(estimate) if coupled else 0))
-    return totals, posterior.counts
+    ended = len(modes) < len(scales)
+    return _Fold(fold.split, (*fold.totals, *totals), starts, ended, posterior.counts)
+
+
+def _modes(
+    posterior: Posterior, task: _Task, scales: list[float], starts: Starts | None
+) -> tuple[list[Floats], Starts | None]:
+    """At as many of the scales as these rows allow, and the starts for the next."""
+    penalties, fresh = Penalties(posterior), starts is None
+    if (ridge := RidgePath.of(penalties)) is not None:
+        return [ridge.mode(scale) for scale in scales], None
+    refits, modes = Refits(penalties), list[Floats]()
+    # A scale means the same here as on all rows only if the noise is measured on the same support.
+    if posterior.loss.estimates_scale:
+        penalties = Penalties(posterior, refits.of(task.support, posterior.loss.origin).x)
+    if starts is None:
+        empty, guide = penalties.emptiest[0], None
+        if task.guided:  # by its own search, since that of all rows has seen the held-out ones
+            guide = Search(refits, refits.charges("ebic")).best_from(refits.emptiest()).x
+        starts = Starts(empty, empty if penalties.concave else None, guide)
+    for scale in scales:
+        first = fresh and not modes
+        try:
+            runs, starts = modes_at(penalties, scale, starts)
+        except (UnboundedError, SolverError):
+            if first:
+                raise
+            break
+        run = min(runs, key=lambda run: run.objective)
+        capped = not first and penalties.sparse and not refits.shrinks
+        if capped and refits.saturates(run.x, saturating_share(penalties, by_folds=True)):
+            break
+        modes.append(run.x)
+        starts = starts._replace(neighbour=run)
+    posterior.counts.add(refits.counts)
+    return modes, starts.as_arrays()

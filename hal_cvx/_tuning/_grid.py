@@ -11,7 +11,7 @@ from hal_cvx._priors._base import Prior
 from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._criteria import SAME_SCORE
 from hal_cvx._tuning._penalties import Penalties
-from hal_cvx._tuning._search import FittedPath
+from hal_cvx._tuning._walk import Walk
 
 # Values of lambda. The first is negligible, so the grid includes doing without the part.
 _KINKED = (0.01, 0.5, 1.0, 2.0, 4.0)  # thresholds, as multiples of the gradient of pure noise
@@ -25,7 +25,7 @@ class Trial:
 
     prior: Prior
     posterior: Posterior
-    path: FittedPath
+    path: Walk
     scores: Floats
     errors: Floats | None
 

@@ -1,5 +1,6 @@
 """A prior at every strength, indexed by glmnet's lambda."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,14 @@ import numpy as np
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior, PriorTerm
 from hal_cvx._em._starts import noise_weights
-from hal_cvx._model._common import Floats, InfeasibleError, Mask
+from hal_cvx._model._common import Floats, InfeasibleError, Mask, lazy
 from hal_cvx._model._loss import State
 from hal_cvx._priors._term import AppliedPrior
 
 LOOSE = Limits(max_iter=20, tol=1e-3, rough=True)  # all that a point on the path needs
-_NOISE_ROUNDS = 4
+_JUST_ABOVE = 1.02  # the first lambda over the one at which a cell enters
+_BEYOND_ANY = 4.0  # times the root of n, more than any z-score
+_FAINTEST = 1e-8  # a z-score; less is rounding error
 _SHARED_TOP = 3.0  # beside a part that selects, a stronger ridge only lets every column in
 _RIDGE_TOP = 30.0  # a prior without a kink starts where it shrinks about this many times
 
@@ -33,7 +36,8 @@ class Penalties:
     """
 
     def __init__(self, posterior: Posterior, reference: Floats | None = None) -> None:
-        terms: Any = posterior.priors
+        self.terms: Any = posterior.priors
+        terms = self.terms
         (term,), cells, loss = (t for t in terms if not t.held), posterior.cells, posterior.loss
         assert isinstance(term, AppliedPrior) and loss.measures_noise
         self.reference = loss.origin if reference is None else reference
@@ -43,7 +47,7 @@ class Penalties:
         counts = [each.cells.count for each in terms]
         self.tuned: Mask = np.repeat([each is term for each in terms], counts)
         self._ends, self.smooth = np.cumsum(counts), ~self.tuned & (cells.powers > 1)
-        informative = np.ones(len(loss.origin))
+        self.informative = informative = np.ones(len(loss.origin))
         if layout.informative is not None:
             informative[layout.index] = layout.informative
         self.sizes = cells.sum(informative[cells.index])
@@ -51,11 +55,16 @@ class Penalties:
         self.optional: Mask = (posterior.weights_at_zero > 0) & (cells.lengths(loss.origin) == 0)
         self.optional &= ~self.smooth
         self.candidates: Mask = self.optional & (self.sizes > 0)
-        self.overlap = (cells.subset(~self.smooth) if self.smooth.any() else cells).overlap
         self.shared = bool((self.candidates & ~self.tuned).any())  # whether a held part selects
 
         state = loss.at(self.reference)
-        noise, sizes = loss.noise(state) * informative, np.maximum(self.sizes, 1)
+        self.entry_noise, self.kinked = (
+            loss.noise(state),
+            bool(state.majoriser and state.majoriser.kinked),
+        )
+        noise, sizes = self.entry_noise * informative, np.maximum(self.sizes, 1)
+        self.absorbing = bool(np.isinf(posterior.weights_at_zero[self.candidates]).any())
+        self.quadratic = _is_quadratic(self.held, state) and bool(self.tuned.all())
         self.faintness = 1.0 if state.majoriser is None else state.majoriser.faintness
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
         self.relative, at_zero = np.zeros((2, cells.count))
@@ -82,80 +91,70 @@ class Penalties:
         """How many cells of the tuned part are in."""
         return int(np.count_nonzero(support & self.tuned))
 
-    def allows_exchange(self, state: State) -> bool:
-        """Whether single cells can be exchanged here, as judged by the loss's quadratic model.
+    def entries(self, cells: Mask) -> Mask:
+        chosen = np.zeros(len(self.reference), bool)
+        chosen[self.free.cells.subset(cells).index] = True
+        return chosen
 
-        A kink has no such model, and an active cone would bend it.
-        """
-        cells, constraints = self.free.cells, self.free.constraints
-        if not (self.concave and self.sparse and cells.single) or self.overlap:
-            return False
-        bent = bool(constraints.others) and constraints.slack(state.x) < 1e-3
-        return state.majoriser is not None and not state.majoriser.kinked and not bent
+    def lam_unit(self, empty: Run) -> float:
+        """1, unless the loss is so faint that even the first cell enters at a smaller ``lam``."""
+        first = self.entry(empty.solution.gradient(empty.end.loss), self.support(empty.x))
+        return self.faintness * float(np.clip(first, _FAINTEST, 1.0)) if first else self.faintness
 
-    def convex(self, posterior: Posterior, lam: float, kept: Mask | None = None) -> Posterior:
-        """With the lasso for the tuned part, or the ridge if it has no kink, on the cells kept.
+    def lasso(self, posterior: Posterior, lam: float) -> Posterior:
+        """With the lasso for the tuned part, or the ridge if it has no kink.
 
-        Held parts without a kink stay. Those with one go if cells are named, and otherwise stay,
-        or if concave become a lasso no stronger than the noise.
+        A held part stays if it is convex or has no kink. Any other becomes a lasso no stronger
+        than the noise.
         """
         weights = lam * self.penalty_factor
         if not self.sparse:
-            weights = weights * self.noise ** (self._q - 1) / self._q * (lam if kept is None else 1)
-        if kept is not None:
-            weights = np.where(self.optional & ~kept, np.inf, weights)
-        elif self.shared:
+            weights = weights * lam * self.noise ** (self._q - 1) / self._q
+        if self.shared:
             light = np.minimum(self.held.weights_at_zero, noise_weights(self.held, self.reference))
             weights = np.where(self.tuned, weights, light)
+        return self._with_weights(posterior, weights, lambda term: term.blocks.q > 1 or term.convex)
 
-        def part(term: Any, end: int) -> PriorTerm:
-            stays = term.held and (term.blocks.q > 1 or (term.convex and kept is None))
-            return (
-                term if stays else FixedWeights(term.cells, weights[end - term.cells.count : end])
-            )
-
-        return posterior.with_priors(list(map(part, posterior.priors, self._ends)))
-
-    def scaled_lasso(self) -> Floats:
-        """A rough fit that shows the noise: a lasso on the held parts' cells, at its own noise."""
-        x, cells = self.reference, self.optional & ~self.tuned
-        for _ in range(_NOISE_ROUNDS):
-            held = self.free.with_fixed_scale(x)
-            x = run_em(held.with_weights(noise_weights(held, x) * cells), x, LOOSE).x
-        return x
-
-    def next_entry(self, run: Run, count: int = 1) -> float:
-        """The ``lam`` at which so many of the cells that a run left at zero would have entered."""
-        waiting = self.candidates & self.tuned & ~self.support(run.x)
-        norms = run.solution.gradient_norms(run.end.loss)
+    def entry(self, gradient: Floats, support: Mask, count: int = 1) -> float:
+        """The ``lam`` at which so many of the cells outside a support would have entered."""
+        waiting = self.candidates & self.tuned & ~support
+        norms = self.free.cells.lengths(gradient)
         entries = np.append(norms[waiting] / self.penalty_factor[waiting], np.zeros(count))
         return float(np.partition(entries, -count)[-count])
 
-    def misleads(self, x: Floats) -> bool:
-        """Whether slopes at ``x`` may hide effects that the reference has.
-
-        With a small scale held, heavy tails take the rows of a poor fit for outliers.
-        """
-        if self.held.loss.convex or not (self.support(self.reference) & ~self.support(x)).any():
-            return False
-        loss = self.free.loss
-        return loss.at(x).value - loss.at(self.reference).value > loss.n_samples / 2
-
-    def lambda_max(self) -> tuple[Run, float]:
+    @lazy
+    def emptiest(self) -> tuple[Run, float]:
         """The emptiest fit, and the least ``lam`` that keeps it so."""
-        loss = self.held.loss
+        loss, weights = self.held.loss, np.where(self.optional & self.tuned, np.inf, 0.0)
         try:
-            run = run_em(self.convex(self.held, 0.0, ~self.tuned), loss.origin, LOOSE)
-            least = loss.n_samples**0.5 if self.misleads(run.x) else 1.0
-            lam = max(self.next_entry(run), least) * 1.02
+            empty = self._with_weights(self.held, weights, lambda term: term.blocks.q > 1)
+            run = run_em(empty, loss.origin, LOOSE)
+            gradient = run.solution.gradient(run.end.loss)
+            lam = _JUST_ABOVE * max(self.entry(gradient, self.support(run.x)), 1.0)
         except InfeasibleError:
-            lam = 4 * loss.n_samples**0.5  # more than any z-score
-            run = run_em(self.convex(self.held, lam), loss.origin, LOOSE)
+            lam = _BEYOND_ANY * loss.n_samples**0.5
+            run = run_em(self.lasso(self.held, lam), loss.origin, LOOSE)
         if not self.sparse and self.shared:
             lam = _SHARED_TOP
         elif not self.sparse:
             lam = max(lam, np.sqrt(_RIDGE_TOP * lam ** (2 - self._q) * 2))
         return run, lam
+
+    def _with_weights(
+        self, posterior: Posterior, weights: Floats, stays: Callable[[Any], bool]
+    ) -> Posterior:
+        def part(term: Any, end: int) -> PriorTerm:
+            own = weights[end - term.cells.count : end]
+            return term if term.held and stays(term) else FixedWeights(term.cells, own)
+
+        return posterior.with_priors(list(map(part, posterior.priors, self._ends)))
+
+
+def _is_quadratic(posterior: Posterior, state: State) -> bool:
+    if posterior.constraints.present or posterior.loss.constrained:
+        return False
+    ridge = np.all(posterior.cells.powers == 2) and np.isfinite(posterior.weights_at_zero).all()
+    return bool(ridge and posterior.convex and state.majoriser and state.majoriser.exact)
 
 
 def _read_prior(term: AppliedPrior) -> tuple[Floats, float, Floats]:

@@ -43,7 +43,7 @@ def release_noise(
         if not (penalties.concave and penalties.sparse):
             return point, scale, x
         run = run_em(penalties.free.rescaled(scale), x, Limits(limits.max_iter, limits.tol))
-        if not (penalties.support(run.x) & ~point.refit.support).any():
+        if not (penalties.support(run.x) & ~penalties.support(point.x)).any():
             break
     return point, scale, run
 

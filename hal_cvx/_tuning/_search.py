@@ -1,162 +1,221 @@
-"""Fitting the path: under which noise scale, and how far."""
+"""The search for the support with the best score. A quadratic model proposes, and refits decide."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._em._posterior import Posterior
-from hal_cvx._em._starts import noise_weights
-from hal_cvx._model._common import Floats
-from hal_cvx._tuning._criteria import SAME_SCORE, Criteria, Refit
-from hal_cvx._tuning._exchange import exchange, restarted
-from hal_cvx._tuning._modes import RATIO, Point, modes_along_path
-from hal_cvx._tuning._penalties import Penalties
-from hal_cvx._tuning._progress import progress
-from hal_cvx._tuning._release import variance_ratio
-from hal_cvx._tuning._saturated import most_gain, saturated_fit
+from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._tuning._criteria import SAME_SCORE, Charges
+from hal_cvx._tuning._freedom import bends
+from hal_cvx._tuning._refits import Refit, Refits
+from hal_cvx._tuning._stepwise import Stepwise
+from hal_cvx._tuning._sweep import Sweep
 
-_MOST_PASSES = 5
-_SAME_NOISE = 1.3  # the ratio of two noise variances that are as good as equal
-_PATIENCE = 6  # the fewest cells by which a path goes past its best fit
-# Once a path holds this share of a small graph's edges, dropping edges from the full graph finds
-# better supports than its own dense end would, and sooner.
-_DENSE, _SMALL = 0.15, 500
-_NEGLIGIBLE = 0.01  # a lambda
-_COARSE_REACH = 40  # the size that the coarse path goes past, however poor its fits look
-_COARSE_ENTRIES = 400  # and the same in coefficients, whose cube is the cost of wide cells
+_WAITING = 200  # coefficients outside the support that a model takes in, the steepest first
+_DENSE_END = 600  # and the same when it looks at the dense end
+_LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
+_MOST_STEPS = 100  # each of which may flip many cells
+_MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
+_MODEL_ERROR = 0.35  # of a move's charges; by so much a loss that is not quadratic may differ
+_LEAST_NOISE = 1e-12  # of the present noise variance; a model cannot see further down
+
+
+class Proposal(NamedTuple):
+    support: Mask
+    x: Floats  # where the model expects its refit
 
 
 @dataclass(frozen=True)
-class FittedPath:
-    penalties: Penalties
-    criteria: Criteria
-    points: list[Point]
-    complete: bool  # whether it ends where no weaker prior could do better
-    rival: Refit | None  # what backward elimination found, if it was tried
+class Search:
+    """``movable`` marks the cells that may be added or dropped. By default all may."""
 
-    def scores(self, criterion: str) -> Floats:
-        return np.array([self.criteria.score(point.refit, criterion) for point in self.points])
+    refits: Refits
+    charges: Charges
+    movable: Mask | None = None
+    # A loss and the dispersion there, if a dispersion is to be estimated with each support.
+    dispersion_at: tuple[float, float] | None = None
 
-    def exchanged(self, criterion: str) -> Refit:
-        """From the best fit, and from a dense one, which holds effects that show only together."""
-        best, dense = self.points[self.scores(criterion).argmin()].refit, self.points[-1].refit
-        return exchange(self.penalties, self.criteria, [best, self.rival or dense], criterion)
+    def score(self, fit: Refit) -> float:
+        deviance = 2 * fit.loss
+        if self.dispersion_at is not None:
+            loss, dispersion = self.dispersion_at
+            deviance = _with_free_noise(
+                2 * (fit.loss - loss) / dispersion, self.refits.loss.n_samples
+            )
+        return float(deviance + self.charges(fit.df, fit.selected))
+
+    def best_from(self, fit: Refit) -> Refit:
+        """Descend from this fit, and from the dense end for effects that show only together."""
+        best = self.descend(fit, look_far=True)
+        if (full := self._full_fit(best)) is not None:
+            best = min(best, self.descend(full), key=self.score)
+        return best
+
+    def descend(self, fit: Refit, look_far: bool = False) -> Refit:
+        """Move to the first proposal whose refit scores better, until there is none."""
+        for _ in range(_MOST_STEPS):
+            rivals = (self._refit(each, fit) for each in self._proposals(fit, look_far))
+            ceiling = self.score(fit) - SAME_SCORE
+            better = next((each for each in rivals if self.score(each) < ceiling), None)
+            if better is None:
+                break
+            fit = better
+        return fit
+
+    def _proposals(self, fit: Refit, look_far: bool) -> Iterator[Proposal]:
+        if fit.df > _LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
+            return
+        # The model's own best support, and then ever nearer ones in case it has looked too far.
+        moved = model.stepwise.copy()
+        trail = moved.descend()
+        if trail:
+            yield model.proposal(moved.sweep)
+        while trail := trail[: len(trail) // 2]:
+            yield model.flipped(np.flatnonzero(trail[-1] != model.stepwise.sweep.kept))
+        if not model.exact:
+            yield from model.near_misses()
+        if look_far:
+            model = model if model.complete else self._model(fit, _DENSE_END) or model
+            far = model.stepwise.copy()
+            far.fill()
+            far.eliminate()
+            far.descend()
+            if far.score < model.stepwise.score + model.error(far.sweep.kept):
+                yield model.proposal(far.sweep)
+
+    def _refit(self, proposal: Proposal, origin: Refit) -> Refit:
+        refits, start = self.refits, proposal.x
+        if not refits.is_known(proposal.support):
+            # Far from its centre, the model may point somewhere worse than to start from there.
+            stayed = np.where(proposal.x == 0, 0.0, origin.x)
+            with np.errstate(all="ignore"):
+                foreseen, plain = (refits.loss.at(x).value for x in (proposal.x, stayed))
+            if not foreseen < plain:
+                start = origin.x
+        fit = refits.of(proposal.support, start)
+        # Constraints may hold some of its cells at zero, and then they need not be paid for.
+        return refits.of(refits.support(fit.x), fit.x) if fit.loss < np.inf else fit
+
+    def _full_fit(self, best: Refit) -> Refit | None:
+        """The refit of every cell, where a model that is made elsewhere would not do as well."""
+        refits = self.refits
+        if refits.largest() < np.inf or refits.widths.sum() > _DENSE_END:
+            return None
+        start = refits.loss.maximum_likelihood()
+        if start is None and not refits.constraints.present:
+            return None
+        support = best.support | self._movable
+        return self._refit(Proposal(support, best.x if start is None else start), best)
+
+    @property
+    def _movable(self) -> Mask:
+        candidates = self.refits.candidates
+        return candidates if self.movable is None else candidates & self.movable
+
+    def _model(self, fit: Refit, most_waiting: int) -> "_Model | None":
+        """Around a refit, on its cells and the most promising others."""
+        refits, cells = self.refits, self.refits.cells
+        if not self._movable.any() or (run := refits.run_at(fit)) is None:
+            return None
+        state, loss = run.end.loss, refits.loss
+        gradient = run.solution.gradient(state)
+        z_scores = cells.lengths(gradient / loss.noise(state)) / np.sqrt(cells.sizes)
+        waiting = np.flatnonzero(self._movable & ~fit.support)
+        waiting = waiting[np.argsort(-z_scores[waiting], kind="stable")]
+        fitting = np.cumsum(cells.sizes[waiting]) - cells.sizes[waiting] < most_waiting
+        chosen = self._movable & fit.support
+        chosen[waiting[fitting & (cells.sizes[waiting] <= _LARGEST_SUPPORT)]] = True
+        always = np.ones(len(state.x), bool)
+        always[cells.index[(chosen | ~fit.support)[cells.owner]]] = False
+        index = np.append(cells.subset(chosen).index, np.flatnonzero(always))
+
+        order = np.argsort(index)
+        places = np.argsort(order)
+        hessian = loss.information(state, index[order])[places][:, places]
+        gradient = gradient[index]
+        if refits.shrinks:
+            added = bends(refits.shrinking, state.x, loss.units)[index]
+            hessian, gradient = hessian + np.diag(added), gradient + added * state.x[index]
+        if not (chosen.any() and np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+            return None
+        sweep = Sweep(hessian, gradient, state.x[index], cells.sizes[chosen], fit.support[chosen])
+        widths = loss.identified_share * refits.widths[chosen]
+        unmoved = refits.size(fit.support & ~chosen)
+        room = refits.largest() - unmoved
+        stepwise = Stepwise(sweep, self.charges(widths), widths, room, self._link(fit, unmoved))
+        quadratic = bool(state.majoriser and state.majoriser.exact)
+        plain = not (refits.constraints.present or refits.shrinks or loss.task_spreads)
+        return _Model(
+            stepwise,
+            fit,
+            chosen,
+            index,
+            quadratic and plain and room == np.inf,
+            bool(fitting.all()),
+        )
+
+    def _link(self, fit: Refit, unmoved: float) -> Any:
+        """From a change in the model's deviance to one in twice the loss."""
+        loss, dispersion = self.refits.loss, 1.0
+        if self.dispersion_at is not None:
+            at, dispersion = self.dispersion_at
+            dispersion = max(
+                dispersion + 2 * (fit.loss - at) / loss.n_samples, _LEAST_NOISE * dispersion
+            )
+        elif not loss.estimates_scale:
+            return lambda deviance, size: deviance
+        roomy = self.refits.largest() == np.inf
+
+        def link(deviance: Floats, size: Floats) -> Floats:
+            found = _with_free_noise(deviance / dispersion, loss.n_samples)
+            # Near saturation pure noise would win, so a gain counts only for the rows left over.
+            return (
+                found
+                if roomy
+                else found * (1 - np.maximum(size + unmoved, fit.df) / loss.n_observations)
+            )
+
+        return link
 
 
-def fit_path(posterior: Posterior, criterion: str) -> FittedPath:
-    """The modes from the empty model on, with any better ones that exchanges lead to."""
-    penalties = _first_penalties(posterior)
-    criteria, best = Criteria(penalties), None
-    if posterior.loss.estimates_scale:
-        path, best = _under_best_noise(penalties, criteria, criterion)
-    else:
-        path = _follow(penalties, criteria, criterion)
-    if criterion == "cv":
-        return path
-    best = best if best is not None and criterion == "ebic" else path.exchanged(criterion)
-    return replace(path, points=restarted(path.penalties, criteria, path.points, best, criterion))
+def _with_free_noise(deviance: Any, n_samples: float) -> Any:
+    """A change in deviance at a held noise variance, once that variance is estimated again."""
+    return n_samples * np.log(np.maximum(1 + deviance / n_samples, _LEAST_NOISE))
 
 
-def _first_penalties(posterior: Posterior) -> Penalties:
-    """Under the noise of the empty model, unless a held part would then keep the model empty."""
-    penalties = Penalties(posterior)
-    if penalties.shared and posterior.loss.estimates_scale:
-        excess = posterior.weights_at_zero / noise_weights(penalties.held, penalties.reference)
-        if np.median(excess[penalties.candidates & ~penalties.tuned]) > 1:
-            return Penalties(posterior, penalties.scaled_lasso())
-    return penalties
+class _Model(NamedTuple):
+    """A quadratic model, and the way from its cells and entries to those of the fit."""
 
+    stepwise: Stepwise
+    fit: Refit
+    cells: Mask
+    index: Ints
+    exact: bool  # whether its scores are the true ones
+    complete: bool  # whether it has every cell that may move
 
-def _under_best_noise(
-    penalties: Penalties, criteria: Criteria, criterion: str
-) -> tuple[FittedPath, Refit]:
-    """The path under the noise scale of its own best fit by extended BIC, and that fit.
+    def proposal(self, sweep: Sweep) -> Proposal:
+        support, x = self.fit.support.copy(), np.zeros(len(self.fit.x))
+        support[self.cells], x[self.index] = sweep.kept, sweep.x
+        return Proposal(support, x)
 
-    A path that finds much less noise than it assumed is followed again, since it overshrank.
-    """
-    # Many effects look like noise until most of them are in. So a coarse path goes far first, and
-    # each later one goes past the best fit so far.
-    width = penalties.sizes[penalties.candidates].mean() if penalties.candidates.any() else 1
-    reach = min(_COARSE_REACH, _COARSE_ENTRIES / width)
-    coarse = _follow(penalties, criteria, "ebic", RATIO**3, reach)
-    posterior, best = penalties.free, coarse.points[coarse.scores("ebic").argmin()].refit
-    for _ in range(_MOST_PASSES):
-        guide, penalties = best, Penalties(posterior, best.x)
-        path = _follow(penalties, criteria, criterion, reach=_size(penalties, guide))
-        best = path.exchanged("ebic")
-        if criteria.score(best, "ebic") >= criteria.score(guide, "ebic"):
-            break
-        if variance_ratio(posterior, best.x, best.x, guide.x) < _SAME_NOISE:
-            break
-    return path, best
+    def flipped(self, cells: Ints) -> Proposal:
+        sweep = self.stepwise.sweep.copy()
+        sweep.flip(cells)
+        return self.proposal(sweep)
 
+    def error(self, kept: Mask) -> float:
+        """How far off its score of that support may be."""
+        flipped = kept != self.stepwise.sweep.kept
+        return 0.0 if self.exact else _MODEL_ERROR * float(self.stepwise.charges @ flipped)
 
-def _follow(
-    penalties: Penalties, criteria: Criteria, criterion: str, ratio: float = RATIO, reach: float = 0
-) -> FittedPath:
-    """Go on until the model is about to saturate, or no denser fit can be expected to win."""
-    # Cross-validation likes about as many variables as AIC does.
-    guide, by = ("aic", None) if criterion == "cv" else (criterion, criterion)
-    most, points, complete = largest_df(penalties, criterion), list[Point](), False
-    best, least, full, rival = 0.0, np.inf, saturated_fit(penalties) if by else None, None
-    # As a ridge weakens, a held part that selects may come to keep fewer columns.
-    thins = penalties.shared and not penalties.sparse
-    for point in progress(modes_along_path(penalties, criteria, by, ratio=ratio), "path"):
-        if points and point.refit.df > most:
-            if thins and penalties.lam(point.scale) > _NEGLIGIBLE:
-                continue
-            break
-        points.append(point)
-        size, score = _size(penalties, point.refit), criteria.score(point.refit, guide)
-        if by is None and not penalties.tuned.all():
-            # Folds judge the fit itself, which under two penalties lags far behind its refit.
-            score += 2 * (penalties.free.loss.at(point.x).value - point.refit.loss)
-        if score <= least + SAME_SCORE:
-            best, least = size, score
-        if thins:
-            hopeless = False
-        elif full is None:
-            hopeless = size >= max(best, reach) + max(_PATIENCE, best / 2)
-        else:
-            beaten = score - most_gain(penalties, point.refit, full) > least
-            hopeless = beaten and size >= best + max(_PATIENCE, best / 8)
-            if rival is None and not beaten and _DENSE * full.df <= size and full.df <= _SMALL:
-                rival = exchange(penalties, criteria, [full], guide)
-            if rival is not None and rival is not full:
-                hopeless |= size >= _size(penalties, rival) and criteria.score(rival, guide) < least
-        complete = (hopeless and full is not None) or _unshrunk(penalties, point)
-        if hopeless or complete:
-            break
-    else:
-        complete = penalties.lam(points[-1].scale) < _NEGLIGIBLE or not _most_entries(penalties)
-    return FittedPath(penalties, criteria, points, complete, rival)
-
-
-def _size(penalties: Penalties, fit: Refit) -> float:
-    return fit.selected if penalties.sparse else fit.df
-
-
-def largest_df(penalties: Penalties, criterion: str) -> float:
-    """The size beyond which a fit counts as saturated, like glmnet's ``dfmax``."""
-    loss, cells = penalties.free.loss, penalties.free.cells
-    free = len(loss.origin) - len(np.unique(cells.subset(penalties.optional).index))
-    if free + _most_entries(penalties) <= 0.75 * loss.n_observations:
-        return np.inf
-    share = 0.5 if criterion != "cv" else 0.75 if penalties.sparse else 0.9
-    return share * (loss.n_observations - free)
-
-
-def _most_entries(penalties: Penalties) -> float:
-    return penalties.sizes[penalties.candidates & penalties.tuned].sum()
-
-
-def _unshrunk(penalties: Penalties, point: Point) -> bool:
-    """Whether every cell is in and nearly unshrunk, so weaker priors would repeat this fit."""
-    loss, refit = penalties.held.loss, point.refit
-    if not penalties.tuned.all() and penalties.lam(point.scale) < _NEGLIGIBLE:
-        return True  # what is still out or shrunk is the work of the held parts
-    if not penalties.sparse:
-        return refit.df > 0.995 * _most_entries(penalties)
-    if (refit.support != penalties.candidates).any():
-        return False
-    return loss.at(point.x).value - loss.at(refit.x).value < 0.02 * refit.df
+    def near_misses(self) -> Iterator[Proposal]:
+        """The moves that would be good if the model were a little wrong."""
+        charges, score = self.stepwise.charges, self.stepwise.score
+        moves = [
+            move
+            for move, found in self.stepwise.neighbours(_MOST_TRIES)
+            if found < score + _MODEL_ERROR * charges[move].max()
+        ]
+        return map(self.flipped, moves[:_MOST_TRIES])

@@ -49,8 +49,6 @@ def _criterion(rng, kind, design, small):
     if kind.cv:
         return "cv"
     if gamma := getattr(kind, "gamma", None):
-        if not hasattr(hal, "EBIC"):  # DELETE these two lines once hal.EBIC exists
-            return "ebic"
         return hal.EBIC(gamma)
     # The weaker criteria are meant for few columns.
     weaker = [] if design == "wide" else ["bic", "aic"] if small else ["bic"]

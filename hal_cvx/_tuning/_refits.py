@@ -1,0 +1,175 @@
+"""Supports fitted without shrinkage, as in the relaxed lasso. Their losses are what is scored."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from hal_cvx._em._loop import Limits, Run, run_em
+from hal_cvx._em._posterior import FixedWeights, Posterior
+from hal_cvx._model._cells import Cells
+from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
+from hal_cvx._mstep._solvers import SolveCounts
+from hal_cvx._mstep._step import Solution
+from hal_cvx._tuning._criteria import EBIC, Charges
+from hal_cvx._tuning._freedom import effective_freedom
+from hal_cvx._tuning._penalties import LOOSE, Penalties
+from hal_cvx._tuning._sweep import ALIASED
+
+# A refit keeps this share of its curvature as a ridge, so that it exists even if its columns
+# separate the classes.
+_TRACE = 1e-10
+_CLOSE = Limits(max_iter=30, tol=1e-5, rough=True)  # nearly collinear columns have tiny slopes
+_MOST_RANKED = 3000  # coefficients, whose Hessian takes 72 MB
+_ROOMY = 0.75  # unknowns for each observation; with fewer, no support can saturate
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A support at its best loss, with its own noise scale.
+
+    In a sum, the parts that do not select stay, and lower the degrees of freedom.
+    """
+
+    support: Mask
+    x: Floats
+    loss: float
+    df: float  # the degrees of freedom of the penalised cells
+    selected: float  # how many cells the data picked out
+
+    def score(self, charges: Charges) -> float:
+        return float(2 * self.loss + charges(self.df, self.selected))
+
+
+class Refits:
+    """The refits of one dataset. Each support is fitted only once.
+
+    A support is a mask over ``cells``, the sets of coefficients that are zero together. Those are
+    the prior's own cells, cut into pieces where they overlap.
+    """
+
+    def __init__(self, penalties: Penalties) -> None:
+        self._penalties, posterior = penalties, penalties.free
+        self.loss, self.constraints = posterior.loss, posterior.constraints
+        optional = posterior.cells.subset(penalties.optional)
+        self.cells = _disjoint(optional, len(self.loss.origin))
+        self.widths = self.cells.sum(penalties.informative[self.cells.index])
+        self.candidates: Mask = self.widths > 0
+        self.n_cells = penalties.count(penalties.candidates)
+        self.shrinks = bool(penalties.smooth.any())
+        self._entries = Cells(self.cells.index, np.ones(len(self.cells.index), np.intp), 2.0)
+        self._trace = _TRACE * (penalties.faintness * penalties.entry_noise[self.cells.index]) ** 2
+        self._shrinking = [term for term in penalties.terms if term.held and term.blocks.q > 1]
+        priors = [*self._shrinking, FixedWeights(self._entries, self._trace)]
+        self._relaxed = Posterior.build(self.loss, priors, self.constraints, "auto")
+        self._known: dict[bytes, Refit] = {}
+        self._last: Solution | None = None  # its multipliers start the next refit
+        self.latest: tuple[Refit, Run] | None = None
+
+    @property
+    def counts(self) -> SolveCounts:
+        return self._relaxed.counts
+
+    @property
+    def shrinking(self) -> Sequence[Any]:
+        """The parts of the prior that stay in a refit."""
+        return self._shrinking
+
+    @property
+    def n_free(self) -> int:
+        """The unknowns that are in every support."""
+        return len(self.loss.origin) - len(self.cells.index)
+
+    def largest(self, share: float = 0.5) -> float:
+        """The size beyond which a fit counts as saturated, like glmnet's ``dfmax``."""
+        if self.n_free + self.widths.sum() <= _ROOMY * self.loss.n_observations:
+            return np.inf
+        return share * (self.loss.n_observations - self.n_free)
+
+    @property
+    def ordinary(self) -> Mask:
+        """The cells with the most common ``relative_scale``."""
+        penalties = self._penalties
+        tuned = penalties.tuned & penalties.candidates
+        values, counts = np.unique(penalties.relative[tuned], return_counts=True)
+        singled_out = tuned & ~np.isin(penalties.relative, values[counts.argsort()[-1:]])
+        return self.cells.sum(penalties.entries(singled_out)[self.cells.index]) == 0
+
+    def charges(self, criterion: str | EBIC) -> Charges:
+        return Charges.of(criterion, self.loss.n_samples, self.n_cells)
+
+    def emptiest(self) -> Refit:
+        run, _ = self._penalties.emptiest
+        return self.of(self.support(run.x), run)
+
+    def saturates(self, x: Floats, share: float) -> bool:
+        """Copies of a column share its coefficient in a convex fit, but count only once here."""
+        support, most = self.support(x), self.largest(share)
+        index = np.sort(self.cells.subset(support).index)
+        if self.size(support) <= most or len(index) > _MOST_RANKED:
+            return self.size(support) > most
+        information = self.loss.information(self.loss.at(self.loss.origin), index)
+        sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
+        return bool(dpstrf(information / np.outer(sizes, sizes), tol=ALIASED)[2] > most)
+
+    def support(self, x: Floats) -> Mask:
+        return (self.cells.lengths(x) > 0) & self.candidates
+
+    def size(self, support: Mask) -> float:
+        """The number of coefficients in a support that the data can tell apart."""
+        return self.loss.identified_share * float(self.widths[support].sum())
+
+    def of(self, support: Mask, start: Floats | Run) -> Refit:
+        if (key := support.tobytes()) not in self._known:
+            self._known[key] = self._fitted(support, start)
+        return self._known[key]
+
+    def is_known(self, support: Mask) -> bool:
+        return support.tobytes() in self._known
+
+    def run_at(self, fit: Refit) -> Run | None:
+        """The run that ends at a refit, which has its slopes. Only the latest is kept."""
+        if self.latest is None or self.latest[0] is not fit:
+            self._fitted(fit.support, fit.x)
+            self.latest = self.latest and (fit, self.latest[1])
+        return self.latest and self.latest[1]
+
+    def relaxed(self, support: Mask) -> Posterior:
+        weights = np.where(support[self.cells.owner], self._trace, np.inf)
+        return self._relaxed.with_priors([*self._shrinking, FixedWeights(self._entries, weights)])
+
+    def _fitted(self, support: Mask, start: Floats | Run) -> Refit:
+        from_a_mode, relaxed = isinstance(start, Run), self.relaxed(support)
+        x = start.x if isinstance(start, Run) else start
+        members = np.zeros(len(x))
+        members[self.cells.index] = support[self.cells.owner]
+        selected = self._penalties.count(self._penalties.support(members))
+        fit, self.latest = Refit(support, x, np.inf, self.size(support), selected), None
+        try:
+            run = run_em(relaxed, x, self._limits(), self._last)
+        except InfeasibleError:  # the constraints need a cell that this support leaves out
+            return replace(fit, loss=self.loss.at(x).value) if from_a_mode else fit
+        except (UnboundedError, SolverError):
+            inside = not x[self.cells.index[~support[self.cells.owner]]].any()
+            return replace(fit, loss=self.loss.at(x).value) if from_a_mode and inside else fit
+        if fit.df and self.shrinks:
+            fit = replace(fit, df=min(fit.df, effective_freedom(relaxed, run.x, members > 0)))
+        fit = replace(fit, x=run.x, loss=run.end.loss.value)
+        self._last, self.latest = run.solution, (fit, run)
+        return fit
+
+    def _limits(self) -> Limits:
+        """Multipliers make each further digit costly."""
+        return LOOSE if self._penalties.kinked or self.constraints.others else _CLOSE
+
+
+def _disjoint(cells: Cells, size: int) -> Cells:
+    """The sets of entries that lie in just the same cells."""
+    if not cells.overlap:
+        return cells
+    signatures = np.bincount(cells.index, np.sin(1.0 + cells.owner) + 2, size)
+    entries = np.flatnonzero(signatures)
+    _, labels, sizes = np.unique(signatures[entries], return_inverse=True, return_counts=True)
+    return Cells(entries[np.argsort(labels, kind="stable")], sizes)

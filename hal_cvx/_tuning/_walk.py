@@ -1,0 +1,202 @@
+"""A path from the emptiest fit on, and why it ends."""
+
+from enum import Enum, auto
+
+import numpy as np
+
+from hal_cvx._em._loop import Run
+from hal_cvx._model._common import Floats, SolverError, UnboundedError
+from hal_cvx._tuning._criteria import EBIC, SAME_SCORE
+from hal_cvx._tuning._freedom import effective_freedom
+from hal_cvx._tuning._modes import Point, Starts, mode, modes_at
+from hal_cvx._tuning._penalties import LOOSE, Penalties
+from hal_cvx._tuning._progress import progress
+from hal_cvx._tuning._refits import Refit, Refits
+from hal_cvx._tuning._ridge import RidgePath
+
+RATIO = 1.2  # of one lambda to the next
+_MOST_SKIPPED = 4  # steps taken at once
+_LARGE = 32  # cells; the search fills in between larger fits, so each is a third above the last
+_MINOR = 0.25  # below this lambda, a part does little beside another that selects
+_PATIENCE = 6  # the fewest coefficients by which a path goes past its best fit
+_NEGLIGIBLE = 0.01  # a lambda, unless the guide shows effects that are still hidden
+_LEAST = 1e-8  # a lambda below which rounding error decides what enters
+_UNSHRUNK = 0.02  # the loss for each coefficient that shrinkage may cost, and count as none
+_NEARLY_ALL = 0.995  # of a ridge's degrees of freedom
+
+
+class End(Enum):
+    EXHAUSTED = auto()  # weaker priors would repeat the last fit
+    SATURATED = auto()  # they would fit more coefficients than the rows can support
+    RUNAWAY = auto()  # they have no finite mode
+
+
+class Walk:
+    """The points of a path so far. It goes on when asked to, until it has an ``end``.
+
+    The ``guide`` is the best support that is known. A walk that is ``guided`` starts from it too.
+    """
+
+    def __init__(
+        self,
+        penalties: Penalties,
+        refits: Refits,
+        criterion: str | EBIC,
+        guide: Refit,
+        guided: bool = False,
+    ) -> None:
+        self.penalties, self.refits, self.guide, self.guided = penalties, refits, guide, guided
+        self.by_folds = criterion == "cv"
+        # Whether a mode can be steered to a support, and is judged by its support alone.
+        self.selects = penalties.concave and penalties.sparse and not self.by_folds
+        # Cross-validation likes about as many variables as AIC does.
+        self.charges = refits.charges("aic" if self.by_folds else criterion)
+        self.points: list[Point] = []
+        self.end: End | None = None
+        self._ridge = RidgePath.of(penalties)
+        empty, self._lam = penalties.emptiest
+        self._unit = penalties.lam_unit(empty)
+        if guided:  # slopes at the empty fit say little of the prior that would keep the guide out
+            gain = 2 * (refits.loss.at(empty.x).value - guide.loss)
+            self._lam = max(self._lam, np.clip(gain, 0.0, refits.loss.n_samples) ** 0.5)
+        steered = self.selects and not (penalties.shared or penalties.absorbing)
+        self._starts = Starts(empty, empty if penalties.concave and not steered else None)
+        self._coarse = steered
+
+    def score(self, fit: Refit) -> float:
+        return fit.score(self.charges)
+
+    @property
+    def scores(self) -> Floats:
+        return np.array([self.score(point.refit) for point in self.points])
+
+    def go_past_best(self) -> None:
+        for _ in progress(
+            iter(lambda: self.end is None and not self._is_past_best(), False), "path"
+        ):
+            self.step()
+
+    def step(self) -> None:
+        """Add the next point, or find the end."""
+        penalties, lam = self.penalties, self._lam
+        try:
+            point, entry = self._point(penalties.scale(lam))
+        except (UnboundedError, SolverError):
+            if not self.points:
+                raise
+            self.end = End.RUNAWAY
+            return
+        # Lambdas at which no cell would enter only repeat this support, so skip them.
+        steps = np.ceil(np.log(lam / np.clip(entry, _LEAST * lam, lam)) / np.log(RATIO))
+        self._lam = lam / RATIO ** np.clip(steps, 1, _MOST_SKIPPED)
+        if self.points and self.saturates(point):
+            if not (self._thins and lam > _NEGLIGIBLE):
+                self.end = End.SATURATED
+            return
+        self.points.append(point)
+        if self._is_exhausted(point, lam):
+            self.end = End.EXHAUSTED
+
+    def scored(self, scale: float, run: Run) -> Point:
+        """With what is scored for a mode: its refit, or under a prior without zeros itself."""
+        penalties, refits = self.penalties, self.refits
+        if penalties.sparse:
+            return Point(scale, run.x, refits.of(refits.support(run.x), run))
+        counted = penalties.entries(penalties.candidates)
+        return self._shrunk(
+            scale, run.x, effective_freedom(penalties.held.rescaled(scale), run.x, counted)
+        )
+
+    def saturates(self, point: Point) -> bool:
+        share = saturating_share(self.penalties, self.by_folds)
+        if point.refit.df <= self.refits.largest(share):
+            return False
+        return not self.penalties.sparse or self.refits.saturates(point.x, share)
+
+    def _shrunk(self, scale: float, x: Floats, df: float) -> Point:
+        penalties = self.penalties
+        held = np.count_nonzero(penalties.support(x) & ~penalties.tuned)
+        selected = held if penalties.shared else df * penalties.concave
+        return Point(
+            scale, x, Refit(self.refits.support(x), x, self.refits.loss.at(x).value, df, selected)
+        )
+
+    def _point(self, scale: float) -> tuple[Point, float]:
+        """And the lambda at which its support would change."""
+        penalties, lam = self.penalties, self._lam
+        if self._ridge is not None:
+            return self._shrunk(scale, self._ridge.mode(scale), self._ridge.freedom(scale)), lam
+        starts = self._starts._replace(guide=self.guide.x if self.guided and self.points else None)
+        runs, starts = modes_at(penalties, scale, starts)
+        if penalties.absorbing and not self.points:
+            runs.insert(0, mode(penalties.held.rescaled(scale), starts.neighbour, LOOSE))
+        if self.by_folds or not (penalties.sparse or penalties.shared):
+            run = min(runs, key=lambda run: run.objective)
+        else:
+            run = min(
+                runs, key=lambda run: round(self.score(self.scored(scale, run).refit) / SAME_SCORE)
+            )
+        self._starts = starts._replace(neighbour=run)
+        return self.scored(scale, run), self._entry(runs[0])
+
+    def _entry(self, run: Run) -> float:
+        penalties, lam = self.penalties, self._lam
+        if penalties.absorbing or not (penalties.sparse or penalties.shared):
+            return lam
+        if penalties.shared:  # no one weight decides what enters
+            return lam if lam > _MINOR else 0.0
+        support = penalties.support(run.x)
+        size = penalties.count(support)
+        count = size // 3 if self._coarse and size >= _LARGE else 1
+        return penalties.entry(run.solution.gradient(run.end.loss), support, count)
+
+    @property
+    def _thins(self) -> bool:
+        """As a ridge weakens, a held part that selects may come to keep fewer columns."""
+        return self.penalties.shared and not self.penalties.sparse
+
+    def _is_past_best(self) -> bool:
+        """Whether the last fit is well beyond the best, and would lose even with the guide's loss.
+
+        Effects that show only together are in the guide long before they are on the path.
+        """
+        if not self.points or self._thins or self._ridge is not None:
+            return False
+        fits, scores = [point.refit for point in self.points], self.scores
+        if self.by_folds and not self.penalties.tuned.all():
+            # Folds judge the fit itself, which under two penalties lags far behind its refit.
+            loss = self.refits.loss
+            scores += [2 * (loss.at(point.x).value - point.refit.loss) for point in self.points]
+        last = fits[-1]
+        if self.selects:
+            fits, scores = [self.guide, *fits], np.append(self.score(self.guide), scores)
+        best = fits[np.flatnonzero(scores <= scores.min() + SAME_SCORE)[-1]]
+        hidden = 2 * max(last.loss - self.guide.loss, 0.0)
+        margin = max(_PATIENCE, best.df / (8 if self._coarse else 2))
+        return last.df >= best.df + margin and scores[-1] - hidden > scores.min() - SAME_SCORE
+
+    def _is_exhausted(self, point: Point, lam: float) -> bool:
+        penalties, refits, fit = self.penalties, self.refits, point.refit
+        if not refits.n_cells or lam < _LEAST * self._unit:
+            return True
+        if lam < _NEGLIGIBLE * self._unit:
+            if not penalties.tuned.all():
+                return True  # what is still out or shrunk is the work of the held parts
+            if self._ridge is None and refits.loss.at(point.x).value < self.guide.loss + 1:
+                return bool(lam < _NEGLIGIBLE**1.5 * self._unit) or self._is_unshrunk(point)
+        if self._ridge is not None:
+            return fit.df >= _NEARLY_ALL * len(self._ridge.curvatures)
+        return self._is_unshrunk(point)
+
+    def _is_unshrunk(self, point: Point) -> bool:
+        refits, fit, loss = self.refits, point.refit, self.penalties.held.loss
+        if not self.penalties.sparse:
+            return fit.df > _NEARLY_ALL * refits.size(refits.candidates)
+        if (fit.support != refits.candidates).any():
+            return False
+        return loss.at(point.x).value - loss.at(fit.x).value < _UNSHRUNK * fit.df * self._unit**2
+
+
+def saturating_share(penalties: Penalties, by_folds: bool) -> float:
+    """Coefficients for each row. Folds are not fooled by a fit to noise, as criteria are."""
+    return 0.5 if not by_folds else 0.75 if penalties.sparse else 0.9
