@@ -2,7 +2,7 @@
 
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._em._result import warn
-from hal_cvx._tuning._criteria import EBIC
+from hal_cvx._tuning._criteria import DECISIVE, EBIC
 from hal_cvx._tuning._modes import Point
 from hal_cvx._tuning._refits import Refit
 from hal_cvx._tuning._search import Search
@@ -14,7 +14,11 @@ _UNLIKE = 10.0  # the ratio of two tasks' spreads that one prior cannot suit
 
 
 def advise(data: Dataset, walk: Walk, criterion: str | EBIC, chosen: Point, is_last: bool) -> None:
-    found = [_at_the_end(walk, criterion, chosen, is_last), _unlike_tasks(walk)]
+    found = [
+        _at_the_end(walk, criterion, chosen, is_last),
+        _out_of_reach(walk, chosen.refit),
+        _unlike_tasks(walk),
+    ]
     if data.is_graph and criterion == "ebic" and walk.penalties.sparse:
         found.append(_too_strict(walk, chosen.refit))
     for message in filter(None, found):
@@ -64,6 +68,19 @@ def _at_the_end(walk: Walk, criterion: str | EBIC, chosen: Point, is_last: bool)
     return (
         f"{cause} With many columns for the rows, this criterion fits noise. Use "
         "criterion='ebic' to select, or 'cv' to predict."
+    )
+
+
+def _out_of_reach(walk: Walk, chosen: Refit) -> str | None:
+    gap = walk.score(chosen) - walk.score(walk.guide)
+    if not walk.selects or walk.penalties.shared or not gap > DECISIVE:
+        return None
+    return (
+        f"Another support, of {walk.guide.df:.0f} coefficients, scores {gap:.1f} better than the "
+        "one chosen, but no scale of this prior makes it a mode. The prior shrinks away effects "
+        "that are large only because their columns are nearly collinear, or small in their units. "
+        "Centre a variable before taking its powers, give the difference of two like columns in "
+        "place of one, and use standardize=True."
     )
 
 

@@ -9,6 +9,7 @@ from hal_cvx._model._common import NUMBER
 
 CRITERIA = ("ebic", "bic", "aic", "cv")
 SAME_SCORE = 1e-3  # two scores closer than this are a tie
+DECISIVE = 10.0  # a difference that Kass and Raftery (1995) call very strong evidence
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from hal_cvx._em._loop import Limits
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
 from hal_cvx._tuning._criteria import SAME_SCORE
 from hal_cvx._tuning._modes import Point, loose_limits, mode
@@ -14,6 +15,7 @@ from hal_cvx._tuning._walk import RATIO, Walk
 _MOST_TRIES = 10  # further solves
 _WEAK = 0.3  # a lambda that hardly shrinks; it is tried first where nothing is left to enter
 _CLOSEST = 1.005  # the ratio of two lambdas with nothing worth finding between them
+_FIRM = Limits(max_iter=100, tol=1e-5, rough=True)  # collinear cells leave a support only slowly
 _WORTHWHILE = 1.0  # a gain in the criterion
 
 
@@ -23,12 +25,12 @@ def steered_to(walk: Walk, best: Refit) -> list[Point]:
     Too weak a prior lets other cells in, and too strong a one drives its own out. So bisect.
     """
     penalties, points = walk.penalties, walk.points
-    if walk.scores.min() <= walk.score(best) + SAME_SCORE or not (run := walk.refits.run_at(best)):
+    if walk.scores.min() <= walk.score(best) + SAME_SCORE:
         return points
-    entry = penalties.entry(run.solution.gradient(run.end.loss), penalties.support(best.x))
+    entry = walk.entry_beside(best)
     lam, weak, strong, found = max(entry * RATIO**0.5, _WEAK * penalties.faintness), 0.0, np.inf, []
     for _ in range(_MOST_TRIES):
-        if (point := _solved(walk, lam, best.x)) is not None:
+        if (point := _solved(walk, lam, best.x, _FIRM)) is not None:
             found.append(point)
             if walk.score(point.refit) <= walk.score(best) + SAME_SCORE:
                 break
@@ -59,7 +61,7 @@ def refined(walk: Walk) -> list[Point]:
             break
         before, after = points[place - 1 : place + 1]
         lam = walk.penalties.lam(np.sqrt(before.scale * after.scale))
-        if (point := _solved(walk, lam, before.x)) is None:
+        if (point := _solved(walk, lam, before.x, loose_limits(lam))) is None:
             break
         points.insert(place, point)
     return points
@@ -77,11 +79,9 @@ def _bounds(walk: Walk, points: list[Point]) -> Iterator[tuple[float, int]]:
             yield 2 * min(one.loss, other.loss) + charge + entering, place
 
 
-def _solved(walk: Walk, lam: float, start: Floats) -> Point | None:
+def _solved(walk: Walk, lam: float, start: Floats, limits: Limits) -> Point | None:
     scale = walk.penalties.scale(lam)
     try:
-        return walk.scored(
-            scale, mode(walk.penalties.held.rescaled(scale), start, loose_limits(lam))
-        )
+        return walk.scored(scale, mode(walk.penalties.held.rescaled(scale), start, limits))
     except (UnboundedError, SolverError):
         return None

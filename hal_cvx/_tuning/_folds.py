@@ -75,10 +75,10 @@ def cross_validate(
     data: Dataset,
     scaled: Scaled,
     walk: Walk,
-    splits: list[Split],
     prepare: Prepare,
     n_jobs: int | None,
-    yardstick: Floats | None = None,
+    yardstick: Floats | None,
+    splits: list[Split],
 ) -> tuple[Floats, Floats]:
     """The held-out loss for each row and its standard error, at the scales that any fold reaches.
 
@@ -205,5 +205,4 @@ def _modes(
             break
         modes.append(run.x)
         starts = starts._replace(neighbour=run)
-    posterior.counts.add(refits.counts)
     return modes, starts.as_arrays()

@@ -25,7 +25,7 @@ class Trial:
 
     prior: Prior
     posterior: Posterior
-    path: Walk
+    walk: Walk
     scores: Floats
     errors: Floats | None
 
@@ -53,7 +53,7 @@ def search_grids(
     """
     chosen = {name: grid(posterior, prior, name)[0] for name in left_out(prior)[1:]}
     best, tried = attempt(with_scales(prior, chosen), None), {}
-    reference = best.path.penalties.reference
+    reference = best.walk.penalties.reference
     tie = SAME_SCORE if best.errors is None else 0.0
     for name in list(chosen):
         rows = [(chosen[name], best.scores.min())]

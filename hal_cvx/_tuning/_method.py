@@ -3,14 +3,12 @@
 from dataclasses import replace
 
 from hal_cvx._em._posterior import Posterior
-from hal_cvx._tuning._criteria import EBIC, SAME_SCORE
+from hal_cvx._tuning._criteria import DECISIVE, EBIC, SAME_SCORE
 from hal_cvx._tuning._filling import refined, steered_to
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._refits import Refit, Refits
 from hal_cvx._tuning._search import Search
 from hal_cvx._tuning._walk import Walk
-
-_DECISIVE = 10.0  # a difference in the extended BIC
 
 
 def fit_path(posterior: Posterior, criterion: str | EBIC) -> Walk:
@@ -32,7 +30,8 @@ def fit_path(posterior: Posterior, criterion: str | EBIC) -> Walk:
     walk = Walk(penalties, refits, criterion, guide)
     walk.go_past_best()
     if walk.selects:
-        walk.points = steered_to(walk, _best_support(walk))
+        walk.guide = _best_support(walk)
+        walk.points = steered_to(walk, walk.guide)
     elif _missed_the_guide(walk):
         walk = Walk(penalties, refits, criterion, guide, guided=True)
         walk.go_past_best()
@@ -51,9 +50,11 @@ def _best_support(walk: Walk) -> Refit:
     on_path = walk.points[walk.scores.argmin()].refit
     if not ordinary.all():
         return replace(search, movable=ordinary).best_from(on_path)
-    if walk.score(on_path) < walk.score(walk.guide) - SAME_SCORE:
-        return search.descend(on_path)
-    return walk.guide
+    if (on_path.support == walk.guide.support).all():
+        return walk.guide
+    return min(
+        search.descend(on_path), walk.guide, key=lambda fit: round(walk.score(fit) / SAME_SCORE)
+    )
 
 
 def _missed_the_guide(walk: Walk) -> bool:
@@ -63,4 +64,4 @@ def _missed_the_guide(walk: Walk) -> bool:
         return False
     charges = walk.refits.charges("ebic")
     least = min(point.refit.score(charges) for point in walk.points)
-    return least > walk.guide.score(charges) + _DECISIVE
+    return least > walk.guide.score(charges) + DECISIVE

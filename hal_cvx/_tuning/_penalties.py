@@ -9,7 +9,6 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior, PriorTerm
 from hal_cvx._em._starts import noise_weights
 from hal_cvx._model._common import Floats, InfeasibleError, Mask, lazy
-from hal_cvx._model._loss import State
 from hal_cvx._priors._term import AppliedPrior
 
 LOOSE = Limits(max_iter=20, tol=1e-3, rough=True)  # all that a point on the path needs
@@ -64,7 +63,8 @@ class Penalties:
         )
         noise, sizes = self.entry_noise * informative, np.maximum(self.sizes, 1)
         self.absorbing = bool(np.isinf(posterior.weights_at_zero[self.candidates]).any())
-        self.quadratic = _is_quadratic(self.held, state) and bool(self.tuned.all())
+        self.exact = bool(state.majoriser and state.majoriser.exact)
+        self.quadratic = self.exact and _is_ridge(self.held) and bool(self.tuned.all())
         self.faintness = 1.0 if state.majoriser is None else state.majoriser.faintness
         self.noise = np.where(self.sizes > 0, cells.lengths(noise), 1) / sizes**0.5
         self.relative, at_zero = np.zeros((2, cells.count))
@@ -150,11 +150,11 @@ class Penalties:
         return posterior.with_priors(list(map(part, posterior.priors, self._ends)))
 
 
-def _is_quadratic(posterior: Posterior, state: State) -> bool:
+def _is_ridge(posterior: Posterior) -> bool:
     if posterior.constraints.present or posterior.loss.constrained:
         return False
     ridge = np.all(posterior.cells.powers == 2) and np.isfinite(posterior.weights_at_zero).all()
-    return bool(ridge and posterior.convex and state.majoriser and state.majoriser.exact)
+    return bool(ridge and posterior.convex)
 
 
 def _read_prior(term: AppliedPrior) -> tuple[Floats, float, Floats]:

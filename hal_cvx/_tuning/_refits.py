@@ -11,7 +11,6 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
-from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._criteria import EBIC, Charges
 from hal_cvx._tuning._freedom import effective_freedom
@@ -59,18 +58,22 @@ class Refits:
         self.candidates: Mask = self.widths > 0
         self.n_cells = penalties.count(penalties.candidates)
         self.shrinks = bool(penalties.smooth.any())
+        # Whether a second-order expansion gives the loss of every refit.
+        self.quadratic = penalties.exact and not (
+            self.constraints.present or self.shrinks or self.loss.task_spreads
+        )
         self._entries = Cells(self.cells.index, np.ones(len(self.cells.index), np.intp), 2.0)
         self._trace = _TRACE * (penalties.faintness * penalties.entry_noise[self.cells.index]) ** 2
         self._shrinking = [term for term in penalties.terms if term.held and term.blocks.q > 1]
         priors = [*self._shrinking, FixedWeights(self._entries, self._trace)]
-        self._relaxed = Posterior.build(self.loss, priors, self.constraints, "auto")
+        reason = posterior.counts.reason  # for the user's own route, which a refit need not take
+        self._relaxed = Posterior.build(
+            self.loss, priors, self.constraints, "auto", posterior.counts
+        )
+        posterior.counts.reason = reason
         self._known: dict[bytes, Refit] = {}
         self._last: Solution | None = None  # its multipliers start the next refit
         self.latest: tuple[Refit, Run] | None = None
-
-    @property
-    def counts(self) -> SolveCounts:
-        return self._relaxed.counts
 
     @property
     def shrinking(self) -> Sequence[Any]:

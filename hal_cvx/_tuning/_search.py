@@ -1,7 +1,7 @@
 """The search for the support with the best score. A quadratic model proposes, and refits decide."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,11 @@ from hal_cvx._tuning._sweep import Sweep
 
 _WAITING = 200  # coefficients outside the support that a model takes in, the steepest first
 _DENSE_END = 600  # and the same when it looks at the dense end
+_SMALL = 64  # coefficients, all of which cost little to fit
 _LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
 _MOST_STEPS = 100  # each of which may flip many cells
 _MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
-_MODEL_ERROR = 0.35  # of a move's charges; by so much a loss that is not quadratic may differ
+_MODEL_ERROR = 0.5  # of a move's charges; by so much a loss that is not quadratic may differ
 _LEAST_NOISE = 1e-12  # of the present noise variance; a model cannot see further down
 
 
@@ -78,12 +79,11 @@ class Search:
             yield from model.near_misses()
         if look_far:
             model = model if model.complete else self._model(fit, _DENSE_END) or model
-            far = model.stepwise.copy()
-            far.fill()
-            far.eliminate()
-            far.descend()
-            if far.score < model.stepwise.score + model.error(far.sweep.kept):
-                yield model.proposal(far.sweep)
+            yield from model.from_dense_end()
+            if not model.exact and fit.support.any():
+                additions = model.pinned()
+                yield from additions.near_misses()
+                yield from additions.from_dense_end()
 
     def _refit(self, proposal: Proposal, origin: Refit) -> Refit:
         refits, start = self.refits, proposal.x
@@ -103,8 +103,8 @@ class Search:
         refits = self.refits
         if refits.largest() < np.inf or refits.widths.sum() > _DENSE_END:
             return None
-        start = refits.loss.maximum_likelihood()
-        if start is None and not refits.constraints.present:
+        start, small = refits.loss.maximum_likelihood(), refits.widths.sum() <= _SMALL
+        if start is None and not (refits.constraints.present or (small and not refits.quadratic)):
             return None
         support = best.support | self._movable
         return self._refit(Proposal(support, best.x if start is None else start), best)
@@ -145,16 +145,8 @@ class Search:
         unmoved = refits.size(fit.support & ~chosen)
         room = refits.largest() - unmoved
         stepwise = Stepwise(sweep, self.charges(widths), widths, room, self._link(fit, unmoved))
-        quadratic = bool(state.majoriser and state.majoriser.exact)
-        plain = not (refits.constraints.present or refits.shrinks or loss.task_spreads)
-        return _Model(
-            stepwise,
-            fit,
-            chosen,
-            index,
-            quadratic and plain and room == np.inf,
-            bool(fitting.all()),
-        )
+        exact = refits.quadratic and room == np.inf
+        return _Model(stepwise, fit, chosen, index, exact, bool(fitting.all()))
 
     def _link(self, fit: Refit, unmoved: float) -> Any:
         """From a change in the model's deviance to one in twice the loss."""
@@ -210,12 +202,25 @@ class _Model(NamedTuple):
         flipped = kept != self.stepwise.sweep.kept
         return 0.0 if self.exact else _MODEL_ERROR * float(self.stepwise.charges @ flipped)
 
+    def pinned(self) -> "_Model":
+        """With nothing to gain by dropping a cell. A model often underrates the strong ones."""
+        charges = np.where(self.stepwise.sweep.kept, SAME_SCORE, self.stepwise.charges)
+        return self._replace(stepwise=replace(self.stepwise, charges=charges))
+
+    def from_dense_end(self) -> Iterator[Proposal]:
+        far = self.stepwise.copy()
+        far.fill()
+        far.eliminate()
+        far.descend()
+        if far.score < self.stepwise.score + self.error(far.sweep.kept):
+            yield self.proposal(far.sweep)
+
     def near_misses(self) -> Iterator[Proposal]:
         """The moves that would be good if the model were a little wrong."""
         charges, score = self.stepwise.charges, self.stepwise.score
         moves = [
             move
             for move, found in self.stepwise.neighbours(_MOST_TRIES)
-            if found < score + _MODEL_ERROR * charges[move].max()
+            if found < score + _MODEL_ERROR * charges[move].sum()
         ]
         return map(self.flipped, moves[:_MOST_TRIES])

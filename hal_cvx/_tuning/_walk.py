@@ -5,7 +5,7 @@ from enum import Enum, auto
 import numpy as np
 
 from hal_cvx._em._loop import Run
-from hal_cvx._model._common import Floats, SolverError, UnboundedError
+from hal_cvx._model._common import Floats, SolverError, UnboundedError, lazy
 from hal_cvx._tuning._criteria import EBIC, SAME_SCORE
 from hal_cvx._tuning._freedom import effective_freedom
 from hal_cvx._tuning._modes import Point, Starts, mode, modes_at
@@ -107,6 +107,18 @@ class Walk:
             scale, run.x, effective_freedom(penalties.held.rescaled(scale), run.x, counted)
         )
 
+    def entry_beside(self, fit: Refit) -> float:
+        """The lambda at which another cell would join a refit, or 0 if none would."""
+        if (run := self.refits.run_at(fit)) is None:
+            return 0.0
+        return self.penalties.entry(
+            run.solution.gradient(run.end.loss), self.penalties.support(fit.x)
+        )
+
+    @lazy
+    def _noise_entry(self) -> float:
+        return self.entry_beside(self.guide) or np.inf
+
     def saturates(self, point: Point) -> bool:
         share = saturating_share(self.penalties, self.by_folds)
         if point.refit.df <= self.refits.largest(share):
@@ -167,7 +179,9 @@ class Walk:
             # Folds judge the fit itself, which under two penalties lags far behind its refit.
             loss = self.refits.loss
             scores += [2 * (loss.at(point.x).value - point.refit.loss) for point in self.points]
-        last = fits[-1]
+        last, behind = fits[-1], scores.min() > self.score(self.guide) + SAME_SCORE
+        if behind and self.penalties.sparse and not self.selects and self._lam > self._noise_entry:
+            return False  # until noise enters, the stand-ins for the guide's cells may yet leave
         if self.selects:
             fits, scores = [self.guide, *fits], np.append(self.score(self.guide), scores)
         best = fits[np.flatnonzero(scores <= scores.min() + SAME_SCORE)[-1]]
