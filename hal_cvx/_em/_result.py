@@ -88,6 +88,12 @@ def report(
             "keeps it inside, or try another solver.",
             ConvergenceWarning,
         )
+    elif run.overruled:
+        warn(
+            "The answer breaks a constraint or the domain of an atom, as CVXPY evaluates them. "
+            "Rescale the model so that its numbers are of like size, or try another solver.",
+            ConvergenceWarning,
+        )
     elif run.gain:
         warn(
             f"EM stopped short of a mode: the objective can still fall by {run.gain:.1e}. Columns "
@@ -110,6 +116,8 @@ def report(
             "or try another start.",
             ConvergenceWarning,
         )
+    if posterior.constraints.advice:
+        warn(posterior.constraints.advice, UserWarning)
     for failure in run.failures:
         warn(f"{failure} The fit is from the other starts, and may be poorer.", ConvergenceWarning)
     if saturated(posterior, run.x):

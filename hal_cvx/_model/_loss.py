@@ -83,6 +83,10 @@ class Loss(ABC):
         """The loss's own constraints on ``x``, which its conic form includes."""
         return []
 
+    def value_by_cvxpy(self, state: State) -> float:
+        """The state's value by CVXPY's account of a user's expressions: infinite outside them."""
+        return state.value
+
     def noise(self, state: Any) -> Floats:
         """Roughly, the standard deviation of each entry of the gradient."""
         return state.majoriser.noise
