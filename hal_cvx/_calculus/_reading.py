@@ -6,19 +6,16 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import BinaryOperator, DivExpression
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.quad_form import QuadForm
 from scipy import sparse
 
 from hal_cvx._calculus import _rules as rules
 from hal_cvx._calculus._kinks import ABSOLUTE, MAXIMUM, NORM, POSITIVE, Kink
 from hal_cvx._calculus._log_det import LogDetLocal, Triangle, triangle
-from hal_cvx._model._affine import COPYING, Affine, AffineReader, flat, numbered, value_of
+from hal_cvx._model._affine import COPYING, PRODUCTS, Affine, AffineReader, flat, numbered
 from hal_cvx._model._common import Expression, Ints, NoRule
 from hal_cvx._model._convexity import walk
+from hal_cvx._model._cvxpy import DivExpression, NegExpression, exponent
+from hal_cvx._model._numeric import value_of
 
 _ELEMENTWISE: dict[type, rules.Rule | Kink] = {
     cp.exp: rules.exp,
@@ -49,7 +46,7 @@ class Reader(AffineReader):
     """
 
     def __init__(self, root: Expression, variables: Sequence[Any], latents: Sequence[Any]) -> None:
-        sizes = sum(node.size for node in walk(root) if not isinstance(node, cp.Constant))
+        sizes = sum(_terms(node) for node in walk(root) if not isinstance(node, cp.Constant))
         super().__init__(variables, 8 * sizes + sum(variable.size for variable in variables))
         self.atoms: list[Atom] = []
         self.log_dets: dict[int, Triangle] = {}  # by their numbers among the atoms
@@ -68,11 +65,13 @@ class Reader(AffineReader):
         return self.new_inputs(node.size)
 
     def _read(self, node: Expression) -> Affine:
+        if any(arg.is_complex() for arg in node.args if isinstance(arg, cp.Expression)):
+            raise NoRule("no rule for complex numbers")
         if (equal := self._rewrite(node)) is not None:
             self._rewritten.append(equal)
             return self.read(equal)
-        if isinstance(node, Power):
-            p, (arg,) = float(node.p.value if node.p_used is None else node.p_used), node.args
+        if isinstance(node, cp.Power):
+            p, (arg,) = float(exponent(node)), node.args
             if self._is_latent(node.p):
                 raise NoRule("no rule for a power whose exponent is a latent")
             if p in (0, 1):
@@ -81,15 +80,16 @@ class Reader(AffineReader):
             # CVXPY takes a negative base only to a power of two.
             nonnegative = p < 1 or not np.log2(p).is_integer()
             return self._elementwise(partial(rules.power, p=p, nonnegative=nonnegative), node)
-        if isinstance(node, cp.huber) and not self._is_latent(node.M):
+        if isinstance(node, cp.huber) and not (node.M.variables() or self._is_latent(node.M)):
             self._hide_kink(node.args[0])
-            return self._elementwise(partial(rules.huber, threshold=float(node.M.value)), node)
+            threshold = flat(value_of(node.M), node.M.shape).item()
+            return self._elementwise(partial(rules.huber, threshold=threshold), node)
         if isinstance(node, cp.quad_over_lin):
             self._hide_kink(node.args[0])
             shape = node.args[0].shape
             terms = self._atom(rules.square_over, [self.read(arg, shape) for arg in node.args])
             return _sum_columns(terms, _along_axis(node))
-        if isinstance(node, Pnorm):
+        if isinstance(node, cp.Pnorm):
             return self._norm(node)
         if isinstance(node, cp.log_det):
             return self._log_det(node)
@@ -117,17 +117,26 @@ class Reader(AffineReader):
             return cp.max(cp.abs(arg), **along)
         if isinstance(node, cp.quad_over_lin) and not node.args[1].variables():
             return cp.sum(cp.square(arg), **along) / node.args[1]
-        if isinstance(node, QuadForm) and arg.size <= _LARGEST_FORM and not self._is_latent(node):
+        if (
+            isinstance(node, cp.QuadForm)
+            and arg.size <= _LARGEST_FORM
+            and not self._is_latent(node)
+        ):
+            if node.args[1].variables():
+                return None
             matrix = flat(value_of(node.args[1]), node.args[1].shape).reshape(arg.size, -1)
-            values, vectors = np.linalg.eigh((matrix + matrix.T) / 2)
-            return values @ cp.square(vectors.T @ cp.vec(arg, order="C"))
+            # Eigenvalues are accurate only next to the largest, so the units are taken out first.
+            sizes = np.sqrt(np.abs(matrix.diagonal()))
+            sizes[sizes == 0] = 1.0
+            values, vectors = np.linalg.eigh((matrix + matrix.T) / 2 / np.outer(sizes, sizes))
+            return values @ cp.square((vectors.T * sizes) @ cp.vec(arg, order="C"))
         return None
 
     def _linear(self, node: Expression) -> Affine:
         factors = [arg for arg in node.args if not arg.variables() and self._is_latent(arg)]
-        if not factors or isinstance(node, (cp.atoms.affine.add_expr.AddExpression, *COPYING)):
+        if not factors or isinstance(node, (cp.AddExpression, *COPYING)):
             return super()._read(node)
-        if not isinstance(node, BinaryOperator):
+        if not isinstance(node, PRODUCTS):
             raise NoRule(f"no rule for a latent inside the atom {type(node).__name__}")
         (factor,), (other,) = factors, (arg for arg in node.args if arg.variables())
         if isinstance(node, DivExpression):
@@ -171,7 +180,7 @@ class Reader(AffineReader):
             ]
             if len(node.args) == 2 and zeros:
                 self._hidden.add(id(node))
-        elif isinstance(node, cp.abs | Pnorm):
+        elif isinstance(node, cp.abs | cp.Pnorm):
             self._hidden.add(id(node))
 
     def _elementwise(self, rule: rules.Rule | Kink, node: Expression) -> Affine:
@@ -186,9 +195,16 @@ class Reader(AffineReader):
         )
 
     def _atom(self, rule: Any, arguments: list[Affine], size: int = 0) -> Affine:
+        if not len(arguments[0].constant):
+            raise NoRule("no rule for an atom of an empty expression")
         size = size or len(arguments[0].constant)
         self.atoms.append(Atom(rule, Affine.stack(arguments), slice(self.used, self.used + size)))
         return self.new_inputs(size)
+
+
+def _terms(node: Any) -> int:
+    """About how many inputs a node needs. This atom has one for each entry of its numerator."""
+    return node.args[0].size if isinstance(node, cp.quad_over_lin) else node.size
 
 
 def _along_axis(node: Expression) -> Ints:

@@ -12,7 +12,8 @@ from scipy import special
 
 from hal_cvx._model._common import Floats
 
-_TINY = 1e-150  # keeps a curvature finite at the edge of a domain
+_TINY = 1e-150  # keeps a slope finite at the edge of a domain
+_ROUNDING = 1e-14  # relative; an argument this near to a pole of the curvature is on it
 
 
 class Local(NamedTuple):
@@ -40,6 +41,16 @@ class Local(NamedTuple):
 Rule = Callable[[Floats], Local]
 
 
+def _off_the_pole(distance: Floats) -> Floats:
+    """The distance at which to take a curvature that is infinite at zero.
+
+    There it holds over no step at all, yet would make any slope look small and every step vanish.
+    A typical curvature keeps the slope in sight, and the line search corrects the step.
+    """
+    typical = np.fmax.reduce(distance, axis=None, initial=1.0)
+    return np.where(distance <= _ROUNDING * typical, typical, distance)
+
+
 def exp(u: Floats) -> Local:
     value = np.exp(u)
     return Local(value[0], value, value)
@@ -62,7 +73,7 @@ def logistic(u: Floats) -> Local:
 
 
 def entr(u: Floats) -> Local:
-    return Local(special.entr(u[0]), -1 - np.log(u), -1 / u)
+    return Local(special.entr(u[0]), -1 - np.log(u), -1 / _off_the_pole(u))
 
 
 def xexp(u: Floats) -> Local:
@@ -81,20 +92,21 @@ def power(u: Floats, p: float, nonnegative: bool) -> Local:
     inside = u > 0 if p < 1 else u >= 0  # below 1, the slope at zero is infinite
     size = np.where(inside, u, np.nan) if nonnegative else np.abs(u)
     lower = np.maximum(size, _TINY) ** (p - 2)
-    return Local(size[0] ** p, p * u * lower, p * (p - 1) * lower)
+    bend = _off_the_pole(size) ** (p - 2) if 0 < p < 2 else lower
+    return Local(size[0] ** p, p * u * lower, p * (p - 1) * bend)
 
 
 def square_over(u: Floats) -> Local:
     """``x**2 / y``."""
     x, y = u[0], np.where(u[1] > 0, u[1], np.nan)
     ratio = x / y
-    v = np.sqrt(2 / y) * np.array([np.ones(len(x)), -ratio])
+    v = np.sqrt(2 / _off_the_pole(y)) * np.array([np.ones(len(x)), -ratio])
     return Local(x * ratio, np.array([2 * ratio, -ratio * ratio]), v=v)
 
 
 def rel_entr(u: Floats) -> Local:
     x, y = u
-    ratio, root = x / y, np.sqrt(np.maximum(x, _TINY))
+    ratio, root = x / y, np.sqrt(_off_the_pole(x))
     slopes = np.array([np.log(np.maximum(ratio, _TINY)) + 1, -ratio])
     return Local(special.rel_entr(x, y), slopes, v=np.array([1 / root, -ratio / root]))
 
@@ -122,8 +134,13 @@ def log_sum_exp(u: Floats) -> Local:
 def pnorm(u: Floats, p: float) -> Local:
     """At zero, where a norm has no slope, zero is a subgradient."""
     size: Any = np.abs(u) if p > 1 else np.where(u > 0, u, np.nan)
-    value = (size**p).sum(axis=0) ** (1 / p)
+    # Relative to the entry that counts most, no power underflows or overflows.
+    unit = size.max(axis=0) if p > 0 else size.min(axis=0)
+    value = unit * ((size / np.where(unit > 0, unit, 1.0)) ** p).sum(axis=0) ** (1 / p)
     inverse = np.where(value > 0, 1 / np.maximum(value, _TINY), 0.0)
-    lower = np.maximum(size * inverse, _TINY) ** (p - 2)
-    slopes, bend = u * inverse * lower, (p - 1) * inverse
+    shares = size * inverse
+    slopes = np.sign(u) * shares ** (p - 1)
+    # Under a square, the curvature of a short vector is multiplied by its length, and must stay.
+    bend = (p - 1) * (inverse if p == 2 else (value > 0) / _off_the_pole(value))
+    lower = (_off_the_pole(shares) if 0 < p < 2 else shares) ** (p - 2)
     return Local(value, slopes, bend * lower, slopes * np.sqrt(np.abs(bend)), -np.sign(p - 1))

@@ -10,8 +10,9 @@ from hal_cvx._calculus._kinks import Kink
 from hal_cvx._calculus._log_det import LogDet, Triangle
 from hal_cvx._calculus._reading import Atom, Reader
 from hal_cvx._calculus._rules import Local
-from hal_cvx._model._affine import Affine, flat, value_of
+from hal_cvx._model._affine import Affine, flat
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, lazy
+from hal_cvx._model._numeric import value_of
 from hal_cvx._model._variables import positions_of
 
 _SIZES_TO_A_UNIT = 10.0  # makes a gap about as telling as a gradient's residual of the same size
@@ -206,6 +207,7 @@ class Evaluation:
         return worst, total
 
     @lazy
+    @np.errstate(invalid="ignore")  # a slope can be infinite at an edge, and NaN passes no test
     def _adjoints(self) -> Floats:
         """The slope of the value in every input, those that atoms give included."""
         adjoints = self._tape.linear
@@ -219,6 +221,7 @@ class Evaluation:
         return self._adjoints[: self._tape.size]
 
     @lazy
+    @np.errstate(invalid="ignore")
     def information(self) -> Floats:
         """Roughly the Hessian's diagonal, with each kink spread out over its typical size."""
         totals = np.zeros(self._tape.width)

@@ -3,6 +3,8 @@
 A small gradient proves little between nearly collinear columns, and a solver's duals prove only
 what its own scaling lets it see. So Newton's method, which no change of coordinates affects, sets
 out from the answer, and must fail to lower the majoriser that touches the objective there.
+
+Those steps rest on our own reading of the model, so CVXPY has the last word on where they end.
 """
 
 from dataclasses import replace
@@ -14,6 +16,7 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, SolverError
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._mstep._checker import Checker
+from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._newton_solution import NewtonSolution
 
 ALLOWED_GAIN = 1e-6  # in log posterior; about a thousandth of a standard error from the mode
@@ -23,9 +26,55 @@ _SQUARED_LENIENCY = 1e4  # in a strong fit, a residual of one is a slope of 100 
 
 
 def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
-    """The run if it passes. Otherwise Newton steps carry it on, or it is marked unconverged."""
+    """The run if it passes. Otherwise it is carried on, or marked unconverged."""
     if not np.isfinite(run.end.loss.value):  # a solver's answer can lie just outside the domain
         return replace(run, converged=False)
+    tested = _tested_by_newton_steps(posterior, run, limits)
+    upheld = _objective_by_cvxpy(posterior, tested) == tested.objective
+    if upheld and not _lost_ground(posterior, run, tested, limits):
+        return tested
+    # A solver's answer gives way only to one that is feasible and better.
+    posterior.counts.finished = False
+    if run.solution.majoriser is not None:  # no solver has had its turn
+        run = _solved_by_cvxpy(posterior, run, limits)
+    objective = _objective_by_cvxpy(posterior, run)
+    if run.solution.majoriser is not None or not np.isfinite(objective):
+        return replace(run, converged=False, overruled=True)
+    return replace(run, end=run.end._replace(objective=objective))
+
+
+def _objective_by_cvxpy(posterior: Posterior, run: Run) -> float:
+    """Exactly the run's own, unless CVXPY disagrees. It is infinite outside the model."""
+    if not posterior.constraints.hold_at(run.x):
+        return np.inf
+    state = run.end.loss
+    return run.objective + (posterior.loss.value_by_cvxpy(state) - state.value)
+
+
+def _lost_ground(posterior: Posterior, run: Run, tested: Run, limits: Limits) -> bool:
+    """Whether Newton steps left a solver's answer, which broke nothing, for a worse one."""
+    if run.solution.majoriser is not None or tested.solution is run.solution or posterior.improper:
+        return False
+    allowed = _CREEPING * _allowed(tested.end.loss.majoriser, limits.tol)
+    if tested.objective <= run.objective + allowed:
+        return False
+    checker = posterior.checker
+    assert checker is not None
+    return checker.step.constraints.slack(run.x) >= 0
+
+
+def _solved_by_cvxpy(posterior: Posterior, run: Run, limits: Limits) -> Run:
+    counts = posterior.counts
+    counts.reason = "CVXPY did not accept the answer of Newton steps"
+    step = whole_step(posterior.loss, posterior.cells, posterior.constraints, "auto", counts)
+    try:
+        again = run_em(replace(posterior, mstep=step), run.x, limits)
+    except SolverError:
+        return run
+    return replace(again, failures=run.failures)
+
+
+def _tested_by_newton_steps(posterior: Posterior, run: Run, limits: Limits) -> Run:
     checker = _checker(posterior, limits)
     if checker is None:
         return run

@@ -13,14 +13,16 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._model._affine import Affine, AffineReader, flat, value_of
+from hal_cvx._model._affine import Affine, AffineReader, flat
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
 from hal_cvx._model._forms import ConicForm, Notation, Symbol
 from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._numeric import value_of
 from hal_cvx._model._sum import SumExpansion
 from hal_cvx._mstep._routes import SUITS_A_SOLVER, suits_a_solver
 
 Map = Callable[[Expression], Expression]  # of the loss's flat unknowns
+_UNTIED = 1e-3  # of an image's size; ten times the most that is rounded to an exact zero
 
 
 class Image(NamedTuple):
@@ -92,6 +94,14 @@ class LiftedLoss(Loss):
         unknowns = x[: self._size]
         ties = [x[each.positions.ravel()] == _flat(each, unknowns) for each in self._images]
         return self._loss.constraints(unknowns) + ties
+
+    def value_by_cvxpy(self, state: State) -> float:
+        x, unknowns = state.x, state.x[: self._size]
+        sizes = self.units * max(1.0, np.abs(x / self.units).max())
+        if (np.abs(self.lifted(unknowns) - x) > _UNTIED * sizes).any():
+            return np.inf
+        own = self._loss.at(unknowns)
+        return state.value + (self._loss.value_by_cvxpy(own) - own.value)
 
     def with_fixed_scale(self, x: Floats) -> "LiftedLoss":
         return self._around(self._loss.with_fixed_scale(x[: self._size]))

@@ -57,6 +57,7 @@ class Run:
     rose: bool = False
     gain: float = 0.0  # what Newton steps could still take off the objective, if they refuted it
     failures: tuple[str, ...] = ()  # of the other starts, each with its reason
+    overruled: bool = False  # whether its end lies outside the model, by CVXPY's own account
 
     @property
     def x(self) -> Floats:

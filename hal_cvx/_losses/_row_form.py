@@ -5,15 +5,16 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import BinaryOperator
 
 from hal_cvx._likelihoods._base import Likelihood, loss_expression
 from hal_cvx._likelihoods._tasks import MARK
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._row_terms import RowMajoriser
+from hal_cvx._model._affine import PRODUCTS
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Expression
 from hal_cvx._model._convexity import require_convex_constraints
+from hal_cvx._model._cvxpy import with_args
 from hal_cvx._model._forms import ConicForm, Notation
 from hal_cvx._model._rewriting import plain
 
@@ -76,9 +77,9 @@ def with_latents_tied(loss: Expression) -> tuple[Expression, list[Any]]:
         if not node.variables():
             ties.append((helper := cp.Variable(node.shape, name="latent")) == node)
             return helper
-        factor = isinstance(node, BinaryOperator) and all(arg.parameters() for arg in node.args)
+        factor = isinstance(node, PRODUCTS) and all(arg.parameters() for arg in node.args)
         args = [tied(arg, multiplied or (factor and bool(arg.variables()))) for arg in node.args]
-        return node.copy(args)
+        return with_args(node, args)
 
     rewritten = tied(loss, False)
     valid = rewritten.is_convex() and all(each.is_dcp(dpp=True) for each in [rewritten, *ties])

@@ -163,9 +163,11 @@ class FromExpression:
     @property
     def information(self) -> tuple[Any, Floats]:
         if not self.kinked and self.curvature is not None:
-            return self.curvature.diagonal.sum(axis=0), self.border[self._size :].diagonal()
-        diagonal = self._at.information
-        return diagonal[: self._size].reshape(self._shape).sum(axis=0), diagonal[self._size :]
+            by_row, by_variable = self.curvature.diagonal, self.border[self._size :].diagonal()
+        else:
+            diagonal = self._at.information
+            by_row, by_variable = diagonal[: self._size], diagonal[self._size :]
+        return _finite(by_row.reshape(self._shape).sum(axis=0)), _finite(by_variable)
 
     @lazy
     def curvature(self) -> RowCurvature | None:
@@ -192,6 +194,11 @@ class FromExpression:
         directions[self._size :, shared:] = np.eye(count)
         products = self.hessian_times(directions)
         return products[:, :shared], products[:, shared:]
+
+
+def _finite(information: Any) -> Any:
+    """Against an infinite curvature every slope would look small. NaN passes no test."""
+    return information if np.isfinite(information).all() else information * np.nan
 
 
 RowTerms = Any  # either of the two

@@ -28,9 +28,11 @@ from hal_cvx._losses._row_form import regression_form
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser, RowTape
 from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
-from hal_cvx._model._convexity import require_convex_constraints
+from hal_cvx._model._convexity import has_perspective, require_convex_constraints
+from hal_cvx._model._feasibility import discrepancy, implied_by, satisfies
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
 from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._variables import attribute_constraints, positions_of, write_values
 
 _WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
@@ -118,6 +120,23 @@ class RowLoss(Loss):
         variables = {name: arranged(x, places) for name, places in self._positions.items()}
         own = require_convex_constraints(self.likelihood.constraints(**variables))
         return own + attribute_constraints(self._declared.values(), variables.values())
+
+    def value_by_cvxpy(self, state: State) -> float:
+        if self._tape is None:  # derivatives are then by hand, and audited, or there are none
+            return state.value
+        written, x = self._written, state.x
+        latents = {each.id: state.latents[name] for name, each in written.parameters.items()}
+
+        def leaves_at(x: Floats) -> dict[int, Any]:
+            values = zip(written.inputs, [self.eta(x), *self.variables(x).values()], strict=True)
+            return latents | {variable.id: value for variable, value in values}
+
+        if not satisfies(implied_by([written.loss, *written.inputs]), leaves_at, x, self.units):
+            return np.inf
+        values = value_or_nan(written.loss, leaves_at(x)).ravel()
+        theirs = self._weight @ values if self.by_row else values.sum()
+        ours = self._terms(dict(state.latents), self._linear(x), x[self._size :], None)
+        return state.value + discrepancy(ours.value, theirs, ours.magnitude)
 
     def eta(self, x: Floats) -> Floats:
         return self._linear(x) + self._offset
@@ -248,6 +267,11 @@ class RowLoss(Loss):
 
     def _read_expression(self, audited: Audited, has_guess: bool) -> None:
         """Take derivatives from the loss's expression, and find an origin at which it is finite."""
+        if has_perspective(audited.loss):
+            raise ValueError(
+                "A likelihood cannot use cp.perspective, which acts on variables, and eta is an "
+                "expression. Use cp.quad_over_lin or cp.rel_entr, or write a MAPProblem."
+            )
         try:
             with CVXPY_LOCK:
                 stand_ins = [cp.Variable(each.shape) for each in self._declared.values()]
@@ -257,7 +281,7 @@ class RowLoss(Loss):
         except NoRule as error:
             self.unreadable = str(error)
             return
-        self._tape = RowTape.of(tape, self._offset)
+        self._tape, self._written = RowTape.of(tape, self._offset), audited
         sizes = np.abs(self._y) if self._y.shape == self._offset.shape else np.abs(self._y).ravel()
         intercepts = self.intercepts if self.design.intercept else None
         self.origin = inside_domain(self._is_finite, self.origin, self._size, intercepts, sizes)

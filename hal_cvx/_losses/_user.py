@@ -12,9 +12,12 @@ from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._losses._units import Rescaling, evaluate
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, NoRule, lazy
 from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._convexity import has_perspective
+from hal_cvx._model._feasibility import discrepancy, implied_by, is_measurable, satisfies
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
 from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._model._memory import conic_size
+from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._rewriting import substituted
 from hal_cvx._model._variables import attribute_constraints, positions_of
 from hal_cvx._mstep._routes import SUITS_A_SOLVER, suits_a_solver
@@ -60,7 +63,7 @@ class UserLoss(Loss):
     def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
         rescaled, unit = self._rescaling.rewrite, self._rescaling.loss_unit
         # Copies, or the user's would keep the duals of whichever start happened to run last.
-        constraints = [rescaled(each).copy() for each in self._constraints]
+        constraints = [rescaled(each).copy() for each in self._constraints + self._rescaling.bounds]
         loss = rescaled(self._loss if self._loss.shape == () else cp.sum(self._loss))
         return ConicForm(
             loss if unit == 1 else loss / unit, constraints, restricts_x=True, unit=unit
@@ -81,6 +84,23 @@ class UserLoss(Loss):
         own = attribute_constraints(self._variables, stand_ins.values())
         return own + [substituted(each, stand_ins) for each in self._constraints]
 
+    def value_by_cvxpy(self, state: State) -> float:
+        def leaves_at(x: Floats) -> dict[int, Floats]:
+            pairs = zip(self._variables, self.positions, strict=True)
+            return {variable.id: x[places] for variable, places in pairs}
+
+        listed = list(filter(is_measurable, self._constraints))
+        sides = [arg for each in listed for arg in each.args]
+        implied = implied_by([self._loss, *sides, *self._variables])
+        if not satisfies(
+            [*listed, *filter(is_measurable, implied)], leaves_at, state.x, self.units
+        ):
+            return np.inf
+        if state.majoriser is None:  # then the value is CVXPY's already
+            return state.value
+        theirs = value_or_nan(self._loss, leaves_at(state.x)).item()
+        return state.value + discrepancy(state.value, theirs, state.majoriser.magnitude)
+
     def maximum_likelihood(self) -> Floats | None:
         x = closed_form(self._tape) if self.unreadable is None else None
         if x is None or (
@@ -93,7 +113,7 @@ class UserLoss(Loss):
         def constraints(x: Expression) -> list[Any]:
             return [*free.constraints(x), *self.constraints(x)]
 
-        if self.unreadable is None and self._may_level_off:
+        if self.unreadable is None and len(free.index) and self._may_level_off:
             free_here = Unpenalised(free.index, constraints)
             refuse_runaway(self, state, free_here, lambda x: self.at(x).value, failed)
 
@@ -107,6 +127,8 @@ class UserLoss(Loss):
     def _read(self) -> None:
         if any(parameter.value is None for parameter in self._loss.parameters()):
             raise NoRule("a Parameter has no value")
+        if any(map(has_perspective, self._constraints)):
+            raise NoRule("no rule for the atom perspective")
         with CVXPY_LOCK:
             attributes = attribute_constraints(self._variables, self._variables)
         self._tape = tape = Tape(self._loss, self._variables)

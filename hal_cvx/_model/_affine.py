@@ -1,26 +1,27 @@
 """Affine CVXPY expressions as sparse matrices. Entries are always listed row by row."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine import add_expr, binary_operators, hstack, index, promote, vstack, wraps
-from cvxpy.atoms.affine.affine_atom import AffAtom
-from cvxpy.atoms.affine.concatenate import Concatenate
-from cvxpy.atoms.affine.diag import diag_mat, diag_vec
-from cvxpy.atoms.affine.unary_operators import NegExpression
 from scipy import sparse
 
+from hal_cvx._model import _cvxpy as inner
 from hal_cvx._model._common import Expression, Floats, Ints, NoRule
+from hal_cvx._model._numeric import value_of
 from hal_cvx._model._variables import positions_of
 
 # These only copy entries, so applying one to the entries' numbers shows where each goes.
 COPYING = (
-    *(index.index, index.special_index, cp.reshape, cp.transpose, promote.Promote, wraps.Wrap),
-    *(hstack.Hstack, vstack.Vstack, Concatenate, cp.broadcast_to, cp.upper_tri, diag_mat, diag_vec),
+    *(inner.index, inner.special_index, cp.reshape, cp.transpose, inner.Promote, inner.Wrap),
+    *(inner.Hstack, inner.Vstack, inner.Concatenate, cp.broadcast_to, cp.upper_tri),
+    *(inner.diag_mat, inner.diag_vec),
 )
+PRODUCTS = (cp.MulExpression, inner.DivExpression)  # the first includes `multiply`
+# The other atoms that are known to be affine, if all their arguments but one are constants.
+_LINEAR = (*PRODUCTS, cp.cumsum, cp.kron, cp.Trace, cp.conv, cp.convolve)
 
 
 class Affine(NamedTuple):
@@ -54,19 +55,6 @@ class Affine(NamedTuple):
         return Affine(sparse.csr_array(matrix @ self.matrix), matrix @ self.constant)
 
 
-def value_of(node: Expression, leaves: Mapping[int, Any] | None = None) -> Any:
-    """An expression's value, with those of some leaves given by their ids.
-
-    Unlike ``node.value`` it changes no leaf, and is right after ``upper_tri``, which is flat.
-    """
-    if node.args:
-        value = node.numeric([value_of(arg, leaves) for arg in node.args])
-    else:
-        value = (leaves or {}).get(getattr(node, "id", None))  # type: ignore[arg-type]
-        value = node.value if value is None else value
-    return value if sparse.issparse(value) else np.reshape(value, node.shape, order="F")
-
-
 def flat(value: Any, shape: tuple[int, ...]) -> Floats:
     dense = value.toarray() if sparse.issparse(value) else value
     return np.broadcast_to(np.asarray(dense, dtype=float), shape).ravel()
@@ -89,6 +77,8 @@ class AffineReader:
         }
 
     def new_inputs(self, count: int) -> Affine:
+        if self.used + count > self.width:  # SciPy would write outside its arrays, unchecked
+            raise NoRule("no rule for an expression with so many terms")
         steps, self.used = np.arange(count + 1), self.used + count
         layout = (np.ones(count), steps[:-1] + self.used - count, steps)
         return Affine(sparse.csr_array(layout, shape=(count, self.width)), np.zeros(count))
@@ -96,7 +86,10 @@ class AffineReader:
     def read(self, node: Expression, shape: tuple[int, ...] | None = None) -> Affine:
         """The node's entries, broadcast to a shape if one is given."""
         if id(node) not in self._known:
-            self._known[id(node)] = self._read(node) if node.variables() else self._constant(node)
+            if node.is_complex():
+                raise NoRule("no rule for complex numbers")
+            varies = node.size and node.variables()
+            self._known[id(node)] = self._read(node) if varies else self._constant(node)
         if shape is None or shape == node.shape:
             return self._known[id(node)]
         return self._known[id(node)].take(np.broadcast_to(numbered(node), shape).ravel())
@@ -107,13 +100,11 @@ class AffineReader:
     def _read(self, node: Expression) -> Affine:
         if not node.args:
             raise NoRule(f"no rule for the variable {node.name()}, which is not an unknown")
-        if not isinstance(node, AffAtom) or node.is_complex():
-            raise NoRule(f"no rule for the atom {type(node).__name__}")
         if isinstance(node, COPYING):
             return self._copied(node)
-        if isinstance(node, add_expr.AddExpression):
+        if isinstance(node, cp.AddExpression):
             return reduce(Affine.plus, [self.read(arg, node.shape) for arg in node.args])
-        if isinstance(node, NegExpression):
+        if isinstance(node, inner.NegExpression):
             return self.read(node.args[0]).scaled(np.full(node.size, -1.0))
         if isinstance(node, cp.Sum):
             (arg,) = node.args
@@ -125,7 +116,11 @@ class AffineReader:
                 (np.broadcast_to(totals, arg.shape).ravel(), np.arange(arg.size)),
             )
             return self.read(arg).mapped(sparse.csr_array(entries, shape=(node.size, arg.size)))
-        if isinstance(node, binary_operators.BinaryOperator) and all(a.ndim < 3 for a in node.args):
+        if not isinstance(node, _LINEAR) or not all(arg.size for arg in node.args):
+            raise NoRule(f"no rule for the atom {type(node).__name__}")
+        if sum(bool(arg.variables()) for arg in node.args) > 1:
+            raise NoRule("no rule for a product of variables")
+        if isinstance(node, PRODUCTS) and all(arg.ndim < 3 for arg in node.args):
             return self._product(node)
         return self._by_cvxpy(node)
 
@@ -140,7 +135,7 @@ class AffineReader:
         left, right = node.args
         factor, other = (right, left) if left.variables() else (left, right)
         value = value_of(factor)
-        if isinstance(node, binary_operators.DivExpression):
+        if isinstance(node, inner.DivExpression):
             return self.read(other, node.shape).scaled(1 / flat(value, node.shape))
         if isinstance(node, cp.multiply) or not (left.ndim and right.ndim):
             return self.read(other, node.shape).scaled(flat(value, node.shape))

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from hal_cvx._model._affine import Affine, AffineReader, flat, value_of
+from hal_cvx._model._affine import Affine, AffineReader
 from hal_cvx._model._common import (
     CVXPY_LOCK,
     INFEASIBLE_MESSAGE,
@@ -18,9 +18,15 @@ from hal_cvx._model._common import (
     Ints,
     Mask,
     NoRule,
+    lazy,
 )
-from hal_cvx._model._convexity import require_convex_constraints, require_values
+from hal_cvx._model._convexity import broadcast_advice, require_convex_constraints, require_values
+from hal_cvx._model._feasibility import generic, implied_by, is_measurable, room, satisfies
 from hal_cvx._model._memory import require_room_for
+
+_ON_A_SIGN = 1e-9  # in units; an entry this near to zero is held there by its sign
+_ON_A_BOUNDARY = 1e-5  # relative; more room than a solver leaves in an active constraint
+_ROUNDING = 1e-13  # relative; an equality that holds so well at any point is an identity
 
 
 @dataclass(frozen=True)
@@ -75,18 +81,19 @@ class Constraints:
         self.signs: Signs | None = None
         self.rows: Rows | None = None
         self.others: list[Any] = []
+        self.advice: str | None = None  # about one that may not mean what was intended
         if function is None:
             return
         with CVXPY_LOCK:
             self.scaled = cp.Variable(len(units), name="x")
-            listed = self(cp.multiply(units, self.scaled))
+            self._listed = listed = self(cp.multiply(units, self.scaled))
             reader, linear = AffineReader([self.scaled], len(units)), []
             for constraint in listed:
                 try:
                     linear.append((_linear_side(reader, constraint), constraint))
                 except NoRule:
                     self.others.append(constraint)
-        self.present = bool(listed)
+        self.present, self.advice = bool(listed), broadcast_advice(self.others)
         if linear:
             equal = [isinstance(each, cp.constraints.Equality) for _, each in linear]
             sizes = [len(side.constant) for side, _ in linear]
@@ -119,31 +126,62 @@ class Constraints:
         """
         slack = np.inf
         if (rows := self.rows) is not None:
-            room = (rows.limit - rows.matrix @ x) / (1 + np.abs(rows.limit))
-            slack = -1.0 if rows.equality.any() else room.min()
-        for each in self.others:
-            kinds = cp.constraints.Inequality | cp.constraints.PSD
-            if not isinstance(each, kinds) or len(each.variables()) != 1:
-                return -1.0
-            with np.errstate(all="ignore"):
-                leaves = {self.scaled.id: x / self._units}
-                sides = [flat(value_of(arg, leaves), each.shape) for arg in each.args]
-                if isinstance(each, cp.constraints.PSD):
-                    matrix = sides[0].reshape(each.shape)
-                    values = np.linalg.eigvalsh(matrix + matrix.swapaxes(-1, -2))
-                    room = values / (np.abs(values).mean() or 1.0)
-                else:
-                    room = (sides[1] - sides[0]) / (np.abs(sides).max() or 1.0)
-            slack = min(slack, np.nan_to_num(room, nan=-1.0).min())
-        return float(slack)
+            inside = (rows.limit - rows.matrix @ x) / (1 + np.abs(rows.limit))
+            slack = -1.0 if rows.equality.any() else inside.min()
+        if not self.others:
+            return float(slack)
+        if len(self._measurable) < len(self.others) or self._least_room(self._implied, x) < 0:
+            return -1.0
+        return float(min(slack, self._least_room(self.others, x)))
 
     def active_at(self, x: Floats) -> bool:
         """Whether ``x`` is on a boundary, beyond one, or cannot be shown to be clear of them."""
         if (signs := self.signs) is not None:
             sizes = x / self._units
-            if (signs.blocked(sizes - 1e-9) | signs.blocked(sizes + 1e-9)).any():
+            if (signs.blocked(sizes - _ON_A_SIGN) | signs.blocked(sizes + _ON_A_SIGN)).any():
                 return True
-        return self.slack(x) < 1e-5
+        return min(self.slack(x), self._least_room(self._implied, x)) < _ON_A_BOUNDARY
+
+    def hold_at(self, x: Floats) -> bool:
+        """Whether CVXPY's own values find no fault with ``x``."""
+        if not self.present:
+            return True
+        listed = [*filter(self._can_measure, self._listed), *self._implied]
+        return satisfies(listed, self._leaves, x, self._units)
+
+    def _leaves(self, x: Floats) -> dict[int, Floats]:
+        return {self.scaled.id: x / self._units}
+
+    def _can_measure(self, constraint: Any) -> bool:
+        """One with variables of its own could be judged only by solving for them."""
+        alone = all(variable is self.scaled for variable in constraint.variables())
+        return alone and is_measurable(constraint)
+
+    @lazy
+    def _measurable(self) -> list[Any]:
+        return list(filter(self._can_measure, self.others))
+
+    @lazy
+    def _implied(self) -> list[Any]:
+        """The domains of their atoms, but for the symmetry of a matrix that always has it."""
+        listed = implied_by(arg for each in self._measurable for arg in each.args)
+        anywhere = self._units * generic(len(self._units))
+
+        def is_identity(constraint: Any) -> bool:
+            inside, size = room(constraint, self._leaves(anywhere))
+            return bool(inside.min() >= -_ROUNDING * size)
+
+        equality = cp.constraints.Equality
+        return [each for each in listed if not (isinstance(each, equality) and is_identity(each))]
+
+    def _least_room(self, constraints: list[Any], x: Floats) -> float:
+        least = np.inf
+        for each in constraints:
+            if isinstance(each, cp.constraints.Equality):
+                return -1.0
+            inside, size = room(each, self._leaves(x))
+            least = min(least, np.nan_to_num(inside / (size or 1.0), nan=-1.0).min())
+        return float(least)
 
     def _sort_rows(self, sides: Affine, equality: Mask) -> None:
         matrix, limit, count = sides.matrix.copy(), -sides.constant, len(self._units)

@@ -4,10 +4,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.constraints.constraint import Constraint
-from cvxpy.transforms.partial_optimize import PartialProblem
+import numpy as np
 
 from hal_cvx._model._common import Expression, NotConvexError
+from hal_cvx._model._cvxpy import NegExpression, PartialProblem, Promote
 from hal_cvx._model._rewriting import plain
 
 _LONGEST_QUOTE = 300
@@ -34,7 +34,7 @@ def require_convex_constraints(constraints: Any) -> list[Any]:
     """Return the constraints as a list, or raise if one is not a convex CVXPY constraint."""
     listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
     for constraint in listed:
-        if not isinstance(constraint, Constraint):
+        if not isinstance(constraint, cp.Constraint):
             raise TypeError(
                 "constraints must be a list of CVXPY constraints, such as [beta >= 0]; "
                 f"got {_quote(repr(constraint))}."
@@ -49,7 +49,35 @@ def require_convex_constraints(constraints: Any) -> list[Any]:
         if isinstance(constraint, cp.constraints.FiniteSet):
             raise NotConvexError("A FiniteSet is an integer constraint, so it is not convex.")
     helping: list[Any] = []
-    return [plain(constraint, helping) for constraint in listed] + helping
+    return [plain(constraint, helping) for constraint in listed if constraint.size] + helping
+
+
+def broadcast_advice(constraints: Iterable[Any]) -> str | None:
+    """A warning, if a scalar in a matrix inequality was probably meant for the diagonal alone."""
+    for constraint in constraints:
+        if not isinstance(constraint, cp.PSD) or (order := constraint.shape[-1]) == 1:
+            continue
+        for scalar in _broadcast_terms(constraint.args[0]):
+            known = not (scalar.variables() or scalar.parameters())
+            if known and not np.any(scalar.value):
+                continue
+            text = f"{abs(np.asarray(scalar.value).item()):g}" if known else _quote(scalar)
+            return (
+                f"A constraint with >> or << has the scalar {text} beside a matrix. CVXPY puts it "
+                "in every entry, so it does not bound the eigenvalues. For that, write "
+                f"{text} * np.eye({order}). If every entry is meant, write "
+                f"{text} * np.ones(({order}, {order}))."
+            )
+    return None
+
+
+def _broadcast_terms(node: Expression) -> Iterator[Expression]:
+    """The terms of a sum that have one entry, and that CVXPY has copied to fill a matrix."""
+    if node.size == 1:
+        yield node
+    elif isinstance(node, cp.AddExpression | NegExpression | Promote | cp.broadcast_to):
+        for arg in node.args:
+            yield from _broadcast_terms(arg)
 
 
 def require_continuous(variables: Iterable[Any]) -> None:
@@ -93,6 +121,11 @@ def walk(node: Any) -> Iterator[Any]:
         yield from walk(child)
 
 
+def has_perspective(root: Any) -> bool:
+    """That atom is defined by the variables in it, so nothing else can stand in for them."""
+    return any(isinstance(node, cp.perspective) for node in walk(root))
+
+
 def _rewrite(culprit: Expression) -> str:
     outer = type(culprit).__name__
     inner = {type(node).__name__ for child in culprit.args for node in walk(child)}
@@ -119,7 +152,7 @@ def _rewrite(culprit: Expression) -> str:
             "The log of a convex expression is not convex. Bound it by a convex expression with "
             "latent weights in a Likelihood subclass, as StudentT does."
         )
-    if isinstance(culprit, cp.atoms.affine.add_expr.AddExpression):
+    if isinstance(culprit, cp.AddExpression):
         return "It adds a convex and a concave term. Check the sign of each."
     return "Build it from CVXPY's atoms: https://www.cvxpy.org/tutorial/dcp/"
 

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import symmetric_wrap
 
 from hal_cvx._model._cells import pick, times
 from hal_cvx._model._common import Expression, Floats, Ints
@@ -88,7 +87,7 @@ def arranged(x: Expression, positions: Ints) -> Expression:
     if positions.ndim == 1:
         return entries
     entries = cp.reshape(entries, positions.shape, order="C")
-    return symmetric_wrap(entries) if _is_symmetric(positions) else entries
+    return cp.symmetric_wrap(entries) if _is_symmetric(positions) else entries
 
 
 def _is_symmetric(positions: Ints) -> bool:

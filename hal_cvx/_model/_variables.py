@@ -48,7 +48,8 @@ def attribute_constraints(variables: Iterable[Any], stand_ins: Iterable[Expressi
             elif name in ("nonpos", "neg"):
                 listed.append(value <= 0)
             elif name == "bounds":
-                listed += [value >= setting[0], value <= setting[1]]
+                low, high = variable.bounds  # with an infinity where the setting has None
+                listed += [value >= low, value <= high]
             elif name in ("PSD", "NSD") and variable.ndim == 2:
                 listed.append(value >> 0 if name == "PSD" else value << 0)
             else:

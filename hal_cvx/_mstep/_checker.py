@@ -66,8 +66,14 @@ class Checker:
         has_multipliers = found is not None and found.lagrangian is not None
         ignored_cones = self.step.has_cones and not has_multipliers
         if further is majoriser or (ignored_cones and self.step.constraints.slack(x) < 0):
-            return None if found is None else found.x, gain
-        return x, gain + fall(majoriser, further, penalty)
+            better = None if found is None else found.x
+        else:
+            better, gain = x, gain + fall(majoriser, further, penalty)
+        if found is None and gain <= enough:  # at a domain's edge, every Newton step may be barred
+            on_axis, gained = self._along_axes(majoriser, weights)
+            if gained > enough:
+                return on_axis, gained
+        return better, gain
 
     def _weights_of_squares(self, x: Floats, weights: Floats) -> Floats:
         """For each curved cell, the weight of the square that touches its power at ``x``."""
@@ -92,6 +98,8 @@ class Checker:
             for length in _LENGTHS * np.sign(here.gradient[entry]) / majoriser.noise[entry]:
                 x = majoriser.x.copy()
                 x[entry] -= length
+                if penalty.signs is not None and penalty.signs.blocked(x).any():
+                    continue
                 gained = fall(majoriser, majoriser.at(x), penalty)
                 if gained > gain and (not constraints.present or constraints.slack(x) >= 0):
                     best, gain = x, gained

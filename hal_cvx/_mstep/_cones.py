@@ -11,6 +11,7 @@ from scipy import sparse
 
 from hal_cvx._model._common import CVXPY_LOCK, Floats, Ints, NoRule
 from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._cvxpy import FAULTS_OF_CVXPY, first_column
 from hal_cvx._mstep._projections import Orthant, SecondOrder, Semidefinite, triangle
 
 _MOST_BALANCING_ROUNDS = 8  # each reaches helper variables one atom deeper in an expression
@@ -66,11 +67,14 @@ def _canonical(listed: list[Any], variable: Any) -> tuple[Any, Floats, list[tupl
     """The matrix, with the variable's columns first; the limit; and the rows of each cone."""
     with CVXPY_LOCK:
         problem = cp.Problem(cp.Minimize(cp.sum(variable)), listed)
-        data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+        try:
+            data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]
+        except (*FAULTS_OF_CVXPY, cp.SolverError) as error:
+            raise NoRule("no rule for a constraint that CVXPY cannot compile alone") from error
     dims, matrix = data["dims"], sparse.csc_array(data["A"])
     if dims.exp or dims.p3d or getattr(dims, "pnd", None):
         raise NoRule("no rule for a constraint that needs an exponential or a power cone")
-    own = data["param_prob"].var_id_to_col[variable.id] + np.arange(variable.size)
+    own = first_column(data, variable) + np.arange(variable.size)
     matrix = sparse.csr_array(matrix[:, np.r_[own, np.delete(np.arange(matrix.shape[1]), own)]])
     matrix.eliminate_zeros()
     # Rows that hold whatever the point is, such as the symmetry of a symmetric matrix, are dropped.

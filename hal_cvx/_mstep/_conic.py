@@ -8,8 +8,16 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._model._cells import Cells, pick, times
-from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, Mask, SolverError
+from hal_cvx._model._common import (
+    CVXPY_LOCK,
+    Floats,
+    InfeasibleError,
+    Mask,
+    SolverError,
+    UnboundedError,
+)
 from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._cvxpy import FAULTS_OF_CVXPY, store
 from hal_cvx._model._loss import ConicForm, Loss, State
 from hal_cvx._mstep._solvers import Program, SolveCounts, compiles_once
 from hal_cvx._mstep._step import Solution
@@ -86,9 +94,17 @@ class ConicStep:
 
     def _solve(self, weights: Floats, pinned: Mask) -> tuple[Floats, float]:
         """Solve with the marked entries held at zero."""
-        self._weights.save_value(np.where(self._whole(pinned), 1.0, weights))  # valid, so unchecked
-        self._unpinned.save_value(1.0 - pinned)
-        objective = self.program.solve()
+        store(self._weights, np.where(self._whole(pinned), 1.0, weights))  # valid, so unchecked
+        store(self._unpinned, 1.0 - pinned)
+        try:
+            objective = self.program.solve()
+        except (InfeasibleError, UnboundedError, SolverError):
+            raise
+        except FAULTS_OF_CVXPY as error:
+            raise SolverError(
+                f"CVXPY accepts this model, but fails to compile or solve it ({error!r}). Write "
+                "its less usual atoms, axes or shapes in another way."
+            ) from error
         return np.array(self.form.x.value, dtype=float), objective
 
     def _whole(self, entries: Mask) -> Mask:

@@ -46,6 +46,8 @@ def descend(
     It also ends where rounding error allows no better, at an exact fit, and at a runaway, which
     the loss will name.
     """
+    if not np.isfinite(majoriser.value):  # outside the domain, no slope means anything
+        return None
     vanished = _VANISHED * majoriser.magnitude
     damping, progress = Damping(), Progress()
     for _ in range(most):

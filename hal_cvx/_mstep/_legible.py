@@ -4,10 +4,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.index import special_index
 from scipy import sparse
 
 from hal_cvx._model._common import Floats
+from hal_cvx._model._cvxpy import special_index, with_args
 
 
 def legible(problem: Any, known: dict[str, Floats]) -> Any:
@@ -24,11 +24,13 @@ def legible(problem: Any, known: dict[str, Floats]) -> Any:
         return name
 
     def renamed(node: Any) -> Any:
+        if isinstance(node, cp.perspective) or (isinstance(node, cp.Constant) and not node.size):
+            return node
         if isinstance(node, special_index) and node.ndim == node.args[0].ndim == 1:
             rows = sparse.eye_array(node.args[0].size, format="csr")[node.key]
             return cp.Constant(rows, name="select") @ renamed(node.args[0])
         if node.variables() or node.parameters() or not isinstance(node, cp.Expression):
-            return node.copy([renamed(child) for child in node.args]) if node.args else node
+            return with_args(node, [renamed(child) for child in node.args]) if node.args else node
         named = isinstance(node, cp.Constant) and node.name().isidentifier()
         return node if named else cp.Constant(node.value, name=name_of(node.value))
 

@@ -3,13 +3,8 @@
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
-from cvxpy.atoms.affine.promote import Promote
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.power import Power
-from cvxpy.atoms.pnorm import Pnorm
+
+from hal_cvx._model._cvxpy import DivExpression, NegExpression, Promote
 
 
 class PlainProblem(cp.Problem):
@@ -28,7 +23,7 @@ def _text(node: Any) -> str:
     first = node.args[0]
     if isinstance(node, Promote) or (isinstance(node, cp.reshape) and node.ndim == 1):
         return _text(first) if first.size in (1, max(first.shape, default=1)) else _call(node)
-    if isinstance(node, AddExpression):
+    if isinstance(node, cp.AddExpression):
         terms = (
             f"- {_factor(each.args[0])}" if isinstance(each, NegExpression) else f"+ {_text(each)}"
             for each in node.args
@@ -36,22 +31,22 @@ def _text(node: Any) -> str:
         return " ".join(term for term in terms if term != "+ 0").removeprefix("+ ") or "0"
     if isinstance(node, NegExpression):
         return f"-{_factor(first)}"
-    if isinstance(node, MulExpression | DivExpression):
+    if isinstance(node, cp.MulExpression | DivExpression):
         sign = "*" if isinstance(node, cp.multiply) else node.OP_NAME
         second = node.args[1]
-        nested = isinstance(second, MulExpression | DivExpression)
+        nested = isinstance(second, cp.MulExpression | DivExpression)
         return f"{_factor(first)} {sign} {f'({_text(second)})' if nested else _factor(second)}"
-    if isinstance(node, Sum):
+    if isinstance(node, cp.Sum):
         return f"sum({_text(first)}{_axis(node)})"
-    if isinstance(node, Pnorm):
+    if isinstance(node, cp.Pnorm):
         return f"norm({_text(first)}, {node.p}{_axis(node)})"
-    if isinstance(node, Power) and node.p.value == 2:
+    if isinstance(node, cp.Power) and node.p.value == 2:
         return f"square({_text(first)})"
     return _call(node)
 
 
 def _factor(node: Any) -> str:
-    return f"({_text(node)})" if isinstance(node, AddExpression) else _text(node)
+    return f"({_text(node)})" if isinstance(node, cp.AddExpression) else _text(node)
 
 
 def _axis(node: Any) -> str:

@@ -8,11 +8,11 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._em._loop import MAX_ITER, TOL, Limits
-from hal_cvx._em._result import Result
+from hal_cvx._em._result import Result, warn
 from hal_cvx._em._search import is_point
 from hal_cvx._fit import Settings, fit_model, prepare
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
-from hal_cvx._model._convexity import require_convex, require_convex_constraints
+from hal_cvx._model._convexity import broadcast_advice, require_convex, require_convex_constraints
 from hal_cvx._model._rewriting import plain, substituted
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import Prior, needs_tuning
@@ -57,6 +57,8 @@ class MAPProblem:
             loss = cp.Constant(loss) if isinstance(loss, NUMBER) else loss
             _check_model(loss, self._attached)
             listed = require_convex_constraints(() if constraints is None else constraints)
+            if advice := broadcast_advice(listed):
+                warn(advice, UserWarning)
             # Priors on one expression share its entries, so it is rewritten once.
             rewritten = {id(each.expression): plain(each.expression) for each in self._attached}
             expressions = [rewritten[id(each.expression)] for each in self._attached]

@@ -11,7 +11,8 @@ from hal_cvx._fit import ValuesOfExpressions
 from hal_cvx._losses._units import Rescaling, evaluate
 from hal_cvx._losses._user import UserLoss
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, lazy
-from hal_cvx._model._convexity import require_continuous, require_values
+from hal_cvx._model._convexity import require_continuous, require_values, walk
+from hal_cvx._model._cvxpy import store
 from hal_cvx._model._variables import positions_of
 
 _SMALL_LOSS = 1e-2  # a solver's absolute tolerances are too coarse for a loss below this
@@ -37,10 +38,10 @@ class UserModel(Dataset):
         require_values(self._roots)
 
     def assign(self, x: Floats | None) -> None:
-        with CVXPY_LOCK:  # another thread may have borrowed the variables, to evaluate something
+        with CVXPY_LOCK:  # another thread may be solving for the same variables
             for variable, places in zip(self._variables, self._positions, strict=True):
                 # The setter would project onto attributes such as PSD, and so spoil exact zeros.
-                variable.save_value(None if x is None else np.asarray(x[places]))
+                store(variable, None if x is None else np.asarray(x[places]))
 
     def read_start(self, start: Any) -> ValuesOfExpressions:
         """Only the priors' expressions matter, since they set the first weights."""
@@ -72,7 +73,11 @@ class UserModel(Dataset):
     def _rescaling(self) -> Rescaling:
         """Measured once, at the first solve, so that what is compiled stays valid."""
         with CVXPY_LOCK:
-            return Rescaling(self._loss, self._variables, self._small_optimum() or 1.0)
+            # A perspective is defined by the variables in it, so nothing may stand in for them.
+            nodes = (node for root in self._roots for node in walk(root))
+            held = _variables_of([node for node in nodes if isinstance(node, cp.perspective)])
+            unit = self._small_optimum() or 1.0
+            return Rescaling(self._loss, self._variables, unit, {each.id for each in held})
 
     def _small_optimum(self) -> float | None:
         """About how far the objective can fall from zero, if that is too little for a solver."""
