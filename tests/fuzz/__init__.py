@@ -1,0 +1,1 @@
+"""Random models from every atom that CVXPY has, fitted here and by plain CVXPY."""
