@@ -7,7 +7,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import symmetric_wrap
 from scipy.optimize import minimize
 
 from hal_cvx._model._common import (
@@ -71,7 +70,7 @@ def is_bounded(covariance: Floats, constraints: Callable[[Expression], Any] | No
     with CVXPY_LOCK, warnings.catch_warnings():
         scaled = cp.Variable((order, order), symmetric=True)
         listed = require_convex_constraints(
-            constraints(symmetric_wrap(cp.multiply(1 / outer, scaled)))
+            constraints(cp.symmetric_wrap(cp.multiply(1 / outer, scaled)))
         )
         if not listed:
             return False

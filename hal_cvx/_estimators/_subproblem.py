@@ -17,6 +17,7 @@ from hal_cvx._likelihoods._tasks import MARK
 from hal_cvx._model._cells import Cells, pick
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
 from hal_cvx._model._convexity import require_convex_constraints
+from hal_cvx._model._cvxpy import rename, store
 from hal_cvx._model._forms import ConicForm, Notation
 from hal_cvx._mstep._legible import legible
 from hal_cvx._mstep._printing import PlainProblem
@@ -49,7 +50,7 @@ def subproblem(model: Any, data: Dataset, table: Table, plain: bool) -> Any:
             _set_variables(form, x)
         if plain:
             for name, parameter in form.parameters.items():
-                parameter._name = name.replace(MARK, "")  # which tells those of tasks apart
+                rename(parameter, name.replace(MARK, ""))  # which tells those of tasks apart
             penalty = cells.penalty(entries, weights)
             constraints += [entries[np.flatnonzero(pinned)] == 0] if pinned.any() else []
         else:
@@ -98,7 +99,7 @@ def _set_parameters(parameters: Mapping[str, Any], latents: Mapping[str, Any]) -
 
 def _set_variables(form: ConicForm, x: Floats) -> None:
     for _, positions, shift, variable in form.variables:
-        variable.save_value(np.asarray(x[positions] + shift))
+        store(variable, np.asarray(x[positions] + shift))
 
 
 def _set_helpers(constraints: list[Any]) -> None:

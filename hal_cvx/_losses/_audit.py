@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
 
 from hal_cvx._likelihoods._base import Likelihood, loss_expression
 from hal_cvx._likelihoods._overrides import (
@@ -27,6 +26,7 @@ from hal_cvx._model._convexity import (
     require_convex_constraints,
     require_values,
 )
+from hal_cvx._model._cvxpy import store
 from hal_cvx._model._rewriting import free_variables
 
 _NUMPY_HINT = (
@@ -174,7 +174,7 @@ def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parame
     if latents:  # all majorisers have the same slope where they touch
         latents = likelihood.latents(eta, y, weight)
     for name, parameter in parameters.items():
-        parameter.save_value(np.asarray(latents[name]))
+        store(parameter, np.asarray(latents[name]))
     with np.errstate(all="ignore"):
         for shift in (-step, 0.0, step):
             if likelihood.couples_rows:
@@ -182,7 +182,7 @@ def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parame
                     [true_objective(likelihood, eta + shift * along, y, weight, **latents)]
                 )
             else:
-                symbol.save_value(eta + shift * along)
+                store(symbol, eta + shift * along)
                 values.append(np.ravel(loss.value))
         if likelihood.couples_rows:
             slopes = np.sum(along * likelihood.derivatives(eta, y, weight=weight, **latents)[1])
@@ -191,7 +191,7 @@ def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parame
             slopes = along * likelihood.derivatives(eta, y, **latents)[1]
             slopes = slopes.sum(axis=1) if eta.ndim > 1 else slopes
             slopes = slopes if loss.size == len(eta) else np.sum(slopes)
-            terms = loss.args if isinstance(loss, AddExpression) else [loss]  # they may cancel
+            terms = loss.args if isinstance(loss, cp.AddExpression) else [loss]  # they may cancel
             size = sum(np.abs(np.ravel(term.value)) for term in terms)
         # By convexity the slope lies between those of the chords on either side.
         below, above = np.diff(values, axis=0) / step

@@ -6,7 +6,6 @@ from typing import NoReturn
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.wraps import symmetric_wrap
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
@@ -70,7 +69,7 @@ class PrecisionLoss(Loss):
         if fit is None:
             fit = self.n_samples / 2 * cp.trace(cp.Constant(self.covariance, name="S") @ omega)
         balanced = notation.balanced(np.outer(self._deviations, self._deviations), omega)
-        balanced = balanced if balanced.is_symmetric() else symmetric_wrap(balanced)
+        balanced = balanced if balanced.is_symmetric() else cp.symmetric_wrap(balanced)
         objective = fit - self.factor / 2 * cp.log_det(balanced)
         return ConicForm(objective, [balanced >> 0])
 

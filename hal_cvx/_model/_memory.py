@@ -5,10 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.atom import Atom
-from cvxpy.atoms.matrix_frac import MatrixFrac
 
 from hal_cvx._model._convexity import walk
+from hal_cvx._model._cvxpy import Atom
 
 _VARIABLE = "HAL_CVX_MEMORY_GB"
 _DEFAULT_GB = 8.0
@@ -40,7 +39,7 @@ def conic_size(roots: Sequence[Any]) -> tuple[int, list[int]]:
             orders.append(sum(node.args[0].shape))
         elif isinstance(node, _SQUARE):
             orders.append(node.args[0].shape[-1])
-        elif isinstance(node, MatrixFrac):
+        elif isinstance(node, cp.MatrixFrac):
             orders.append(node.args[1].shape[0] + 1)
         elif type(node) is cp.MulExpression and node.ndim == 2:
             numbers += sum(each.value.size for each in node.args[0].constants()) * node.shape[1]
