@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import cvxpy as cp
 from cvxpy.atoms.affine.binary_operators import DivExpression
 from cvxpy.atoms.affine.concatenate import Concatenate
 from cvxpy.atoms.affine.diag import diag_mat, diag_vec
@@ -74,4 +75,7 @@ def with_args(node: Any, args: list[Any]) -> Any:
     """The same atom or constraint, of other arguments. ``copy`` alone fails for a few."""
     if isinstance(node, SuppFuncAtom):
         return node._parent(*args)
-    return node.copy(args)
+    copied = node.copy(args)
+    if getattr(node, "keepdims", False) and copied.shape != node.shape:  # some copies forget it
+        return cp.reshape(copied, node.shape, order="F")
+    return copied

@@ -129,7 +129,9 @@ def _swapped(node, variable, other):
         return other
     if not node.args or not node.variables():
         return node
-    return node.copy([_swapped(arg, variable, other) for arg in node.args])
+    copied = node.copy([_swapped(arg, variable, other) for arg in node.args])
+    forgot = getattr(node, "keepdims", False) and copied.shape != node.shape
+    return cp.reshape(copied, node.shape, order="F") if forgot else copied
 
 
 def _dense(value):

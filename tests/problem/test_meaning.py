@@ -55,6 +55,7 @@ CONSTRAINTS = {
     "complex equality": lambda b: [b[0] * 1j + b[1] == 1 - 1j],
     "complex eigenvalue": lambda b: [cp.lambda_max(b[3] * SPIN) <= 1],
     "support function": lambda b: [ball(b) <= 2],
+    "kept axis": lambda b: [cp.norm_inf(square(b), axis=1, keepdims=True) <= np.array([[1], [2]])],
     "perspective": bounded_perspective,
     "even power": lambda b: [cp.power(b, 6, approx=False) <= 64],
     "empty": lambda b: [b[0:0] >= 1, cp.sum_squares(b[0:0]) + b[1] <= 1],
