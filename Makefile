@@ -1,14 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PANDAS_VENV ?= build/venv-pandas
+FRAME_TESTS := tests/data $(patsubst %,tests/estimators/test_%.py,alignment frames labels partitions)
 
-.PHONY: demo test lint notebooks test-notebooks docs api
+.PHONY: demo test test-slow test-pandas lint notebooks test-notebooks docs api
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-test
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --ignore tests/notebooks
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --ignore tests/notebooks -m "not slow"
+
+test-slow: $(VENV)/.has-test
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --ignore tests/notebooks -m slow
+
+# In a venv of its own, because the peers that other tests compare with hold pandas back.
+test-pandas:
+	test -x $(PANDAS_VENV)/bin/python || $(PYTHON) -m venv $(PANDAS_VENV)
+	$(PANDAS_VENV)/bin/python -m pip install -q --upgrade "pandas>=3" -e ".[test-pandas]"
+	OMP_NUM_THREADS=1 $(PANDAS_VENV)/bin/python -m pytest -q -n 2 -m "not slow" \
+		-W error::pandas.errors.PandasChangeWarning $(FRAME_TESTS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
