@@ -7,7 +7,9 @@ import numpy as np
 from hal_cvx._likelihoods._base import Likelihood, with_value
 from hal_cvx._likelihoods._concordance import concordance
 from hal_cvx._likelihoods._risk_sets import PartialLikelihood, RiskSets, risk_sets
-from hal_cvx._model._common import Expression, Floats
+from hal_cvx._model._common import Expression, Floats, Ints
+
+_ROUNDING = 1e-15  # relative; what a few sums or products do to a time
 
 
 class Cox(Likelihood):
@@ -85,7 +87,7 @@ class Cox(Likelihood):
     def survival(self, eta: Floats, times: Floats | None) -> tuple[Floats, Floats]:
         """The times, by default ``times_``, and each row's probability of outlasting each."""
         times = self.times_ if times is None else times
-        passed = np.searchsorted(self.times_, times * (1 + 1e-15), side="right")
+        passed = _events_by(times, self.times_)
         baseline = np.append(-np.inf, self.log_cumulative_hazard_)[passed]
         with np.errstate(over="ignore"):
             return times, np.exp(-np.exp(np.add.outer(eta - self.centre_, baseline)))
@@ -97,6 +99,22 @@ class Cox(Likelihood):
 
     def _sets(self, y: Floats, weight: Floats) -> RiskSets:
         return risk_sets(y, weight, self.ties == "efron")
+
+
+def _events_by(times: Floats, events: Floats) -> Ints:
+    """How many of the sorted events each time has reached, at the precision of the coarser."""
+    if _were_single(events) or _were_single(times):
+        with np.errstate(over="ignore"):
+            times, events = (each.astype(np.float32).astype(float) for each in (times, events))
+    return np.searchsorted(events, times * (1 + _ROUNDING), side="right")
+
+
+def _were_single(values: Floats) -> bool:
+    """Whether these were rounded to single precision, and are not just short, as 0.5 or 30 is."""
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    exact = np.array_equal(single, values)
+    return exact and not np.array_equal(single.astype(str).astype(float), values)
 
 
 def _require_survival(y: Floats) -> None:
