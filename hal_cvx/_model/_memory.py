@@ -6,6 +6,7 @@ from typing import Any
 
 import cvxpy as cp
 
+from hal_cvx._model._allowance import allowance
 from hal_cvx._model._convexity import walk
 from hal_cvx._model._cvxpy import Atom
 
@@ -110,7 +111,8 @@ def refits_bytes(count: int, numbers: int) -> float:
 
 
 def memory_limit() -> float:
-    text = os.environ.get(_VARIABLE, _DEFAULT_GB)
+    if (text := os.environ.get(_VARIABLE)) is None:
+        return min(_DEFAULT_GB * 1e9, allowance())
     try:
         return float(text) * 1e9
     except ValueError:
@@ -120,8 +122,10 @@ def memory_limit() -> float:
 def require_memory(needed: float, reason: str) -> None:
     limit = memory_limit()
     if needed > limit:
+        capped = _VARIABLE not in os.environ and limit < _DEFAULT_GB * 1e9
+        source = ", which is all that this process may have" if capped else ""
         raise MemoryError(
             f"This problem needs about {needed / 1e9:.3g} GB, over the limit of "
-            f"{limit / 1e9:.3g} GB: {reason}. To raise the limit, set the environment variable "
-            f"{_VARIABLE}."
+            f"{limit / 1e9:.3g} GB{source}: {reason}. To raise the limit, set the environment "
+            f"variable {_VARIABLE}."
         )

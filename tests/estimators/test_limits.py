@@ -18,6 +18,7 @@ from hal_cvx._mstep import _conic, _solvers
 from tests.helpers import assert_same
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
 def test_oversized_input_is_refused_under_a_cap():
     from tests.estimators.oversized import CASES
@@ -28,7 +29,7 @@ def test_oversized_input_is_refused_under_a_cap():
     printed = subprocess.check_output(command, cwd=Path(__file__).parents[2], env=environment)
     refusals = json.loads(printed)
     for name, (words, _) in CASES.items():
-        for expected in ("needs about", "limit of 8 GB", "HAL_CVX_MEMORY_GB", words):
+        for expected in ("needs about", "over the limit of", "HAL_CVX_MEMORY_GB", words):
             assert expected in refusals[name], name
 
 
