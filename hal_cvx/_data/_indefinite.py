@@ -20,6 +20,7 @@ from hal_cvx._model._common import (
 )
 from hal_cvx._model._convexity import require_convex_constraints, require_values
 from hal_cvx._model._memory import require_room_for
+from hal_cvx._mstep._interrupts import InterruptibleProblem
 from hal_cvx._mstep._solvers import Program, SolveCounts
 
 FLOOR = 0.01  # on the eigenvalues of a repaired correlation matrix; at zero it could not be fitted
@@ -81,7 +82,7 @@ def is_bounded(covariance: Floats, constraints: Callable[[Expression], Any] | No
         warnings.simplefilter("ignore")  # the status says all that the warnings do
         # Only the status matters, so a rough solve nearly always settles it.
         with suppress(cp.SolverError):
-            rough = cp.Problem(cp.Minimize(slope), listed)
+            rough = InterruptibleProblem(cp.Minimize(slope), listed)
             rough.solve(solver="SCS", eps_abs=1e-5, eps_rel=1e-5, max_iters=2000)
             if rough.status == cp.INFEASIBLE:
                 raise InfeasibleError(INFEASIBLE_MESSAGE)

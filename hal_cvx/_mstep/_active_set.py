@@ -38,6 +38,8 @@ class Quadratic:
         return float(smooth) + self.penalty.change(x, moved)
 
 
+# Where curvature has underflowed, a step is huge. Its signs still hold, and its end is checked.
+@np.errstate(over="ignore", invalid="ignore")
 def minimise(problem: Quadratic, tol: float) -> Floats | None:
     """The minimiser, or the best point reached. None if not even one step could be taken."""
     penalty, groups = problem.penalty, problem.penalty.groups

@@ -83,6 +83,12 @@ class Augmented(Expansion):
         return max(gap, self.duals.gap), error + self.duals.error
 
     @property
+    def distance_outside(self) -> float:
+        """How far the point is from satisfying the constraints, in standard errors."""
+        slacks = [cone.project(cone.matrix @ self.x - cone.limit) for cone in self.cones.members]
+        return float(max(np.abs(each.value).max() for each in slacks) * self.curvature**0.5)
+
+    @property
     def escaped(self) -> bool:
         return self.inner.escaped
 

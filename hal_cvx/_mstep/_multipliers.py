@@ -153,6 +153,9 @@ class MethodOfMultipliers:
     def _first_schedule(self, majoriser: Expansion, here: Optimality) -> _Schedule:
         """Smooth over about the distance that is left to go, which is in standard errors."""
         distance = float(np.max(here.gaps * here.scale / majoriser.noise)) + _LEAST_DISTANCE
+        if isinstance(majoriser, Augmented) and not any(map(np.any, majoriser.duals.multipliers)):
+            # With no multiplier yet, the gradient shows nothing of the way back to the cones.
+            distance = max(distance, majoriser.distance_outside)
         rho = max(2 * min(self.n_samples, _MOST_ROWS_FOR_RHO) ** 0.5 / distance, 1.0)
         # The working set can be twice the non-zeros.
         large = np.count_nonzero(majoriser.x) > majoriser.largest_matrix / 2
@@ -177,6 +180,8 @@ class MethodOfMultipliers:
         if not doubtful.any():
             return plain
         plain = plain.at(np.where(doubtful, 0.0, found.x))
+        if not np.isfinite(plain.value):  # the zeros are outside the loss's domain
+            return None
         if kkt_residual(plain, self.penalty) <= max(tol, _FINEST_RESIDUAL):
             return plain
         return None

@@ -3,7 +3,7 @@
 import numpy as np
 
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import Floats, InfeasibleError, NoRule, lazy
+from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, NoRule, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State
@@ -11,10 +11,11 @@ from hal_cvx._mstep._augmented import Augmented, Duals
 from hal_cvx._mstep._cones import Cones, read_cones
 from hal_cvx._mstep._conic import ConicStep, whole_step
 from hal_cvx._mstep._descent import MOST_STEPS, descend
+from hal_cvx._mstep._interior import barriers
 from hal_cvx._mstep._multipliers import MethodOfMultipliers
 from hal_cvx._mstep._newton_solution import NewtonSolution
 from hal_cvx._mstep._penalty import PINNED, Penalty, PenaltyLayout
-from hal_cvx._mstep._solvers import SolveCounts
+from hal_cvx._mstep._solvers import SolveCounts, check_interior
 from hal_cvx._mstep._step import Solution
 
 _LARGEST_DENSE_START = 64  # non-zeros; up to here, to drop them costs less than to start afresh
@@ -24,6 +25,8 @@ _STEPS_UNCONSTRAINED = 30  # without its constraints a problem may have no minim
 _PINNED_RESIDUAL = PINNED**0.5  # far above any true slope, and far below that of a pinned non-zero
 _STEPS_TO_PIN = 12  # only a start is sought, and there is another to fall back on
 _FLATTENED = 1e-3  # of the earlier curvature; less would leave rho too soft to move the multipliers
+_COSTLY = 0.1  # in log posterior; at the edge of a log, any violation is worth its whole factor
+_HUGE = 1e4  # multipliers, over the loss's curvature; those of a sound problem sum to far less
 
 
 class NewtonStep:
@@ -37,6 +40,7 @@ class NewtonStep:
             constraints = Constraints(lambda x: [*self._users(x), *loss.constraints(x)], loss.units)
         self.constraints, self._layout = constraints, PenaltyLayout(cells, len(loss.origin))
         self.has_cones = constraints.general or len(self._layout.copied) > 0
+        self._has_interior = False  # whether that has been shown
 
     @lazy
     def _whole(self) -> ConicStep:
@@ -52,6 +56,8 @@ class NewtonStep:
         try:
             solution = self.attempt(state, weights, tol, previous)
             if solution is not None:
+                if _leans_on_violation(solution.lagrangian):
+                    self._require_interior()
                 return solution
             self.counts.reason = self.counts.reason or "Newton steps could not prove an M-step"
         except NoRule as error:
@@ -61,6 +67,14 @@ class NewtonStep:
                 raise
             self.counts.reason = "Newton steps found no feasible point"
         return self._whole.solve(state, weights, tol)
+
+    def _require_interior(self) -> None:
+        if not self._has_interior:
+            with CVXPY_LOCK:
+                form = self._loss.form()
+                listed = form.constraints + self._users.conic(form.x)
+                check_interior(barriers(form.objective), listed)
+            self._has_interior = True
 
     def attempt(
         self, state: State, weights: Floats, tol: float, previous: Solution | None
@@ -147,6 +161,13 @@ class NewtonStep:
         if not curvature > _FLATTENED * earlier.curvature:
             curvature = earlier.curvature
         return Augmented(majoriser, cones, x, duals, 0.0, curvature)
+
+
+def _leans_on_violation(found: Augmented | None) -> bool:
+    """Whether the loss is finite only thanks to a slight violation, under a huge multiplier."""
+    return found is not None and found.duals.error > max(
+        _COSTLY, _HUGE * found.curvature * found.duals.gap
+    )
 
 
 def _without_banned_entries(majoriser: Expansion, penalty: Penalty) -> Expansion:

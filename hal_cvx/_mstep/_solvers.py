@@ -26,6 +26,8 @@ from hal_cvx._model._memory import (
     memory_limit,
     require_memory,
 )
+from hal_cvx._mstep._interior import barriers, is_near_edge, require_interior
+from hal_cvx._mstep._interrupts import InterruptibleProblem
 
 _UNBOUNDED_MESSAGE = (
     "The problem is unbounded: the objective falls without limit. Check the sign of the loss, "
@@ -139,8 +141,11 @@ class Program:
         extra = compile_bytes(objective, constraints) if self._once else 0.0
         names = _solver_order(solver, *conic_size([objective, *constraints]), extra)
         # CVXPY caches one compilation in a problem, so each solver gets its own.
-        self.problems = {name: cp.Problem(cp.Minimize(objective), constraints) for name in names}
+        self.problems = {
+            name: InterruptibleProblem(cp.Minimize(objective), constraints) for name in names
+        }
         self.counts, self._compiled = counts, set[str]()
+        self._barriers = barriers(objective)  # until they have been looked into
 
     def solve(self) -> float:
         """Set the variables and duals to an accurate solution, and return the objective."""
@@ -155,11 +160,14 @@ class Program:
                 self._compiled.add(name)
                 statuses[name] = status = _attempt(problem, name, {dpp: True, **options})
                 if status == cp.OPTIMAL:
+                    if self._barriers and is_near_edge(self._barriers):
+                        self._require_interior(problem)
                     return float(problem.value)
                 if _is_refuted(status, problem, name):
                     statuses[name] = status = f"wrongly found it {status}"
                 if status in (cp.INFEASIBLE, cp.UNBOUNDED):
                     break
+                self._require_interior(problem)
         if any(status.startswith(cp.INFEASIBLE) for status in statuses.values()):
             raise InfeasibleError(INFEASIBLE_MESSAGE)
         if any(status.startswith(cp.UNBOUNDED) for status in statuses.values()):
@@ -170,6 +178,36 @@ class Program:
             f"No accurate solution of a convex subproblem was found ({outcome}). "
             f"{advice} the data and constraints so that their numbers are of like size."
         )
+
+    def _require_interior(self, problem: Any) -> None:
+        check_interior(self._barriers, problem.constraints)
+        self._barriers = []
+
+
+def check_interior(positive: list[Any], constraints: list[Any]) -> None:
+    """Raise if the constraints leave these `barriers` no room. Values and duals are kept."""
+    if not positive:
+        return
+    with CVXPY_LOCK:
+        roots = [*constraints, *(each for each, _ in positive)]
+        leaves = [variable for root in roots for variable in root.variables()]
+        leaves += [dual for constraint in constraints for dual in constraint.dual_variables]
+        values = [leaf.value for leaf in leaves]
+        try:
+            require_interior(positive, constraints, _minimised)
+        finally:
+            for leaf, value in zip(leaves, values, strict=True):
+                leaf.save_value(value)
+
+
+def _minimised(objective: Expression, constraints: list[Any]) -> bool:
+    """One try, since this is only a diagnosis."""
+    try:
+        name = _solver_order("auto", *conic_size([objective, *constraints]), 0.0)[0]
+    except MemoryError:
+        return False
+    problem = InterruptibleProblem(cp.Minimize(objective), constraints)
+    return _attempt(problem, name, {"ignore_dpp": True, **_ATTEMPTS[name][0]}) == cp.OPTIMAL
 
 
 def _is_refuted(status: str, problem: Any, name: str) -> bool:
@@ -182,7 +220,7 @@ def _is_refuted(status: str, problem: Any, name: str) -> bool:
     with CVXPY_LOCK:
         if any(each.variables() for each in objective.domain):
             return False  # it may be open, and CVXPY gives only its closure
-        alone = cp.Problem(cp.Minimize(0), problem.constraints)
+        alone = InterruptibleProblem(cp.Minimize(0), problem.constraints)
     return _attempt(alone, name, {"ignore_dpp": True}) == cp.OPTIMAL
 
 
