@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hal_cvx._data._alignment import mismatches, refuse_reordered
 from hal_cvx._data._tall import Partition, Tall, reduce_partitions
 from hal_cvx._data._values import out_of_range, sums_of_squares
 from hal_cvx._data._vectors import NO_WEIGHT
@@ -48,6 +49,7 @@ def _summarise_partition(partition: Partition) -> Moments:
 
 
 def _map_partition(transform: Any, empty: np.ndarray, partition: Partition) -> Any:
+    refuse_reordered(mismatches(partition.cells, partition.number))
     return (
         transform(partition.matrix(), partition.numbers("offset")) if partition.shape[0] else empty
     )

@@ -10,6 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from hal_cvx._data._alignment import (
+    Mismatch,
+    merged,
+    mismatches,
+    refuse_reordered,
+    refuse_unsorted,
+    warn_of_shuffles,
+    with_columns,
+)
+from hal_cvx._data._dask_internals import partitions, shuffles
 from hal_cvx._data._frames import Source, is_dask
 from hal_cvx._data._vectors import read_numbers, read_offset, refuse_negative
 from hal_cvx._model._common import Floats, lazy
@@ -28,7 +38,7 @@ class Partition:
             if not np.isscalar(values) and len(values) != len(cells["X"]):
                 raise ValueError(
                     f"Partition {number} has {len(cells['X'])} rows in X and {len(values)} in "
-                    f"{name}. Give their lengths, as {name}.to_dask_array(lengths=True) does."
+                    f"{name}. Take X and {name} from one Dask frame, so that they are cut alike."
                 )
         self.shape, self.index = cells["X"].shape, None
 
@@ -39,8 +49,10 @@ class Partition:
         elif isinstance(getattr(values, "dtype", None), pd.StringDtype):
             values = values.astype("category")  # which is read far sooner than text
         elif isinstance(values, pd.DataFrame):
-            text = [k for k, dtype in values.dtypes.items() if isinstance(dtype, pd.StringDtype)]
-            values = values.astype(dict.fromkeys(text, "category"), copy=False) if text else values
+            text = [j for j, dtype in enumerate(values.dtypes) if isinstance(dtype, pd.StringDtype)]
+            values = values.copy(deep=False) if text else values
+            for j in text:
+                values.isetitem(j, values.iloc[:, j].astype("category"))
         source = Source(values if arrange is None else arrange(values), name, self.first_row)
         source.index = None  # labels often start again in each partition
         return source
@@ -70,6 +82,8 @@ class _Cut(NamedTuple):
     pieces: list[Any]
     sizes: tuple[int, ...] | None
     columns: tuple[int, ...]
+    labels: Any = None  # of the columns of a Dask frame
+    shuffles: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, values: Any, name: str) -> "_Cut":
@@ -78,14 +92,16 @@ class _Cut(NamedTuple):
             if sparse.issparse(source.data) or not source.shape:
                 raise ValueError(f"{name} must be dense, with a value or a row per sample.")
             return cls([source.data], source.shape[:1], source.shape[1:])
-        # Optimised apart, a y that is derived from X would make each partition of X a second time.
         if not hasattr(values, "chunks"):
-            return cls(values.to_delayed(optimize_graph=False), None, values._meta.shape[1:])
+            pieces, labels = partitions(values), values.columns if values.ndim == 2 else None
+            columns = () if labels is None else (len(labels),)
+            return cls(pieces, None, columns, labels, shuffles(pieces[0]))
         if np.isnan(values.shape[1:]).any():
             raise ValueError(f"{name} has columns of unknown number. Call compute_chunk_sizes().")
         values = values.rechunk(dict.fromkeys(range(1, values.ndim), -1))
         sizes = None if np.isnan(values.shape[0]) else values.chunks[0]
-        return cls(list(values.to_delayed(optimize_graph=False).ravel()), sizes, values.shape[1:])
+        pieces = list(values.to_delayed(optimize_graph=False).ravel())
+        return cls(pieces, sizes, values.shape[1:], None, shuffles(values))
 
     def recut(self, sizes: tuple[int, ...]) -> list[Any]:
         from dask import delayed, is_dask_collection
@@ -119,6 +135,7 @@ class Tall:
     header: Any  # X without its rows
     constants: dict[str, Any] = field(default_factory=dict)
     coding: Any = None  # from a source of X and its used rows to a table, unless X is numbers
+    divisions: tuple[Any, ...] | None = None  # of the index of X, if Dask knows it to be sorted
 
     @classmethod
     def of(cls, X: Any) -> "Tall":
@@ -126,7 +143,11 @@ class Tall:
             raise ValueError("Either every design must be a Dask array or frame, or none.")
         if X.ndim != 2 or 0 in (cut := _Cut.of(X, "X")).columns or cut.sizes == (0,):
             raise ValueError("X must be 2D and not empty.")
-        return cls({"X": cut}, np.zeros((0, *cut.columns)) if hasattr(X, "chunks") else X._meta)
+        if hasattr(X, "chunks"):
+            return cls({"X": cut}, np.zeros((0, *cut.columns)))
+        from dask.dataframe.utils import make_meta
+
+        return cls({"X": cut}, make_meta(X), divisions=X.divisions if X.known_divisions else None)
 
     @property
     def n_features(self) -> int:
@@ -165,7 +186,11 @@ class Tall:
         if np.isscalar(values) and name != "y":
             return replace(self, constants={**self.constants, name: values})
         tall = replace(self, inputs={**self.inputs, name: (cut := _Cut.of(values, name))})
-        return tall.require_width(name, cut.columns[-1] if cut.columns else None)
+        tall.require_width(name, cut.columns[-1] if cut.columns else None)
+        if isinstance(values, pd.Series | pd.DataFrame):
+            refuse_unsorted(values.index, self.divisions, name)
+        warn_of_shuffles(cut.shuffles, self.inputs["X"].shuffles, name)
+        return tall
 
     def require_width(self, name: str, width: int | None) -> "Tall":
         """Raise unless the input, if given, has so many columns, and the rows of ``X``."""
@@ -194,7 +219,8 @@ class Tall:
             for name, cut in self.inputs.items()
         }
         starts = np.cumsum([0, *(sizes or [0] * count)]).tolist()
-        job = partial(_on_partition, function, self.constants, self.coding)
+        labels = {name: cut.labels for name, cut in self.inputs.items()}
+        job = partial(_on_partition, function, self.constants, self.coding, labels)
         shared = delayed(job if guard is None else partial(guard, job), traverse=False)
         return [
             delayed(_call)(shared, {name: own[k] for name, own in pieces.items()}, k, starts[k])
@@ -236,7 +262,15 @@ def reduce_partitions(designs: Any, function: Callable[[Partition], Any]) -> lis
                 raise result
             design._measure()
             return reduce_partitions(designs, function)
-    return results
+        refuse_reordered(result.mismatches)
+    return [result.value for result in results]
+
+
+class _Reduced(NamedTuple):
+    """What some partitions gave, and how their row labels differed between the inputs."""
+
+    value: Any
+    mismatches: dict[str, Mismatch]
 
 
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -244,13 +278,16 @@ def _call(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _on_partition(
-    function: Any, constants: Any, coding: Any, cells: Any, number: int, top: int
+    function: Any, constants: Any, coding: Any, labels: Any, cells: Any, number: int, top: int
 ) -> Any:
+    cells = {name: with_columns(each, labels[name], name, number) for name, each in cells.items()}
     return function(Partition(cells | constants, number, top, coding))
 
 
-def _unless_empty(function: Callable[[Partition], Any], partition: Partition) -> Any:
-    return function(partition) if partition.shape[0] else None
+def _unless_empty(function: Callable[[Partition], Any], partition: Partition) -> _Reduced:
+    if not partition.shape[0]:
+        return _Reduced(None, {})
+    return _Reduced(function(partition), mismatches(partition.cells, partition.number))
 
 
 def _errors_as_values(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -262,13 +299,14 @@ def _errors_as_values(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _merge(parts: list[Any]) -> Any:
-    merged = None
+    value, found = None, dict[str, Mismatch]()
     for part in parts:
         if isinstance(part, Exception):
             return part
-        if part is not None:
-            merged = part if merged is None else merged.merged(part)
-    return merged
+        if part.value is not None:
+            value = part.value if value is None else value.merged(part.value)
+        found = merged(found, part.mismatches)
+    return _Reduced(value, found)
 
 
 def _take(values: Any, top: int, end: int) -> Any:
