@@ -2,7 +2,9 @@
 
 import sys
 from collections import Counter
+from decimal import Decimal
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
@@ -38,11 +40,19 @@ class Column(NamedTuple):
         """The values as floats. `reason` says why anything else is an error."""
         if self.is_numeric:
             return as_floats(np.asarray(self.values))
+        if self.categories is not None and (own := numeric_levels(self.categories)) is not None:
+            return plain_values(own[self.values], self.place)
         levels, codes = self.factorize()
         if self.categories is None:
             refuse_disguised_text(levels, codes, self.place, categories_allowed=False)
         what = f"text or categories, such as {levels.tolist()[codes[0]]!r}"
         raise self.place.error(what, 0, reason)
+
+
+def numeric_levels(levels: Any) -> Floats | None:
+    """Declared levels as floats, if they are all numbers."""
+    numeric = all(isinstance(level, Real | Decimal | np.bool_) for level in levels)
+    return np.array(levels, float) if numeric else None
 
 
 def is_dask(data: Any) -> bool:
@@ -101,12 +111,12 @@ class Source:
             for dtype in set(data.dtypes)
         ):
             return data.to_numpy(dtype=np.float64, na_value=np.nan)
-        if isinstance(data, nw.DataFrame) and all(_fits_numpy(each.dtype) for each in self._series):
-            return np.array([each.to_numpy() for each in self._series], np.float64).T
+        if isinstance(data, nw.DataFrame) and all(_fits_numpy(each.dtype) for each in self.series):
+            return np.array([each.to_numpy() for each in self.series], np.float64).T
         return None
 
     @cached_property
-    def _series(self) -> list[Any]:
+    def series(self) -> list[Any]:
         """The columns of a frame. Taking them together is far quicker than one at a time."""
         if isinstance(self.data, pd.DataFrame):
             return [series for _, series in self.data.items()]
@@ -119,7 +129,7 @@ class Source:
     def _cells(self, position: int) -> Any:
         data = self.data
         if isinstance(data, pd.DataFrame | nw.DataFrame):
-            return self._series[position]
+            return self.series[position]
         if self.labels is not None:
             data = data[self.labels[position]]
         elif len(self.shape) == 2:
@@ -145,8 +155,11 @@ class SourceWithGaps(Source):
         if len(kept):
             seen = cells.iloc[kept] if isinstance(cells, pd.Series) else cells[kept]
             column = _read_column(seen, place._replace(kept=kept))
-            values[kept] = column.numbers("This model takes only numeric columns.")
+            values[kept] = self.numbers(column, position)
         return Column(values, place)
+
+    def numbers(self, column: Column, position: int) -> Floats:
+        return column.numbers("This model takes only numeric columns.")
 
 
 def _read_column(cells: Any, place: Place) -> Column:

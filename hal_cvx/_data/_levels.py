@@ -153,5 +153,10 @@ def _codes(column: Column, levels: np.ndarray, declared: Any, used: Mask) -> Int
         row = first(unseen)
         what = f"the level {observed.tolist()[codes[row]]!r}, unseen in fit"
         shown = ", ".join(map(repr, levels[:10].tolist())) + ", ..." * (len(levels) > 10)
-        raise column.place.error(what, row, f"Its levels in fit were {shown}.")
+        advice = (
+            f"Its levels in fit were {shown}. To predict such a level as the reference level, "
+            'declare it before the rows are split: use astype("category") on the whole column in '
+            "pandas, or an Enum in polars."
+        )
+        raise column.place.error(what, row, advice)
     return positions

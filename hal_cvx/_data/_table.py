@@ -47,6 +47,8 @@ class Table:
         The levels that a categorical column declares, and no row has.
     tally : Tally or None
         Of the sample weights that came with it.
+    ranks : dict
+        The ordered levels of each column that counts by rank, by position.
     """
 
     matrix: Any
@@ -58,6 +60,7 @@ class Table:
     labels: list[str] | None = None
     unseen_levels: Levels = field(default_factory=dict)
     tally: Tally | None = None
+    ranks: dict[int, list[str]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, matrix: Any, names: list[str] | None = None) -> "Table":

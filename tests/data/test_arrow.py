@@ -127,9 +127,8 @@ def test_bad_vector_is_refused(vector, array, message, read):
 
 
 @vectors
-def test_a_dictionary_of_integers_is_no_numeric_target(vector):
-    with pytest.raises(ValueError, match="y must be numeric"):
-        read_target(vector(dictionary([0, 1, 0, 0], [5, 7])), TABLE)
+def test_a_dictionary_of_integers_is_a_target_by_its_values(vector):
+    assert read_target(vector(dictionary([0, 1, 0, 0], [5, 7])), TABLE).tolist() == [5, 7, 5, 5]
 
 
 @vectors

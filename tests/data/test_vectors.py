@@ -71,7 +71,7 @@ def test_bad_vector_is_refused(read, values, message):
         (read_target, None, "requires y to be passed, but the target y is None"),
         (read_target, 3.0, r"shape \(\)"),
         (read_target, ["1,5", "2", "3"], "numbers stored as text"),
-        (read_target, pd.Series([1, 2, 1], dtype="category"), "y must be numeric"),
+        (read_target, pd.Series([*"aba"], dtype="category"), "y must be numeric"),
         (read_target, ["1", "2", "#N/A"], "row 2 has '#N/A'"),
         (read_weights, ["1", "-", "3"], "row 1 has '-'"),
         (read_target, [1, 1e200, 1], "overflow.*row 1"),
