@@ -19,6 +19,7 @@ from hal_cvx._inference._resampling import (
     strata,
     successes,
 )
+from hal_cvx._losses._outside_rows import _OutsideRowsError
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior, needs_tuning
 
@@ -49,6 +50,8 @@ def bootstrap(
             "This likelihood is not a sum over separate rows, so the bootstrap repeats rows, and "
             "cross-validation would test on copies of its training rows. Pass retune=False."
         )
+    if not by_weight:
+        _require_own_rows(data)
     rank = int((n_resamples + 1) * (1 - level) / 2 + 1e-9)
     if rank < 1:
         warn(
@@ -73,6 +76,16 @@ def bootstrap(
         used = np.flatnonzero(counts)
         interval[used] = np.sort(draws[:, used].toarray(), axis=0)[[rank - 1, -rank]].T
     return Bootstrap(counts / len(estimates), interval, n_failed)
+
+
+def _require_own_rows(data: Dataset) -> None:
+    """Redrawn rows are as many as before, so an array in the likelihood would fit them wrongly."""
+    try:
+        data.resampled(np.flatnonzero(data.weight)[:-1]).scaled(False)
+    except _OutsideRowsError:
+        raise
+    except ValueError:
+        pass  # the row that was left out was needed, which says nothing of a resample
 
 
 def _estimate(prior: Prior, settings: Settings, data: Dataset) -> Any:

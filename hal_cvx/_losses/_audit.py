@@ -14,11 +14,13 @@ from hal_cvx._likelihoods._overrides import (
     has_derivatives,
     is_only_a_scale,
     overrides,
-    true_objective,
 )
 from hal_cvx._likelihoods._tasks import by_task, members
+from hal_cvx._losses._outside_rows import _OutsideRowsError, naming_outside_rows
 from hal_cvx._losses._row_form import as_parameters, with_latents_tied
 from hal_cvx._losses._row_terms import RowMajoriser
+from hal_cvx._losses._shape_slip import has_slip
+from hal_cvx._losses._shortcuts import check_slopes, check_values, is_ours, require_weights_heeded
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 from hal_cvx._model._convexity import (
     require_continuous,
@@ -34,6 +36,10 @@ _NUMPY_HINT = (
     "it. Write cp.exp(eta) for np.exp(eta), cp.logistic(eta) for np.logaddexp(0, eta), and "
     "cp.multiply(y, eta) for an elementwise product. NumPy is fine on y alone."
 )
+_SLIP_HINT = (
+    " A column of shape (n, 1) and a vector of shape (n,) broadcast to every pair of rows. Keep y "
+    "and eta in the same shape."
+)
 _SAME = 1e-9  # two totals that differ by less differ by rounding
 _PASSED: deque[Any] = deque(maxlen=64)
 _SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
@@ -46,6 +52,7 @@ class Audited(NamedTuple):
     inputs: list[Any]  # eta, and then the likelihood's variables
     parameters: dict[str, Any]
     by_row: bool
+    helped: bool = False  # whether it has helper variables, and constraints on them
 
 
 def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
@@ -59,7 +66,9 @@ def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any]
     plain = all(value is None or isinstance(value, (*NUMBER, str, tuple)) for _, value in arguments)
     if not (plain and has_derivatives(given)) or overrides(given, "variables"):
         return audit(majoriser, moved)
-    key = kind, kind.loss, kind.derivatives, arguments, majoriser.y.shape[1:]
+    key: Any = kind, kind.loss, kind.derivatives, arguments, majoriser.y.shape[1:]
+    if not is_ours(given):  # it may be right only for one set of rows, or only without weights
+        key += kind.objective, len(majoriser.y), bool((majoriser.weight != 1).any())
     if key in tuple(_PASSED):
         return Audited(None, [], {}, not given.couples_rows)
     written = audit(majoriser, moved)
@@ -84,9 +93,14 @@ def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
     if latents and not overrides(likelihood, "objective"):
         raise TypeError("A likelihood with latents must define objective, its true value.")
     written, variables = _written(majoriser)
-    if has_derivatives(likelihood) and not variables:
-        with CVXPY_LOCK:
-            _check_slopes(majoriser, written.loss, written.inputs[0], written.parameters)
+    loss, (symbol, *_), parameters, _, helped = written
+    with CVXPY_LOCK, naming_outside_rows(len(y)):
+        if has_derivatives(likelihood) and not variables:
+            check_slopes(majoriser, loss, symbol, parameters)
+        if not is_ours(likelihood):
+            check_values(majoriser, loss, symbol, variables | parameters, helped)
+            if likelihood.couples_rows and (weight != 1).any():
+                require_weights_heeded(majoriser)
     inherited = not follows_loss(likelihood, "objective")
     if moved and inherited and not is_only_a_scale(likelihood, moved):
         values = {
@@ -106,14 +120,19 @@ def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
 def _written(majoriser: RowMajoriser) -> tuple[Audited, dict[str, Any]]:
     """The loss's expression, if it is a valid one, and the likelihood's variables."""
     likelihood, latents, y, weight, eta, _ = majoriser
-    with CVXPY_LOCK:
+    with CVXPY_LOCK, naming_outside_rows(len(y)):
         symbol, variables = cp.Variable(eta.shape, name="eta"), likelihood.variables(y)
         parameters = as_parameters(likelihood, latents)
         loss, helping = _build(likelihood, symbol, y, weight, {**variables, **parameters})
         if loss.size != 1 and loss.shape not in ((len(y),), (len(y), 1)):
             raise ValueError(
                 f"The likelihood must give one value for each of the {len(y)} rows, or one total; "
-                f"got shape {loss.shape}."
+                f"got shape {loss.shape}." + _SLIP_HINT * (loss.shape == (len(y), len(y)))
+            )
+        if loss.size == 1 and has_slip(loss, symbol):
+            raise ValueError(
+                f"The likelihood must give one value for each of the {len(y)} rows, or one total; "
+                f"got shape {(len(y), len(y))} inside its total.{_SLIP_HINT}"
             )
         if helping and not (overrides(likelihood, "objective") and has_derivatives(likelihood)):
             raise TypeError("A loss that returns constraints needs objective and derivatives too.")
@@ -137,7 +156,8 @@ def _written(majoriser: RowMajoriser) -> tuple[Audited, dict[str, Any]]:
             "sample_weight needs a likelihood that gives a value for each row, but this one "
             "gives a total. Leave out its cp.sum."
         )
-    return Audited(loss, [symbol, *variables.values()], parameters, by_row), variables
+    inputs = [symbol, *variables.values()]
+    return Audited(loss, inputs, parameters, by_row, bool(helping)), variables
 
 
 def _build(
@@ -146,7 +166,10 @@ def _build(
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         try:
-            loss, helping = loss_expression(likelihood, eta, y, weight, extras)
+            with naming_outside_rows(len(y)):
+                loss, helping = loss_expression(likelihood, eta, y, weight, extras)
+        except _OutsideRowsError:
+            raise
         except Exception as error:
             if any(sign in str(error).lower() for sign in _SIGNS_OF_NUMPY):
                 raise TypeError(f"The likelihood failed on eta. {_NUMPY_HINT}") from error
@@ -162,43 +185,3 @@ def _build(
             + _NUMPY_HINT
         )
     return loss, helping
-
-
-def _check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parameters: Any) -> None:
-    """Derivatives that belong to another loss would give a wrong answer in silence."""
-    likelihood, latents, y, weight, eta, spread = majoriser
-    wave, step = spread * np.cos(np.arange(eta.size)).reshape(eta.shape), 1e-4
-    eta, values = eta + 0.1 * wave, list[Any]()
-    # Separate rows can all move at once. Several predictors must not move alike, or they cancel.
-    along = wave if likelihood.couples_rows or eta.ndim > 1 else spread
-    if latents:  # all majorisers have the same slope where they touch
-        latents = likelihood.latents(eta, y, weight)
-    for name, parameter in parameters.items():
-        store(parameter, np.asarray(latents[name]))
-    with np.errstate(all="ignore"):
-        for shift in (-step, 0.0, step):
-            if likelihood.couples_rows:
-                values.append(
-                    [true_objective(likelihood, eta + shift * along, y, weight, **latents)]
-                )
-            else:
-                store(symbol, eta + shift * along)
-                values.append(np.ravel(loss.value))
-        if likelihood.couples_rows:
-            slopes = np.sum(along * likelihood.derivatives(eta, y, weight=weight, **latents)[1])
-            size = np.abs(values[1])
-        else:
-            slopes = along * likelihood.derivatives(eta, y, **latents)[1]
-            slopes = slopes.sum(axis=1) if eta.ndim > 1 else slopes
-            slopes = slopes if loss.size == len(eta) else np.sum(slopes)
-            terms = loss.args if isinstance(loss, cp.AddExpression) else [loss]  # they may cancel
-            size = sum(np.abs(np.ravel(term.value)) for term in terms)
-        # By convexity the slope lies between those of the chords on either side.
-        below, above = np.diff(values, axis=0) / step
-        rounding = 1e-12 * (size + np.abs(slopes) * np.abs(eta / spread).max()) / step
-        slack = rounding + 1e-4 * np.abs(slopes).max()
-        wrong = (slopes < below - slack) | (slopes > above + slack)
-    if wrong.any():
-        raise ValueError(
-            f"{type(likelihood).__name__}.derivatives does not match the slope of its loss."
-        )
