@@ -2,11 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator
+from sklearn.utils import estimator_html_repr
 from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dataset import Dataset, Estimate
@@ -14,12 +18,20 @@ from hal_cvx._data._labels import coef_labels, require_same_order, start_by_name
 from hal_cvx._data._table import Table, read_table_like
 from hal_cvx._estimators._arguments import read_arguments, warn_of_idle_arguments
 from hal_cvx._estimators._dask import fit_any, refuse_folds
+from hal_cvx._estimators._fit_arguments import (
+    influential,
+    names_after_y,
+    refuse_forgotten,
+    refuse_unknown,
+)
 from hal_cvx._estimators._intervals import interval_frame
 from hal_cvx._estimators._resampling import ResamplingMixin
 from hal_cvx._estimators._subproblem import subproblem
 from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
 from hal_cvx._fit import Settings
 from hal_cvx._model._common import Mask
+from hal_cvx._model._threads import threads_for
+from hal_cvx._partitions._reading import PartitionedRegression
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._hierarchical import HAL
 
@@ -39,6 +51,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
     # Defaults for fits that were pickled without these.
     _labels_: list[str] | None = None
     _unseen_levels_: dict[int, np.ndarray] | None = None
+    _ranks_: dict[int, list[str]] | None = None
+    _fitted_with_: tuple[str, ...] = ()
 
     def _fit(self, read: Callable[..., tuple[Dataset, Table]], *inputs: Any) -> Self:
         """A whole fit, from the user's data to attributes in the user's units."""
@@ -49,7 +63,9 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         if needs_tuning(prior) and table.tally is not None:
             table.tally.warn_unless_counts()
         names = coef_labels(table.coef_names, table.labels, table.levels)
-        fit = fit_any(data, prior, self._with_named_start(settings, names))
+        with self._threads(data, len(names)):
+            fit = fit_any(data, prior, self._with_named_start(settings, names))
+            attributes = self._attributes(fit.estimate, data)
         fitted = {
             "prior_": fit.prior,
             "path_": fit.path,
@@ -60,7 +76,9 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
             "coef_names_": np.array(table.coef_names, dtype=object),
             "_labels_": table.labels,
             "_unseen_levels_": table.unseen_levels,
-            **self._attributes(fit.estimate, data),
+            "_ranks_": table.ranks,
+            "_fitted_with_": influential(read, inputs),
+            **attributes,
         }
         if table.names is not None:
             fitted["feature_names_in_"] = np.array(table.names, dtype=object)
@@ -69,6 +87,15 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         kept = {k: v for k, v in vars(self).items() if not k.endswith("_") or k.startswith("__")}
         self.__dict__ = kept | fitted
         return self
+
+    def _threads(self, data: Dataset, columns: int) -> AbstractContextManager[None]:
+        if isinstance(data, PartitionedRegression):
+            return nullcontext()  # each pass works on rows of any number
+        return threads_for(columns if data.weight is None else len(data.weight), columns)
+
+    def _check_fit_params(self, method: str, X: Any, fit_params: dict[str, Any]) -> None:
+        refuse_unknown(method, fit_params, names_after_y(self._read))
+        refuse_forgotten(method, fit_params, self._fitted_with_)
 
     def _with_named_start(self, settings: Settings, names: list[str]) -> Settings:
         square = hasattr(self, "penalize_diagonal")
@@ -121,7 +148,7 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X, y, **fit_params
-            As they were given to ``fit``, or to ``fit_covariance``.
+            As they were given to ``fit``, or to ``fit_covariance``. To forget one is an error.
         level : float, default=0.95
         coefficients : list, optional
             Names or positions in ``coef_names_``, names of categorical columns, pairs as in the
@@ -136,6 +163,7 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
             ``upper`` and ``p_value``, in your units. A coefficient that the data do not determine
             gets a warning, the estimate NaN and the widest bounds. If all do, it is an error.
         """
+        self._check_fit_params("intervals", X, fit_params)
         return interval_frame(self, X, y, fit_params, level, coefficients, n_jobs)
 
     def subproblem(self, X: Any, y: Any = None, *, plain: bool = False, **fit_params: Any) -> Any:
@@ -158,6 +186,7 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         cvxpy.Problem
             It follows the DPP rules. The penalty's Parameter is ``weights``.
         """
+        self._check_fit_params("subproblem", X, fit_params)
         return subproblem(self, *self._read_rows_or_covariance(X, y, **fit_params), plain)
 
     def _read_rows_or_covariance(self, X: Any, y: Any, **fit_params: Any) -> tuple[Dataset, Table]:
@@ -194,6 +223,13 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
             estimator=type(self).__name__,
         )
 
-    def _html_repr(self) -> str:
-        """What scikit-learn's notebook display shows: a table once there is a fit."""
-        return html(self) if "result_" in vars(self) else super()._html_repr()
+    # IPython's two hooks. As in scikit-learn, display="text" turns the HTML off.
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        if get_config()["display"] != "diagram":
+            raise AttributeError("_repr_html_ needs scikit-learn's setting display='diagram'.")
+        return partial(html if "result_" in vars(self) else estimator_html_repr, self)
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, str]:
+        rich = {"text/html": self._repr_html_()} if hasattr(self, "_repr_html_") else {}
+        return {"text/plain": repr(self), **rich}

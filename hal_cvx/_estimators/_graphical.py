@@ -1,5 +1,7 @@
 """Sparse precision matrices, under any convex constraints."""
 
+import functools
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,9 +13,10 @@ from hal_cvx._data._census import describe
 from hal_cvx._data._covariance import CovarianceData, Statistics
 from hal_cvx._data._dask import summarise
 from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._frames import SourceWithGaps, is_dask
+from hal_cvx._data._frames import Source, is_dask
 from hal_cvx._data._incomplete import IncompleteData, graph_data
 from hal_cvx._data._indefinite import is_bounded, repaired
+from hal_cvx._data._ranks import RankedSource, Ranks, declared_ranks, ranked_table
 from hal_cvx._data._table import Table, open_matrix, read_table
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._values import MISSING
@@ -23,9 +26,11 @@ from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._arguments import read_arguments, require_bool
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._estimators._dask import tall_like_fit
+from hal_cvx._estimators._fit_arguments import refuse_forgotten, refuse_unknown
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import graph_bytes, require_memory
 from hal_cvx._model._moments import Moments
+from hal_cvx._model._threads import threads_for
 from hal_cvx._priors._base import Prior
 
 if TYPE_CHECKING:
@@ -104,7 +109,8 @@ class GraphicalHAL(HALEstimator):
         ----------
         X : array-like, data frame, Dask array or Dask frame of shape (n_samples, n_features)
             NaN, None, NA, null and masked cells are taken to be missing at random. A Dask array
-            or frame is read in one pass, and must be complete.
+            or frame is read in one pass, and must be complete. Categories of numbers count as
+            those numbers, and other ordered categories by their rank, from 1.
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
@@ -125,14 +131,16 @@ class GraphicalHAL(HALEstimator):
             That floor, and ``repair_distance_``, are on the scale of correlations.
         """
         require_bool(repair, "repair")
-        return self._fit(self._read_covariance, S, n_samples, repair)
+        self._fit(self._read_covariance, S, n_samples, repair)
+        self._fitted_with_ = ("n_samples", "repair") if self.repair_distance_ else ("n_samples",)
+        return self
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean Gaussian log-likelihood of each row's observed values, without empty rows."""
         if is_dask(X):
-            statistics = Statistics.of(_summary(tall_like_fit(self, X), sample_weight))
+            statistics = Statistics.of(_summary(self._tall_like_fit(X), sample_weight))
             return -statistics.total_loss(self.precision_, self.location_) / statistics.n_samples
-        table = self._read_like_fit(SourceWithGaps(X, "X"))
+        table = self._read_like_fit(RankedSource(X, "X", self._ranks_ or {}))
         if sparse.issparse(table.matrix):
             raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
         data = graph_data(table.matrix, read_weights(sample_weight, table), table.names)
@@ -173,19 +181,43 @@ class GraphicalHAL(HALEstimator):
         if is_dask(X):
             design = Tall.of(X)
             _require_room(design.n_features)
-            summary = _summary(design, sample_weight)
+            ranks = declared_ranks(Source(design.header, "X"))
+            summary = _summary(_with_ranks(design, ranks), sample_weight)
             statistics, tally = Statistics.of(summary), Tally(summary.n_samples, summary.n_rows)
-            table = replace(describe([design], None), tally=tally)
+            table = replace(describe([design], None), tally=tally, ranks=ranks)
             return self._data(statistics, table), table
-        source = open_matrix(SourceWithGaps(X, "X"), "X")
-        _require_room(source.shape[1])
+        source = RankedSource(X, "X")
+        _require_room(open_matrix(source, "X").shape[1])
         table = read_table(source, categorical=False, sparse=False)
         warn_if_covariance(table.matrix)
         weight = read_weights(sample_weight, table)
         data = graph_data(table.matrix, weight, table.names, self.jeffreys, self.penalize_diagonal)
         if isinstance(data, IncompleteData):
             data.warn_of_unseen_pairs()
-        return data, replace(table, tally=Tally.of(weight))
+        return data, replace(table, tally=Tally.of(weight), ranks=source.ranks)
+
+    def _tall_like_fit(self, X: Any) -> Tall:
+        return _with_ranks(tall_like_fit(self, X), self._ranks_ or {})
+
+    def _threads(self, data: Any, columns: int) -> AbstractContextManager[None]:
+        return threads_for(columns, columns)  # the rows are summed once, or a few at a time
+
+    def _check_fit_params(self, method: str, X: Any, fit_params: dict[str, Any]) -> None:
+        """A fit to a covariance may be followed by one to the rows, and the other way round."""
+        of_covariance = self._fitted_with_[:1] == ("n_samples",)
+        if "n_samples" in fit_params or "repair" in fit_params:
+            refuse_unknown(method, fit_params, ["n_samples", "repair"])
+            if "n_samples" not in fit_params:
+                raise TypeError(f"{method}() takes repair only with a covariance and n_samples.")
+            refuse_forgotten(method, fit_params, self._fitted_with_ if of_covariance else [])
+        elif not of_covariance:
+            super()._check_fit_params(method, X, fit_params)
+        else:
+            refuse_unknown(method, fit_params, ["n_samples", "repair", "sample_weight"])
+            if not is_dask(X) and Source(X, "X").shape == self.precision_.shape:
+                if method in ("bootstrap", "stability_selection"):
+                    raise ValueError(f"{method} needs the rows of the data, not their covariance.")
+                refuse_forgotten(method, fit_params, self._fitted_with_)
 
     def _read_rows_or_covariance(self, X: Any, y: Any, **fit_params: Any) -> tuple[Any, Table]:
         if "n_samples" in fit_params:
@@ -223,6 +255,10 @@ def _require_room(order: int) -> None:
         f"a graph of {order:,} variables has {order * (order - 1) // 2:,} pairs. Select fewer "
         "variables, or if the rows are the variables, transpose X",
     )
+
+
+def _with_ranks(design: Tall, ranks: Ranks) -> Tall:
+    return replace(design, coding=functools.partial(ranked_table, ranks)) if ranks else design
 
 
 def _summary(design: Tall, sample_weight: Any) -> Moments:

@@ -50,12 +50,13 @@ def interval_frame(
     fit = as_estimate(model), model.prior_, read_arguments(model)[1]
     labels, names = index[rows].tolist(), list(model.coef_names_)
     request = Request(*fit, flat[rows], labels, names, level, n_jobs)
-    if is_graphical(model):
-        columns = edge_intervals(data, request)
-    elif isinstance(data, PartitionedRegression):
-        columns = intervals_in_passes(data, request, reweighted)
-    else:
-        columns = coefficient_intervals(data, request, frequency)
+    with model._threads(data, len(names)):
+        if is_graphical(model):
+            columns = edge_intervals(data, request)
+        elif isinstance(data, PartitionedRegression):
+            columns = intervals_in_passes(data, request, reweighted)
+        else:
+            columns = coefficient_intervals(data, request, frequency)
     frame = pd.DataFrame(columns, index[rows])
     frame.attrs["level"] = float(level)
     return frame

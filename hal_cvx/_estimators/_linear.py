@@ -1,6 +1,5 @@
 """What the supervised estimators share."""
 
-import sys
 import warnings
 from collections.abc import Callable
 from copy import copy
@@ -21,12 +20,15 @@ from hal_cvx._data._vectors import read_offset, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._estimators._base import HALEstimator
 from hal_cvx._estimators._dask import tall_like_fit
+from hal_cvx._estimators._sklearn_internals import (
+    SELECTING_PENALTY,
+    SELECTION_THRESHOLD,
+    asked_by_a_selector,
+)
 from hal_cvx._estimators._summary import owners_of
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._likelihoods._overrides import METHODS, declares
 from hal_cvx._model._common import Floats
-
-_SELECTION_THRESHOLD = 1e-5  # what SelectFromModel applies to coef_ under an "l1" penalty
 
 
 class LinearEstimator(HALEstimator):
@@ -45,10 +47,10 @@ class LinearEstimator(HALEstimator):
     @property
     def penalty(self) -> str:
         """``"l1"``, which tells ``SelectFromModel`` to keep the non-zero coefficients."""
-        # SelectFromModel takes coef_ to have an entry for each column, and gives us no other hook.
-        if sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_selection"):
+        # SelectFromModel takes coef_ to have an entry for each column.
+        if asked_by_a_selector():
             self._check_selectable()
-        return "l1"
+        return SELECTING_PENALTY
 
     def _check_selectable(self) -> None:
         if not hasattr(self, "coef_"):
@@ -60,7 +62,7 @@ class LinearEstimator(HALEstimator):
                 "SelectFromModel needs one coefficient for each column, but a categorical column "
                 f"has several. {advice}"
             )
-        if ((sizes > 0) & (sizes < _SELECTION_THRESHOLD)).any():
+        if ((sizes > 0) & (sizes < SELECTION_THRESHOLD)).any():
             message = "SelectFromModel drops coefficients below 1e-5, and some here are not zero."
             warnings.warn(f"{message} {advice}", UserWarning, stacklevel=3)
 

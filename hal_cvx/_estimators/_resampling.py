@@ -1,6 +1,7 @@
 """An estimator's methods that refit it on resampled rows."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any, Self
 
 import numpy as np
@@ -26,6 +27,8 @@ class ResamplingMixin:
     _labels_: list[str] | None
     _read_again: Callable[..., Dataset]
     _with_named_start: Callable[..., Settings]
+    _check_fit_params: Callable[..., None]
+    _threads: Callable[..., AbstractContextManager[None]]
 
     def bootstrap(
         self,
@@ -64,12 +67,13 @@ class ResamplingMixin:
             Resamples to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        data = self._read_rows(X, y, fit_params)
+        data = self._read_rows("bootstrap", X, y, fit_params)
         require_bool(retune, "retune")
         prior = prior if retune else self.prior_
         names = coef_labels(list(self.coef_names_), self._labels_, self.levels_)
         settings = self._with_named_start(settings, names)
-        found = bootstrap(data, prior, settings, n_resamples, level, random_state, n_jobs)
+        with self._threads(data, len(names)):
+            found = bootstrap(data, prior, settings, n_resamples, level, random_state, n_jobs)
         self.__dict__.update(
             selection_frequency_=self._like_support(found.frequency),
             interval_=found.interval.reshape(*estimate_of(self).shape, 2),
@@ -118,10 +122,11 @@ class ResamplingMixin:
             Splits to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
-        data = without_outliers(self._read_rows(X, y, fit_params))
-        found = stability_selection(
-            data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
-        )
+        data = without_outliers(self._read_rows("stability_selection", X, y, fit_params))
+        with self._threads(data, len(self.coef_names_)):
+            found = stability_selection(
+                data, prior, settings, n_resamples, threshold, max_false, random_state, n_jobs
+            )
         stability = self._like_support(found.frequency)
         self.__dict__.update(
             stability_=stability,
@@ -131,13 +136,14 @@ class ResamplingMixin:
         )
         return self
 
-    def _read_rows(self, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
+    def _read_rows(self, method: str, X: Any, y: Any, fit_params: dict[str, Any]) -> Dataset:
         require_rows(X)
         if "n_samples" in fit_params:
             raise TypeError(
                 "Resampling needs the rows of the data, so it takes no covariance matrix and no "
                 "n_samples. Pass the rows, or use intervals(S, n_samples=...)."
             )
+        self._check_fit_params(method, X, fit_params)
         return self._read_again(X, y, fit_params)
 
     def _like_support(self, values: Floats) -> Floats:
