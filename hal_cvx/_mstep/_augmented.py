@@ -10,6 +10,7 @@ import numpy as np
 from hal_cvx._model._common import Floats, Ints, lazy
 from hal_cvx._model._expansion import Expansion, Operator
 from hal_cvx._mstep._cones import Cones
+from hal_cvx._mstep._projections import Orthant
 
 _LARGEST_MATRIX = 700  # stiff constraints make conjugate gradients slow
 _EPSILON = 2e-16  # the relative rounding error of one number
@@ -84,9 +85,10 @@ class Augmented(Expansion):
 
     @property
     def distance_outside(self) -> float:
-        """How far the point is from satisfying the constraints, in standard errors."""
+        """From the curved cones, in standard errors. Newton steps cross a flat bound at once."""
         slacks = [cone.project(cone.matrix @ self.x - cone.limit) for cone in self.cones.members]
-        return float(max(np.abs(each.value).max() for each in slacks) * self.curvature**0.5)
+        curved = [np.abs(each.value).max() for each in slacks if not isinstance(each, Orthant)]
+        return float(max(curved, default=0.0) * self.curvature**0.5)
 
     @property
     def escaped(self) -> bool:

@@ -180,7 +180,9 @@ class Program:
         )
 
     def _require_interior(self, problem: Any) -> None:
-        check_interior(self._barriers, problem.constraints)
+        # Those with Parameters change from solve to solve, as when entries are tried at zero.
+        lasting = [each for each in problem.constraints if not each.parameters()]
+        check_interior(self._barriers, lasting)
         self._barriers = []
 
 
