@@ -23,6 +23,7 @@ from hal_cvx._losses._audit import Audited, audit_once
 from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._null_fit import inside_domain, null_fit
+from hal_cvx._losses._outside_rows import naming_outside_rows
 from hal_cvx._losses._row_expansion import RowExpansion, linear_predictor
 from hal_cvx._losses._row_form import regression_form
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser, RowTape
@@ -59,14 +60,16 @@ class RowLoss(Loss):
         self.design, self._y, self._weight = design, y, design.weight
         self._predictors, given = predictor_shape(likelihood), likelihood
         offset = np.zeros((len(y), *self._predictors)) if offset is None else offset
-        centre, spread = null or true_null_fit(given, y, self._weight, offset, design.intercept)
+        with naming_outside_rows(len(y)):
+            centre, spread = null or true_null_fit(given, y, self._weight, offset, design.intercept)
         self.centre = self._by_predictor(centre if design.intercept else 0.0)
         self.spread, self._offset = self._by_predictor(spread), offset + self.centre
         self.likelihood = likelihood if null else given.prepared(self.spread, design.intercept)
         self._lay_out()
         self._count()
 
-        self._first_latents = self._latents(self.likelihood, self._offset, self.origin)
+        with naming_outside_rows(len(y)):
+            self._first_latents = self._latents(self.likelihood, self._offset, self.origin)
         moved = self._moved_latents(self.likelihood, self._first_latents)
         audited = audit_once(given, self._majoriser(self._first_latents), moved)
         self.by_row = audited.by_row

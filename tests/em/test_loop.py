@@ -55,9 +55,19 @@ def test_verbose_prints_each_iteration(capsys):
 
 
 def test_a_bound_that_is_no_bound_is_reported():
-    class Mistaken(hal.StudentT):
-        def objective(self, *arguments, **extras):
-            return -super().objective(*arguments, **extras)
+    class Mistaken(hal.Likelihood):
+        """Its loss touches the objective, but has a tenth of the curvature."""
+
+        signed_latents = ("centre",)
+
+        def latents(self, eta, y, weight):
+            return {"centre": eta + 10 * (y - eta)}
+
+        def loss(self, eta, y, centre):
+            return cp.square(eta - centre) / 20
+
+        def objective(self, eta, y, weight, centre):
+            return weight @ (y - eta) ** 2 / 2
 
     with pytest.warns(ConvergenceWarning, match="objective rose"):
         hal.HALRegressor(hal.Laplace(1.0), likelihood=Mistaken(), start="zero").fit(X, Y)

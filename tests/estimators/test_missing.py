@@ -97,7 +97,7 @@ def test_every_solver_finds_it_and_compiles_once(solver, compilations):
     model = hal.GraphicalHAL(hal.Laplace(1 / 40), standardize=False, solver=solver, start="zero")
     assert_mode(model.fit(X, sample_weight=WEIGHT), *direct_mode(lasso))
     assert len(compilations) == (solver != "auto") and model.n_iter_ > 3
-    assert "nS" in model.subproblem(X).param_dict
+    assert "nS" in model.subproblem(X, sample_weight=None).param_dict
 
 
 def test_linear_constraints():
