@@ -28,7 +28,6 @@ from hal_cvx._model._convexity import (
     require_convex_constraints,
     require_values,
 )
-from hal_cvx._model._cvxpy import store
 from hal_cvx._model._rewriting import free_variables
 
 _NUMPY_HINT = (

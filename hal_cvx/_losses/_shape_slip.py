@@ -12,6 +12,7 @@ from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from hal_cvx._model._common import Expression
 from hal_cvx._model._convexity import walk
+from hal_cvx._model._cvxpy import store
 
 _ELEMENTWISE = Elementwise | AddExpression | NegExpression | DivExpression | cp.multiply
 _DOWN, _ACROSS = frozenset({0}), frozenset({1})
@@ -29,7 +30,7 @@ def has_slip(loss: Expression, symbol: Any) -> bool:
     for node in walk(loss):
         if node.shape != square and (count not in node.shape or isinstance(node, Sum)):
             for term in (arg for arg in node.args if getattr(arg, "shape", ()) == square):
-                symbol.save_value(1.5 + np.cos(np.arange(symbol.size)).reshape(symbol.shape))
+                store(symbol, 1.5 + np.cos(np.arange(symbol.size)).reshape(symbol.shape))
                 pieces = _pieces(term)
                 moving = {_axes(each) for each in pieces if not each.is_constant()} - {frozenset()}
                 data = {_axes(each) for each in pieces if each.is_constant()}

@@ -15,6 +15,7 @@ from hal_cvx._likelihoods._base import Likelihood, loss_expression
 from hal_cvx._likelihoods._overrides import follows_loss, has_derivatives, overrides, true_objective
 from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._model._common import Expression, Floats, SolverError
+from hal_cvx._model._cvxpy import store
 from hal_cvx._mstep._solvers import Program, SolveCounts
 
 # Steps are in spreads of eta.
@@ -41,7 +42,7 @@ def check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, paramet
     if latents:  # all majorisers have the same slope where they touch
         latents = likelihood.latents(eta, y, weight)
     for name, parameter in parameters.items():
-        parameter.save_value(np.asarray(latents[name]))
+        store(parameter, np.asarray(latents[name]))
     with np.errstate(all="ignore"):
         for shift in (-step, 0.0, step):
             if likelihood.couples_rows:
@@ -49,7 +50,7 @@ def check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, paramet
                     [true_objective(likelihood, eta + shift * along, y, weight, **latents)]
                 )
             else:
-                symbol.save_value(eta + shift * along)
+                store(symbol, eta + shift * along)
                 values.append(np.ravel(loss.value))
         if likelihood.couples_rows:
             slopes = np.sum(along * likelihood.derivatives(eta, y, weight=weight, **latents)[1])
@@ -174,13 +175,13 @@ def _evaluated(
     weight = weight if loss.size == len(weight) else np.ones(1)
     before, totals = {name: each.value for name, each in unknowns.items()}, []
     for name, each in unknowns.items():
-        each.save_value(np.asarray(extras[name]))
+        store(each, np.asarray(extras[name]))
     for eta in points:
-        symbol.save_value(eta)
+        store(symbol, eta)
         totals.append(weight @ np.ravel(loss.value))
     size = np.sum(weight * _size_of_terms(loss))
     for name, each in unknowns.items():
-        each.save_value(before[name])
+        store(each, before[name])
     return np.array(totals), float(size)
 
 

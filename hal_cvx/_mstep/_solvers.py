@@ -19,6 +19,7 @@ from hal_cvx._model._common import (
     SolverError,
     UnboundedError,
 )
+from hal_cvx._model._cvxpy import store
 from hal_cvx._model._memory import (
     compile_bytes,
     conic_bytes,
@@ -199,7 +200,7 @@ def check_interior(positive: list[Any], constraints: list[Any]) -> None:
             require_interior(positive, constraints, _minimised)
         finally:
             for leaf, value in zip(leaves, values, strict=True):
-                leaf.save_value(value)
+                store(leaf, value)
 
 
 def _minimised(objective: Expression, constraints: list[Any]) -> bool:
