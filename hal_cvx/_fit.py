@@ -22,7 +22,8 @@ from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._scales import terms_of
-from hal_cvx._tuning._choice import Choice, tune
+from hal_cvx._tuning._choice import Choice, choose_dispersion, tune
+from hal_cvx._tuning._method import Guide
 from hal_cvx._tuning._path import Path
 
 
@@ -36,6 +37,7 @@ class Settings:
     solver: str = "auto"
     limits: Limits = field(default_factory=Limits)
     choice: Choice = field(default_factory=Choice)
+    dispersion: float | None = 1.0  # None is "auto"
 
 
 class ValuesOfExpressions(NamedTuple):
@@ -78,17 +80,34 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
 
 def _fit_once(data: Dataset, prior: Prior, settings: Settings, counts: SolveCounts) -> Fit:
     scaled, posterior, _ = prepared = prepare(data, prior, settings, counts)
+    guide, dispersion = None, settings.dispersion
+    if needs_tuning(prior) and dispersion is None:
+        dispersion, guide = dispersion_for(data, prior, settings, posterior)
+        settings = replace(settings, dispersion=dispersion)
+        if dispersion != 1:
+            scaled, posterior, _ = prepared = prepare(data, prior, settings, counts)
     start, limits, path = check_start(settings.start, prepared.point), settings.limits, None
     if needs_tuning(prior):  # its scale was left out, so choose one along a path
         for_folds = partial(prepare, settings=settings)
         prior, path, runs = tune(
-            data, scaled, prior, posterior, start, limits, settings.choice, for_folds
+            data, scaled, prior, posterior, start, limits, settings.choice, for_folds, guide
         )
+        prior = prior._with_dispersion(dispersion or 1.0)
     else:
         runs = find_modes(posterior, start, limits)  # EM from each start, best first
         runs[0] = certified(posterior, runs[0], limits)
     result = report(posterior, runs, prepared.estimates, limits)
     return Fit(scaled.in_user_units(posterior.identified(runs[0].x)), prior, result, path)
+
+
+def dispersion_for(
+    data: Dataset, prior: Prior, settings: Settings, posterior: Posterior
+) -> tuple[float, Guide | None]:
+    def divided(dispersion: float) -> Posterior:
+        own = replace(settings, dispersion=dispersion)
+        return prepare(data, prior, own, posterior.counts).posterior
+
+    return choose_dispersion(data, prior, posterior, divided)
 
 
 def _holds_for(data: Dataset, settings: Settings, fit: Fit) -> bool:
@@ -104,6 +123,7 @@ def prepare(
     data: Dataset, prior: Prior, settings: Settings, counts: SolveCounts | None = None
 ) -> Prepared:
     """Standardise the data, and join their loss to the prior. A scale left out is taken as 1."""
+    data = data.with_dispersion(settings.dispersion or prior._known_dispersion())
     scaled, targets = data.scaled(settings.standardize), prior._targets()
 
     def of_x(function: Callable[[Any], Any]) -> Callable[[Expression], Any]:

@@ -56,7 +56,7 @@ class CovarianceData(Dataset):
     def for_tuning(self) -> "CovarianceData":
         whole, n_rows = self.statistics.covariance, self.statistics.n_samples
         if self.weight is not None:
-            n_rows = np.count_nonzero(self.weight)
+            n_rows = int(np.count_nonzero(self.weight))
         names: Sequence[Hashable] = range(len(whole)) if self.names is None else self.names
         found = redundant_variables(lambda some: (whole[np.ix_(some, some)], n_rows), whole, names)
         return replace(self, redundant=tuple(found))

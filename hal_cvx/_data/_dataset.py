@@ -73,9 +73,15 @@ class Dataset(ABC):
     weight: Any = None  # the frequency of each row
     couples_rows = False  # whether a row has no loss of its own
     is_graph = False
+    estimates_dispersion = False  # whether its loss may be no likelihood
+    overdispersion_advice: str | None = None  # for a likelihood whose variance is not free
 
     @abstractmethod
     def scaled(self, standardize: bool) -> Scaled: ...
+
+    def with_dispersion(self, dispersion: float) -> "Dataset":
+        """The same data, whose loss is divided by this."""
+        return self
 
     def for_tuning(self) -> "Dataset":
         """These data, with anything set aside that would make the criteria meaningless."""

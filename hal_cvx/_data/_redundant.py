@@ -7,9 +7,12 @@ import numpy as np
 from hal_cvx._em._result import warn
 from hal_cvx._model._common import Floats, Ints
 
-_DETERMINED = 1e-5  # the share of a variance that rounding to three digits may leave unexplained
+# Shares of a variance that other variables leave unexplained.
+_DETERMINED = 1e-7  # less makes the precision matrix too ill-conditioned to search
+_NEARLY = 1e-4  # as much as rounding to three digits leaves
 _TAKES_PART = 1e-3  # a standardised coefficient in a relation
 _SPARE_ROWS = 5  # beyond the variables in a relation, so that none holds by chance
+_MOST_WARNINGS = 5
 _NEIGHBOURS = 8  # that may determine a variable, where there are too few rows to try all
 
 # The covariance of some variables, and the number of rows that it has seen.
@@ -21,7 +24,7 @@ def redundant_variables(covariance: Covariance, rough: Floats, names: Sequence[H
     order = len(names)
     whole, n_rows = covariance(np.arange(order))
     tall = n_rows >= order + _SPARE_ROWS and whole.diagonal().all()
-    if tall and np.abs(np.linalg.eigvalsh(_correlation(whole))).min() > _DETERMINED / order:
+    if tall and np.abs(np.linalg.eigvalsh(_correlation(whole))).min() > _NEARLY / order:
         return np.zeros(0, np.intp)
     closeness, kept, relations = np.abs(_correlation(rough)), np.ones(order, bool), {}
     for variable in range(1, order):
@@ -29,30 +32,36 @@ def redundant_variables(covariance: Covariance, rough: Floats, names: Sequence[H
         if not tall:
             others = others[np.argsort(-closeness[variable, others])[:_NEIGHBOURS]]
         # It is found again among its own variables, which may have more rows in common.
-        if len(terms := _terms(covariance, variable, _terms(covariance, variable, others))):
-            kept[variable], relations[variable] = False, np.sort(terms)
-    for variable, terms in relations.items():
-        listed = ", ".join(repr(names[term]) for term in terms)
+        terms, left = _terms(covariance, variable, _terms(covariance, variable, others)[0])
+        if len(terms):
+            kept[variable], relations[variable] = False, (np.sort(terms), left < _DETERMINED)
+    for variable, (terms, exact) in list(relations.items())[:_MOST_WARNINGS]:
+        name, listed = names[variable], ", ".join(repr(names[term]) for term in terms)
+        effect = (
+            f"The graph is chosen as if {name!r} were not there, and gives it no edges."
+            if exact
+            else "Their other edges may be missing, or be in the wrong place."
+        )
+        count = f" There are {len(relations)} such columns." * (len(relations) > _MOST_WARNINGS)
         warn(
-            f"Column {names[variable]!r} is a linear function of {listed}, so these columns have "
-            f"no finite precision. The graph is chosen as if {names[variable]!r} were not there, "
-            "and gives it no edges. Drop it, or one of the others.",
+            f"Column {name!r} is {'a' if exact else 'very nearly a'} linear function of {listed}. "
+            f"{effect} Drop it, or one of the others.{count}",
             UserWarning,
         )
-    return np.flatnonzero(~kept)
+    return np.array([variable for variable, (_, exact) in relations.items() if exact], np.intp)
 
 
-def _terms(covariance: Covariance, variable: int, others: Ints) -> Ints:
-    """Those of the others that determine the variable, if any do. The last are given up first."""
+def _terms(covariance: Covariance, variable: int, others: Ints) -> tuple[Ints, float]:
+    """Those of the others that nearly determine the variable, if any do, and what they leave."""
     while len(others):
         matrix, n_rows = covariance(np.append(others, variable))
         if n_rows > len(others) + _SPARE_ROWS and matrix[-1, -1] > 0:
             matrix = _correlation(matrix)
             slopes = np.linalg.lstsq(matrix[:-1, :-1], matrix[:-1, -1], rcond=None)[0]
-            determined = abs(1 - slopes @ matrix[:-1, -1]) < _DETERMINED
-            return others[determined & (np.abs(slopes) > _TAKES_PART)]
-        others = others[:-1]
-    return others
+            left = abs(1 - slopes @ matrix[:-1, -1])
+            return others[(left < _NEARLY) & (np.abs(slopes) > _TAKES_PART + left**0.5)], left
+        others = others[:-1]  # fewer may have more rows in common
+    return others, 1.0
 
 
 def _correlation(covariance: Floats) -> Floats:

@@ -9,8 +9,13 @@ import numpy as np
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
-from hal_cvx._likelihoods._base import as_likelihood, evaluate_loss, predictor_shape
-from hal_cvx._likelihoods._overrides import overrides, total_loss
+from hal_cvx._likelihoods._base import (
+    FunctionLikelihood,
+    as_likelihood,
+    evaluate_loss,
+    predictor_shape,
+)
+from hal_cvx._likelihoods._overrides import declares, overrides, total_loss
 from hal_cvx._likelihoods._tasks import Tasks
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._jeffreys import jeffreys_loss
@@ -68,6 +73,26 @@ class RegressionData(Dataset):
     classes: np.ndarray | None = None  # for a classifier, whose target is each row's class number
     class_factors: Floats | None = None  # which are already in the weights
     task_labels: list[str] | None = None
+    dispersion: float = 1.0
+
+    def with_dispersion(self, dispersion: float) -> "RegressionData":
+        return self if dispersion == self.dispersion else replace(self, dispersion=dispersion)
+
+    @property
+    def estimates_dispersion(self) -> bool:  # type: ignore[override]
+        if self.classes is not None:
+            return self.class_factors is not None and bool(np.ptp(self.class_factors))
+        likelihood = as_likelihood(self.likelihood)
+        if declares(likelihood, "is_likelihood") or likelihood.couples_rows:
+            return False
+        built_in = type(likelihood).loss.__module__.startswith("hal_cvx.")
+        own = isinstance(likelihood, FunctionLikelihood) or not built_in
+        return own and not predictor_shape(likelihood)
+
+    @property
+    def overdispersion_advice(self) -> str | None:  # type: ignore[override]
+        advice = "_overdispersion_advice"
+        return getattr(self.likelihood, advice) if declares(self.likelihood, advice) else None
 
     @property
     def weight(self) -> Floats:
@@ -125,7 +150,9 @@ class RegressionData(Dataset):
             design = columns.design
             if design.intercept and not self.intercept:
                 design = design.without_intercept()
-            pieces += (own := self._losses(design, part))
+            pieces += (
+                own := [each.divided(self.dispersion) for each in self._losses(design, part)]
+            )
             count = sum(len(piece.coefficients) for piece in own)
             means += [columns.means] * count
             scales += [columns.scales] * count

@@ -50,6 +50,9 @@ class SummarisedRegression(Dataset):
     def shape(self) -> tuple[int, ...]:
         return self.stand_in.shape
 
+    def with_dispersion(self, dispersion: float) -> "SummarisedRegression":
+        return replace(self, stand_in=self.stand_in.with_dispersion(dispersion))
+
     def scaled(self, standardize: bool) -> ScaledRegression:
         return self.stand_in.scaled(standardize).moved(self.column_means, self.target_means)
 

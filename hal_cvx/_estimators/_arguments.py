@@ -10,7 +10,7 @@ from hal_cvx._em._loop import Limits
 from hal_cvx._em._result import warn
 from hal_cvx._fit import Settings
 from hal_cvx._losses._jeffreys import check_jeffreys
-from hal_cvx._model._common import INTEGER
+from hal_cvx._model._common import INTEGER, NUMBER
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._hierarchical import HAL
@@ -35,8 +35,19 @@ def read_arguments(model: Any) -> tuple[Prior, Settings]:
     cv = list(model.cv) if isinstance(model.cv, Iterator) else model.cv  # a fit may be repeated
     choice = Choice(model.criterion, cv, bool(model.one_standard_error), model.n_jobs)
     standardize = bool(model.standardize)
-    settings = Settings(standardize, model.constraints, model.start, solver, limits, choice)
+    settings = Settings(
+        standardize, model.constraints, model.start, solver, limits, choice, _dispersion(model)
+    )
     return deepcopy(prior), settings
+
+
+def _dispersion(model: Any) -> float | None:
+    value = getattr(model, "dispersion", 1.0)
+    if isinstance(value, str) and value == "auto":
+        return None
+    if isinstance(value, bool) or not isinstance(value, NUMBER) or not 0 < value < float("inf"):
+        raise ValueError(f"dispersion must be 'auto' or a positive number; got {value!r}.")
+    return float(value)
 
 
 def warn_of_idle_arguments(prior: Prior, choice: Choice) -> None:

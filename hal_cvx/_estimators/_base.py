@@ -80,6 +80,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
             "_fitted_with_": influential(read, inputs),
             **attributes,
         }
+        if hasattr(self, "dispersion"):
+            fitted["dispersion_"] = settings.dispersion or fit.prior._dispersion
         if table.names is not None:
             fitted["feature_names_in_"] = np.array(table.names, dtype=object)
         # One assignment, so that a failed or interrupted fit leaves the estimator as it was.

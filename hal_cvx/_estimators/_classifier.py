@@ -16,13 +16,14 @@ from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._dask import tall_like_fit
-from hal_cvx._estimators._linear import LinearEstimator, support
+from hal_cvx._estimators._linear import LinearEstimator, support, with_default_dispersion
 from hal_cvx._likelihoods._multinomial import for_classes
 from hal_cvx._model._common import Floats
 from hal_cvx._model._memory import classes_bytes, require_memory
 from hal_cvx._partitions._reading import read_classes, refuse
 from hal_cvx._partitions._scores import accuracy
 from hal_cvx._priors._base import Prior
+from hal_cvx._tuning._criteria import EBIC
 
 
 class HALClassifier(ClassifierMixin, LinearEstimator):
@@ -47,6 +48,9 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         As for `HALRegressor`.
     n_jobs, solver, max_iter, tol, verbose
         As for `HALRegressor`.
+    dispersion : "auto" or float, default="auto"
+        The loss is divided by it. A tuned fit with ``class_weight`` estimates it, since a few
+        heavy rows are less evidence than their weight says.
 
     Attributes
     ----------
@@ -54,6 +58,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     coef_ : ndarray of shape (1, n_coefficients) or (n_classes, n_coefficients)
     intercept_ : ndarray of shape (1,) or (n_classes,)
     support_ : ndarray of bool, of shape (n_coefficients,)
+    dispersion_ : float
     coef_names_, levels_, prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
         As for `HALRegressor`.
     """
@@ -70,7 +75,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         standardize: bool = True,
         constraints: Any = None,
         start: Any = "auto",
-        criterion: str = "ebic",
+        criterion: str | EBIC = "ebic",
         cv: Any = 5,
         one_standard_error: bool = False,
         n_jobs: int | None = None,
@@ -78,12 +83,14 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         max_iter: int = MAX_ITER,
         tol: float = TOL,
         verbose: bool = False,
+        dispersion: str | float = "auto",
     ) -> None:
         self.prior, self.jeffreys, self.fit_intercept = prior, jeffreys, fit_intercept
         self.standardize, self.constraints, self.start = standardize, constraints, start
         self.criterion, self.cv, self.class_weight = criterion, cv, class_weight
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
+        self.dispersion = dispersion
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Find a mode of the posterior.
@@ -201,7 +208,9 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         return self.classes_[(eta > 0).astype(int) if eta.ndim == 1 else eta.argmax(axis=1)]
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"class_weight": None} | state)  # which older pickles lack
+        super().__setstate__(
+            {"class_weight": None} | with_default_dispersion(state)
+        )  # for older pickles
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

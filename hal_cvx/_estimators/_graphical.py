@@ -32,6 +32,7 @@ from hal_cvx._model._memory import graph_bytes, require_memory
 from hal_cvx._model._moments import Moments
 from hal_cvx._model._threads import threads_for
 from hal_cvx._priors._base import Prior
+from hal_cvx._tuning._criteria import EBIC
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -87,7 +88,7 @@ class GraphicalHAL(HALEstimator):
         standardize: bool = True,
         constraints: Any = None,
         start: Any = "auto",
-        criterion: str = "ebic",
+        criterion: str | EBIC = "ebic",
         cv: Any = 5,
         one_standard_error: bool = False,
         n_jobs: int | None = None,

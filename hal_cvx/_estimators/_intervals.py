@@ -1,6 +1,7 @@
 """A fitted estimator's intervals as a table, for the rows of its summary that were asked for."""
 
 from copy import copy
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -47,7 +48,9 @@ def interval_frame(
     flat = entries(model, np.arange(coef.size).reshape(coef.shape))
     rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)
     require_level(level)
-    fit = as_estimate(model), model.prior_, read_arguments(model)[1]
+    dispersion = getattr(model, "dispersion_", 1.0)
+    data, settings = data.with_dispersion(dispersion), read_arguments(model)[1]
+    fit = as_estimate(model), model.prior_, replace(settings, dispersion=dispersion)
     labels, names = index[rows].tolist(), list(model.coef_names_)
     request = Request(*fit, flat[rows], labels, names, level, n_jobs)
     with model._threads(data, len(names)):

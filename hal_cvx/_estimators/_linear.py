@@ -145,3 +145,8 @@ def summaries_suffice(X: Any, likelihood: Any) -> bool:
 
 def support(coef: Floats) -> np.ndarray:
     return np.count_nonzero(coef, axis=0) > 0
+
+
+def with_default_dispersion(state: dict[str, Any]) -> dict[str, Any]:
+    """For an estimator that was pickled without one."""
+    return {"dispersion": "auto"} | ({"dispersion_": 1.0} if "coef_" in state else {}) | state

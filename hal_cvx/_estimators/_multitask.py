@@ -29,6 +29,7 @@ from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
 from hal_cvx._partitions._scores import r_squared
 from hal_cvx._priors._base import Prior
+from hal_cvx._tuning._criteria import EBIC
 
 
 class MultiTaskHAL(RegressorMixin, LinearEstimator):
@@ -73,7 +74,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         standardize: bool = True,
         constraints: Any = None,
         start: Any = "auto",
-        criterion: str = "ebic",
+        criterion: str | EBIC = "ebic",
         cv: Any = 5,
         one_standard_error: bool = False,
         n_jobs: int | None = None,

@@ -18,6 +18,7 @@ from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,
     summaries_suffice,
+    with_default_dispersion,
 )
 from hal_cvx._likelihoods._base import as_likelihood, predictor_shape
 from hal_cvx._likelihoods._scores import score_beside
@@ -26,6 +27,7 @@ from hal_cvx._model._memory import design_bytes, require_memory
 from hal_cvx._partitions._reading import read_regression
 from hal_cvx._partitions._scores import likelihood_score
 from hal_cvx._priors._base import Prior
+from hal_cvx._tuning._criteria import EBIC
 
 
 class HALRegressor(RegressorMixin, LinearEstimator):
@@ -48,7 +50,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     start : {"auto", "zero", "mle", "tempered"}, Tempering, MultiStart or array-like, default="auto"
         Where EM's first weights come from. "auto" tries several and keeps the lowest objective.
         If the scale is tuned, the criterion picks the mode, and starts only add to ``modes``.
-    criterion : {"ebic", "bic", "aic", "cv"}, default="ebic"
+    criterion : {"ebic", "bic", "aic", "cv"} or EBIC, default="ebic"
         How a scale that the prior leaves out is chosen.
     cv : int, splitter or iterable of splits, default=5
         The folds for ``criterion="cv"``. For a splitter that needs groups, pass its splits.
@@ -65,6 +67,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         EM stops when its scale-free optimality residual falls below this.
     verbose : bool, default=False
         Print each iteration.
+    dispersion : "auto" or float, default="auto"
+        The loss is divided by it. A tuned fit estimates it for a loss of your own, if the data
+        clearly contradict 1. Otherwise "auto" is 1, or the value that a tuned prior was chosen at.
 
     Attributes
     ----------
@@ -80,6 +85,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         The levels of each categorical column, by its position.
     likelihood_ : Likelihood or callable
         The likelihood, with its variance, scale or shape as estimated.
+    dispersion_ : float
     variables_ : dict
         The fitted values of the likelihood's own variables.
     prior_ : Prior
@@ -106,7 +112,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         standardize: bool = True,
         constraints: Any = None,
         start: Any = "auto",
-        criterion: str = "ebic",
+        criterion: str | EBIC = "ebic",
         cv: Any = 5,
         one_standard_error: bool = False,
         n_jobs: int | None = None,
@@ -114,12 +120,14 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         max_iter: int = MAX_ITER,
         tol: float = TOL,
         verbose: bool = False,
+        dispersion: str | float = "auto",
     ) -> None:
         self.prior, self.likelihood, self.fit_intercept = prior, likelihood, fit_intercept
         self.standardize, self.constraints, self.start = standardize, constraints, start
         self.criterion, self.cv = criterion, cv
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
+        self.dispersion = dispersion
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Find a mode of the posterior.
@@ -195,6 +203,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         )
         rows = eta[used], target[used], weight[used]
         return score_beside(known, likelihood, *rows, self.variables_)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(with_default_dispersion(state))
 
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -122,6 +123,7 @@ class ResamplingMixin:
             Splits to fit at once, through joblib. It does not change the result.
         """
         prior, settings = read_arguments(self)
+        settings = replace(settings, dispersion=getattr(self, "dispersion_", 1.0))
         data = without_outliers(self._read_rows("stability_selection", X, y, fit_params))
         with self._threads(data, len(self.coef_names_)):
             found = stability_selection(

@@ -19,7 +19,7 @@ from hal_cvx._inference._resampling import (
     strata,
     successes,
 )
-from hal_cvx._losses._outside_rows import _OutsideRowsError
+from hal_cvx._losses._outside_rows import OutsideRowsError
 from hal_cvx._model._common import Floats
 from hal_cvx._priors._base import Prior, needs_tuning
 
@@ -82,7 +82,7 @@ def _require_own_rows(data: Dataset) -> None:
     """Redrawn rows are as many as before, so an array in the likelihood would fit them wrongly."""
     try:
         data.resampled(np.flatnonzero(data.weight)[:-1]).scaled(False)
-    except _OutsideRowsError:
+    except OutsideRowsError:
         raise
     except ValueError:
         pass  # the row that was left out was needed, which says nothing of a resample

@@ -10,7 +10,7 @@ from hal_cvx._data._dataset import Dataset
 from hal_cvx._em._modes import spawn_seeds
 from hal_cvx._em._result import HELD_WARNINGS, warn
 from hal_cvx._fit import Settings
-from hal_cvx._losses._outside_rows import _OutsideRowsError
+from hal_cvx._losses._outside_rows import OutsideRowsError
 from hal_cvx._losses._shortcuts import IgnoredWeightError
 from hal_cvx._model._common import INTEGER, NUMBER, Floats, Ints, SolverError
 from hal_cvx._model._memory import refits_bytes, require_memory
@@ -107,7 +107,7 @@ def _attempt(refit: Callable[[Dataset], Any], data: Dataset) -> Outcome:
     token = HELD_WARNINGS.set(held)
     try:
         value = refit(data)
-    except (_OutsideRowsError, IgnoredWeightError):
+    except (OutsideRowsError, IgnoredWeightError):
         raise  # every other resample would fail alike
     except (ValueError, SolverError) as failure:
         return Outcome(None, str(failure))

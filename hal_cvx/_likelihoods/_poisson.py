@@ -16,6 +16,7 @@ class Poisson(Likelihood):
     """Poisson regression: ``exp(eta) - y * eta``. Pass ``log(exposure)`` as the offset."""
 
     is_likelihood = True
+    _overdispersion_advice = "Use NegativeBinomial()"
 
     def loss(self, eta: Expression, y: Floats) -> Expression:
         return cp.exp(eta) - cp.multiply(y, eta)

@@ -16,7 +16,7 @@ from hal_cvx._likelihoods._overrides import (
     overrides,
 )
 from hal_cvx._likelihoods._tasks import by_task, members
-from hal_cvx._losses._outside_rows import _OutsideRowsError, naming_outside_rows
+from hal_cvx._losses._outside_rows import OutsideRowsError, naming_outside_rows
 from hal_cvx._losses._row_form import as_parameters, with_latents_tied
 from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._losses._shape_slip import has_slip
@@ -167,7 +167,7 @@ def _build(
         try:
             with naming_outside_rows(len(y)):
                 loss, helping = loss_expression(likelihood, eta, y, weight, extras)
-        except _OutsideRowsError:
+        except OutsideRowsError:
             raise
         except Exception as error:
             if any(sign in str(error).lower() for sign in _SIGNS_OF_NUMPY):

@@ -10,7 +10,7 @@ from typing import Any
 _LIBRARIES = ("hal_cvx", "cvxpy", "numpy", "scipy", "pandas", "contextlib")
 
 
-class _OutsideRowsError(ValueError):
+class OutsideRowsError(ValueError):
     """The likelihood cannot be given only some of the rows. Other folds would not help."""
 
 
@@ -19,7 +19,7 @@ def naming_outside_rows(n_rows: int) -> Iterator[None]:
     """Explain a clash of shapes that quotes the length of a longer array in the user's code."""
     try:
         yield
-    except _OutsideRowsError:
+    except OutsideRowsError:
         raise
     except (ValueError, IndexError) as error:
         quoted = {int(number) for number in re.findall(r"\d+", str(error))}
@@ -27,7 +27,7 @@ def naming_outside_rows(n_rows: int) -> Iterator[None]:
             for name, value in _named_in(frame):
                 shape = (len(value),) if isinstance(value, list) else getattr(value, "shape", ())
                 if isinstance(shape, tuple) and shape and shape[0] in quoted and shape[0] > n_rows:
-                    raise _OutsideRowsError(
+                    raise OutsideRowsError(
                         f"The likelihood uses {name}, which has {shape[0]} rows, but it was given "
                         f"{n_rows}. Folds, resamples, partitions and weights of zero give it only "
                         "some of the rows. Pass such an array as a column of y, as in "

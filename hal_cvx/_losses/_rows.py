@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from typing import Any, Self
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ from hal_cvx._likelihoods._tasks import by_task, joined, members
 from hal_cvx._losses._audit import Audited, audit_once
 from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._losses._design import Design
+from hal_cvx._losses._divided import Divided
 from hal_cvx._losses._null_fit import inside_domain, null_fit
 from hal_cvx._losses._outside_rows import naming_outside_rows
 from hal_cvx._losses._row_expansion import RowExpansion, linear_predictor
@@ -37,6 +39,7 @@ from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._variables import attribute_constraints, positions_of, write_values
 
 _WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
+_BANDWIDTH_ROUNDS, _BANDWIDTH_STEP = 12, 20.0  # enough to come from any units of y
 _NUDGE = 1e-4  # in standard errors, for differences in the likelihood's variables
 
 
@@ -47,6 +50,8 @@ class RowLoss(Loss):
     likelihood's first guess at the intercepts is folded into the offset, so that a large mean
     costs no accuracy.
     """
+
+    dispersion = 1.0  # which divides the loss
 
     def __init__(
         self,
@@ -99,7 +104,7 @@ class RowLoss(Loss):
             return State(x, majoriser.value, latents, majoriser)
         extras = self.variables(x) | dict(latents)
         value = true_objective(likelihood, linear + self._offset, self._y, self._weight, **extras)
-        return State(x, value, latents, majoriser)
+        return State(x, value / self.dispersion, latents, majoriser)
 
     def symbols(self, notation: Notation) -> list[Symbol]:
         shape = self._predictors
@@ -117,7 +122,12 @@ class RowLoss(Loss):
             majoriser = majoriser._replace(offset=self._offset - self.centre)
         variables = {name: values[f"own {name}"] for name in self._declared}
         coef = values["beta"], values.get("intercept")
-        return regression_form(self.design, majoriser, *coef, variables, self.by_row, notation)
+        form = regression_form(self.design, majoriser, *coef, variables, self.by_row, notation)
+        if self.dispersion == 1:
+            return form
+        return replace(
+            form, objective=form.objective / cp.Constant(self.dispersion, name="dispersion")
+        )
 
     def constraints(self, x: Expression) -> list[Any]:
         variables = {name: arranged(x, places) for name, places in self._positions.items()}
@@ -138,6 +148,7 @@ class RowLoss(Loss):
             return np.inf
         values = value_or_nan(written.loss, leaves_at(x)).ravel()
         theirs = self._weight @ values if self.by_row else values.sum()
+        theirs /= self.dispersion
         ours = self._terms(dict(state.latents), self._linear(x), x[self._size :], None)
         return state.value + discrepancy(ours.value, theirs, ours.magnitude)
 
@@ -157,6 +168,47 @@ class RowLoss(Loss):
         values = [value for own in variables for value in own.values()]
         for places, value in zip(self._positions.values(), values, strict=False):
             x[places] = value
+
+    def divided(self, dispersion: float) -> Self:
+        if dispersion == self.dispersion:
+            return self
+        other: Any = copy(self)
+        other.dispersion, other.pilot = dispersion, other.pilot and other.pilot.divided(dispersion)
+        return other
+
+    def slopes_and_curvature(self, state: Any) -> tuple[Floats, float] | None:
+        """Each row's squared slope in eta, and the true curvature summed over the rows.
+
+        Of several predictors, it is that with the largest ratio. None if the rows are coupled, or
+        the likelihood has unknowns that may be a scale.
+        """
+        if self._declared or self.estimates_scale:
+            return None
+        if state.majoriser is None:
+            if not self.by_row:
+                return None
+            eta, step = self.eta(state.x), _NUDGE * self.spread
+            ahead, behind = (
+                evaluate_loss(self.likelihood, eta + side, self._y, **state.latents)
+                for side in (step, -step)
+            )
+            slopes = self._weight * (ahead - behind) / (2 * step * self.dispersion)
+        elif self.row_curvature(state) is None:
+            return None
+        else:
+            slopes = state.majoriser.terms.slopes
+            if (self.convex or self._predictors) and not state.majoriser.kinked:
+                squares = slopes.reshape(len(slopes), -1) ** 2
+                totals = state.majoriser.terms.curvature.diagonal.reshape(squares.shape).sum(axis=0)
+                worst = np.argmax(squares.sum(axis=0) / np.maximum(totals, np.finfo(float).tiny))
+                return squares[:, worst], float(totals[worst])
+        # A kink's curvature is a density, so the step is a bandwidth, in the residuals' spread.
+        size, step = np.sqrt(self._weight.sum() * (slopes**2 @ (1 / self._weight))), self.spread
+        for _ in range(_BANDWIDTH_ROUNDS):
+            total = self._second_difference(state, step) / step**2
+            wanted = self._weight.sum() ** -0.2 * size / total if total > 0 else np.inf
+            step = float(np.clip(wanted, step / _BANDWIDTH_STEP, step * _BANDWIDTH_STEP))
+        return slopes**2, total
 
     def with_fixed_scale(self, x: Floats) -> Self:
         return self.with_fitted(members(self._fixed_likelihood(x)))
@@ -211,7 +263,7 @@ class RowLoss(Loss):
                 evaluate_loss(self.likelihood, eta, self._y, **self.variables(x), **state.latents)
                 for x in (state.x + step * direction, state.x - step * direction)
             )
-            slopes += self._weight * (ahead - behind) / (2 * step)
+            slopes += self._weight * (ahead - behind) / (2 * step * self.dispersion)
         return slopes
 
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
@@ -223,7 +275,8 @@ class RowLoss(Loss):
         held = self.likelihood.fixed(**state.latents)
 
         def value(x: Floats) -> float:
-            return total_loss(held, self.eta(x), self._y, self._weight, **self.variables(x))
+            total = total_loss(held, self.eta(x), self._y, self._weight, **self.variables(x))
+            return total / self.dispersion
 
         def constraints(x: Expression) -> list[Any]:
             return [*free.constraints(x), *self.constraints(x)]
@@ -322,7 +375,13 @@ class RowLoss(Loss):
         data = self._y, self._weight, self._offset, self.spread
         return RowMajoriser(self.likelihood, latents, *data)
 
-    def _terms(self, latents: dict[str, Any], linear: Floats, variables: Floats, known: Any) -> Any:
+    def _terms(self, *arguments: Any) -> Any:
+        terms = self._undivided(*arguments)
+        return terms if self.dispersion == 1 else Divided(terms, self.dispersion)
+
+    def _undivided(
+        self, latents: dict[str, Any], linear: Floats, variables: Floats, known: Any
+    ) -> Any:
         if self._tape is None:
             return HandWritten(self._majoriser(latents), linear)
         tape, inputs = self._tape.tape, np.append(linear + self._offset, variables)
@@ -334,15 +393,18 @@ class RowLoss(Loss):
         """A change in eta of about one spread, which differs from row to row."""
         return self.spread * np.cos(np.arange(self._offset.size)).reshape(self._offset.shape)
 
-    def _chord_curvature(self, state: State, predictor: int) -> float:
-        """The mean curvature of a row in one predictor, for a loss without derivatives."""
+    def _second_difference(self, state: State, step: Floats | float) -> float:
         eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
-        step = self._wave() / 2 * (np.arange(len(self.intercepts)) == predictor)
         low, middle, high = (
             float(true_objective(self.likelihood, eta + k * step, self._y, self._weight, **extras))
             for k in (-1, 0, 1)
         )
-        curvature = (low - 2 * middle + high) / np.sum(self._weight @ step**2)
+        return (low - 2 * middle + high) / self.dispersion
+
+    def _chord_curvature(self, state: State, predictor: int) -> float:
+        """The mean curvature of a row in one predictor, for a loss without derivatives."""
+        step = self._wave() / 2 * (np.arange(len(self.intercepts)) == predictor)
+        curvature = self._second_difference(state, step) / np.sum(self._weight @ step**2)
         return curvature if 0 < curvature < np.inf else np.ravel(self.spread)[predictor] ** -2
 
     def _moved_latents(self, likelihood: Likelihood, first: Any = None) -> dict[str, Any] | None:

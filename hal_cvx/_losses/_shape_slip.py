@@ -4,17 +4,12 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
-from cvxpy.atoms.affine.binary_operators import DivExpression
-from cvxpy.atoms.affine.sum import Sum
-from cvxpy.atoms.affine.unary_operators import NegExpression
-from cvxpy.atoms.elementwise.elementwise import Elementwise
 
 from hal_cvx._model._common import Expression
 from hal_cvx._model._convexity import walk
-from hal_cvx._model._cvxpy import store
+from hal_cvx._model._cvxpy import DivExpression, Elementwise, NegExpression, store
 
-_ELEMENTWISE = Elementwise | AddExpression | NegExpression | DivExpression | cp.multiply
+_ELEMENTWISE = Elementwise | cp.AddExpression | NegExpression | DivExpression | cp.multiply
 _DOWN, _ACROSS = frozenset({0}), frozenset({1})
 
 
@@ -28,7 +23,7 @@ def has_slip(loss: Expression, symbol: Any) -> bool:
     if count < 3 or symbol.shape == square:
         return False
     for node in walk(loss):
-        if node.shape != square and (count not in node.shape or isinstance(node, Sum)):
+        if node.shape != square and (count not in node.shape or isinstance(node, cp.Sum)):
             for term in (arg for arg in node.args if getattr(arg, "shape", ()) == square):
                 store(symbol, 1.5 + np.cos(np.arange(symbol.size)).reshape(symbol.shape))
                 pieces = _pieces(term)

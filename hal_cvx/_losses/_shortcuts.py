@@ -9,7 +9,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.add_expr import AddExpression
 
 from hal_cvx._likelihoods._base import Likelihood, loss_expression
 from hal_cvx._likelihoods._overrides import follows_loss, has_derivatives, overrides, true_objective
@@ -159,7 +158,7 @@ def _wave(majoriser: RowMajoriser) -> Floats:
 
 
 def _size_of_terms(loss: Expression) -> Any:
-    terms = loss.args if isinstance(loss, AddExpression) else [loss]  # they may cancel
+    terms = loss.args if isinstance(loss, cp.AddExpression) else [loss]  # they may cancel
     return sum(np.abs(np.ravel(term.value)) for term in terms)
 
 

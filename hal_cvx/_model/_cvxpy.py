@@ -13,6 +13,7 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.affine.vstack import Vstack
 from cvxpy.atoms.affine.wraps import Wrap
 from cvxpy.atoms.atom import Atom
+from cvxpy.atoms.elementwise.elementwise import Elementwise
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.error import DPPError
 from cvxpy.transforms.partial_optimize import PartialProblem
@@ -22,6 +23,7 @@ __all__ = [
     "Atom",
     "Concatenate",
     "DivExpression",
+    "Elementwise",
     "Hstack",
     "NegExpression",
     "PartialProblem",

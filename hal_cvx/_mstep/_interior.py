@@ -10,7 +10,6 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
 
 from hal_cvx._model._common import Expression, InfeasibleError
 from hal_cvx._model._convexity import walk
@@ -32,7 +31,7 @@ def barriers(objective: Expression) -> list[tuple[Expression, bool]]:
             found.append((node.args[0], True))
         elif isinstance(node, cp.log1p):
             found.append((1 + node.args[0], False))
-        elif isinstance(node, cp.log) or (isinstance(node, Power) and node.p.value < 0):
+        elif isinstance(node, cp.log) or (isinstance(node, cp.Power) and node.p.value < 0):
             found.append((node.args[0], False))
     return [(each, matrix) for each, matrix in found if each.variables() and each.is_concave()]
 

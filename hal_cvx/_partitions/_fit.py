@@ -13,7 +13,7 @@ from hal_cvx._em._modes import same_mode
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
 from hal_cvx._em._search import check_start, find_modes
-from hal_cvx._fit import Fit, Settings, fit_model, prepare
+from hal_cvx._fit import Fit, Settings, dispersion_for, fit_model, prepare
 from hal_cvx._partitions._model import Model
 from hal_cvx._partitions._passes import Passes
 from hal_cvx._partitions._reading import PartitionedRegression, refuse
@@ -35,6 +35,9 @@ class _Candidate(NamedTuple):
 
 
 def fit_in_passes(data: PartitionedRegression, prior: Prior, settings: Settings) -> Fit:
+    if not data.complete:
+        settings = replace(settings, dispersion=_dispersion(data, prior, settings))
+        data = data.with_dispersion(settings.dispersion or 1.0)
     passes = Passes(data, settings.standardize, settings.limits.verbose)
     settings = replace(settings, limits=replace(settings.limits, verbose=False))
     model = passes.first()
@@ -59,6 +62,15 @@ def fit_in_passes(data: PartitionedRegression, prior: Prior, settings: Settings)
         path.intercepts[path.best] = fit.estimate.intercept.reshape(path.intercepts.shape[1:])
         path.n_nonzero[path.best] = np.count_nonzero(fit.estimate.coef)
     return replace(fit, path=path)
+
+
+def _dispersion(data: PartitionedRegression, prior: Prior, settings: Settings) -> float:
+    """It is estimated on the sample, since a few percent of error changes no choice by much."""
+    few = data.representative()
+    doubtful = few.estimates_dispersion or few.overdispersion_advice
+    if settings.dispersion or not (needs_tuning(prior) and doubtful):
+        return settings.dispersion or prior._known_dispersion()
+    return dispersion_for(few, prior, settings, prepare(few, prior, settings).posterior)[0]
 
 
 def _posterior_of(prior: Prior, settings: Settings) -> Callable[[Model], Posterior]:

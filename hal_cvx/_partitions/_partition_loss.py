@@ -18,6 +18,7 @@ from hal_cvx._model._common import Floats
 from hal_cvx._partitions._shared import SharedScale
 
 _NUDGE = 1e-4  # for differences of slopes, as a share of the spread
+_LINEAR_IN_THE_LOSS = ("value", "gradient", "hessian", "rises")
 _NUMBERS = 2**21  # in the part of a partition that is worked on at once
 
 
@@ -34,6 +35,10 @@ class Terms(NamedTuple):
 
     def merged(self, other: "Terms") -> "Terms":
         return Terms._make(map(add, self, other))
+
+    def divided(self, dispersion: float) -> "Terms":
+        linear = {name: getattr(self, name) / dispersion for name in _LINEAR_IN_THE_LOSS}
+        return self._replace(**linear, scatter=self.scatter / dispersion**2)
 
     @property
     def finite(self) -> bool:

@@ -44,7 +44,7 @@ class Passes:
         self._partition = PartitionLoss(
             data.read_target, means, factors, norms, few.intercept, likelihood
         )
-        self.like: Any = self._sample_loss()
+        self.like: Any = self._sample_loss().divided(few.dispersion)
         self.index, self.scales = self.like.coefficients, scales
         by_predictor = (np.broadcast_to(a, self.index.shape) for a in (means, scales, squares > 0))
         self.columns = tuple(by_predictor)
@@ -92,12 +92,13 @@ class Passes:
             terms.gradient[-1] -= slope
             terms.hessian[-1, -1] -= bend
             terms = terms._replace(value=terms.value - value)
-        return Model.of(self, point, terms, list(probes))
+        return Model.of(self, point, terms.divided(self.like.dispersion), list(probes))
 
     def losses(self, model: Model, steps: Floats) -> Floats:
         """One pass: the loss at these steps in ``x`` from the model's centre."""
         job = partial(self._partition.of_partition, model.point, list(steps), False)
-        return model.terms.value + reduce_partitions([self.data.tall], job)[0].rises
+        rises = reduce_partitions([self.data.tall], job)[0].rises
+        return model.terms.value + rises / self.like.dispersion
 
     @property
     def scale(self) -> SharedScale | None:

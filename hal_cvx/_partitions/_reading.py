@@ -44,6 +44,15 @@ class PartitionedRegression(Dataset):
     def shape(self) -> tuple[int, ...]:
         return self.stand_in.shape
 
+    def with_dispersion(self, dispersion: float) -> "PartitionedRegression":
+        return replace(self, stand_in=self.stand_in.with_dispersion(dispersion))
+
+    def representative(self) -> RegressionData:
+        """The few rows, with each stratum at its share of all the rows."""
+        (rows,), frequency = self.stand_in.parts, self.stand_in.weight / self.stand_in.class_weight
+        inflation = self.inflation * frequency.sum() / (self.inflation @ frequency)
+        return replace(self.stand_in, parts=[replace(rows, weight=rows.weight * inflation)])
+
     def scaled(self, standardize: bool) -> NoReturn:
         raise ValueError(f"This needs the rows in memory, but X is in Dask. {IN_MEMORY}")
 
@@ -120,6 +129,8 @@ def _regression(
     data = RegressionData(
         [rows], table.owner, table.names, shape, intercept, likelihood, classes=classes
     )
+    if classes is not None:
+        data = replace(data, class_factors=np.array(list(factors.values())))
     spread = census.spread(table, factors)
     largest = np.maximum(np.abs(spread.low), np.abs(spread.high))
     if (tiny := (largest > 0) & (largest < 1e-150)).any():

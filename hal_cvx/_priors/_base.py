@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,7 @@ class Prior(BaseEstimator, ABC):
     groups: Any = None
     pooling: str = "norm"
     relative_scale: Any = None
+    _dispersion = 1.0  # of the loss beside which its scale was chosen
 
     @abstractmethod
     def block_penalty(self, m: Floats, d: Floats) -> Floats:
@@ -157,6 +159,20 @@ class Prior(BaseEstimator, ABC):
     def _parts(self) -> dict[str, "Prior"]:
         """The priors that add up to this one, each under the prefix of its arguments."""
         return {"": self}
+
+    def __sklearn_clone__(self) -> "Prior":
+        other: Prior = super().__sklearn_clone__()
+        return other._with_dispersion(self._dispersion)
+
+    def _with_dispersion(self, dispersion: float) -> "Prior":
+        if dispersion == self._dispersion:
+            return self
+        other = copy(self)
+        other._dispersion = dispersion
+        return other
+
+    def _known_dispersion(self) -> float:
+        return 1.0 if needs_tuning(self) else self._dispersion
 
     def _targets(self) -> list[tuple["Prior", Any]]:
         """The priors in this one, from left to right, each with its expression or else None."""

@@ -14,6 +14,7 @@ from hal_cvx._fit import Settings, fit_model, prepare
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
 from hal_cvx._model._convexity import broadcast_advice, require_convex, require_convex_constraints
 from hal_cvx._model._rewriting import plain, substituted
+from hal_cvx._model._threads import threads_for
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
@@ -109,7 +110,10 @@ class MAPProblem:
                 self._check_priors()
             start = self._model.read_start(start) if is_point(start) else start
             limits, solver = Limits(max_iter, tol, verbose), check_solver(solver)
-            fit = fit_model(self._model, self._prior, Settings(False, None, start, solver, limits))
+            with threads_for(self._model.size, self._model.size):
+                fit = fit_model(
+                    self._model, self._prior, Settings(False, None, start, solver, limits)
+                )
             best = fit.estimate.coef
         finally:
             self._model.assign(best)

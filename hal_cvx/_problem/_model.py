@@ -27,7 +27,7 @@ class UserModel(Dataset):
         self._variables = _variables_of(self._roots)
         for variable in self._variables:
             _check_variable(variable)
-        self._positions, self._size = positions_of(self._variables)
+        self._positions, self.size = positions_of(self._variables)
         self._compiled: dict[Any, Any] = {}
 
     def scaled(self, standardize: bool) -> Scaled:

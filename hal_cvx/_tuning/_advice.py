@@ -43,19 +43,18 @@ def _too_strict(walk: Walk, chosen: Refit) -> str | None:
 
 
 def _at_the_end(walk: Walk, criterion: str | EBIC, chosen: Point, is_last: bool) -> str | None:
-    refits, opening = walk.refits, f"criterion={criterion!r} chose the densest fit on the path"
+    refits, opening = walk.refits, f"criterion={criterion!r} favours the densest fit on the path"
     if is_last and walk.end is End.RUNAWAY:
         return (
             f"{opening}. Weaker priors have no finite mode, as when the columns separate the "
             "outcomes or are collinear. Add a part that bounds the coefficients, as in "
             "HAL() + Normal(sigma=10)."
         )
-    waiting = refits.widths[refits.candidates & ~chosen.refit.support]
-    no_room = len(waiting) and chosen.refit.df + waiting.min() > refits.largest()
-    if not (no_room if walk.selects else is_last and walk.end is End.SATURATED):
+    if not (_fills_the_room(walk) if walk.selects else is_last and walk.end is End.SATURATED):
         return None
+    size = (walk.guide if walk.selects else chosen.refit).df
     cause = (
-        f"{opening}, which stops at {chosen.refit.df:.0f} coefficients, before the model "
+        f"{opening}, which stops at {size:.0f} coefficients, before the model "
         f"saturates its {refits.loss.n_observations:.0f} observations."
     )
     if criterion == "cv":
@@ -71,9 +70,15 @@ def _at_the_end(walk: Walk, criterion: str | EBIC, chosen: Point, is_last: bool)
     )
 
 
+def _fills_the_room(walk: Walk) -> bool:
+    refits, best = walk.refits, walk.guide
+    waiting = refits.widths[refits.candidates & ~best.support]
+    return bool(len(waiting) and best.df + waiting.min() > refits.largest())
+
+
 def _out_of_reach(walk: Walk, chosen: Refit) -> str | None:
     gap = walk.score(chosen) - walk.score(walk.guide)
-    if not walk.selects or walk.penalties.shared or not gap > DECISIVE:
+    if not walk.selects or walk.penalties.shared or not gap > DECISIVE or _fills_the_room(walk):
         return None
     return (
         f"Another support, of {walk.guide.df:.0f} coefficients, scores {gap:.1f} better than the "

@@ -16,9 +16,10 @@ from hal_cvx._priors._base import Prior
 from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._advice import advise
 from hal_cvx._tuning._criteria import EBIC, check_criterion, name_of
+from hal_cvx._tuning._dispersion import estimate_dispersion, warn_if_overdispersed
 from hal_cvx._tuning._folds import FoldError, cross_validate, interleaved_splits, read_splits
-from hal_cvx._tuning._grid import Trial, search_grids
-from hal_cvx._tuning._method import fit_path
+from hal_cvx._tuning._grid import Trial, search_grids, weakest
+from hal_cvx._tuning._method import Guide, emptiest, fit_path, searched
 from hal_cvx._tuning._path import Path
 from hal_cvx._tuning._settling import settle
 
@@ -49,6 +50,24 @@ class Choice:
             )
 
 
+def choose_dispersion(
+    data: Dataset, prior: Prior, posterior: Posterior, divided: Callable[[float], Posterior]
+) -> tuple[float, Guide | None]:
+    """What ``dispersion="auto"`` comes to in a tuned fit, and the guide if that has been found."""
+
+    def first(posterior: Posterior) -> Posterior:
+        return under(posterior, with_scales(prior, weakest(posterior, prior))).pilot
+
+    if data.estimates_dispersion:
+        factors = data.class_weight[data.weight > 0] if np.ndim(data.class_weight) else None  # type: ignore[index]
+        return estimate_dispersion(first(posterior), lambda each: first(divided(each)), factors)
+    if data.overdispersion_advice is None:
+        return 1.0, None
+    guide = searched(emptiest(first(posterior)), "ebic")
+    warn_if_overdispersed(guide, data.overdispersion_advice)
+    return 1.0, guide
+
+
 def tune(
     data: Dataset,
     scaled: Scaled,
@@ -58,17 +77,21 @@ def tune(
     limits: Limits,
     choice: Choice,
     prepare: Callable[..., Any],
+    guide: Guide | None = None,
 ) -> tuple[Prior, Path, list[Run]]:
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
     `fit_path` finds the best support, and a mode at each scale. A criterion or the folds choose a
-    point, and `settle` solves it in full. ``prepare`` makes the posterior of a fold's rows.
+    point, and `settle` solves it in full. ``prepare`` makes the posterior of a fold's rows. The
+    first path starts from ``guide``, if that is known.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
         own = under(posterior, prior)
-        walk = fit_path(own.pilot, choice.criterion)
+        walk = fit_path(
+            guide if guide and yardstick is None else emptiest(own.pilot), choice.criterion
+        )
         if splits is None:
             return Trial(prior, own, walk, walk.scores, None)
         for_folds = partial(prepare, prior=prior)

@@ -9,6 +9,8 @@ from sklearn.model_selection import StratifiedKFold, check_cv
 
 from hal_cvx._data._dataset import Dataset, Scaled
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._losses._outside_rows import OutsideRowsError
+from hal_cvx._losses._shortcuts import IgnoredWeightError
 from hal_cvx._model._common import INTEGER, Floats, Ints, Mask, SolverError, UnboundedError
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._tuning._modes import Starts, modes_at
@@ -98,7 +100,7 @@ def cross_validate(
         scales = [point.scale for point in walk.points[done:]]
         folds = in_parallel(_continued, [(fold, task, scales) for fold in folds], n_jobs, "folds")
         for fold in folds:
-            penalties.free.counts.add(fold.counts)
+            penalties.free.counts.add(fold.counts or SolveCounts())
         done, longest = len(walk.points), max(len(fold.totals) for fold in folds)
         padded = [np.pad(fold.totals, (0, longest - len(fold.totals)), "edge") for fold in folds]
         losses = np.array(padded) / sizes[:, None]
@@ -154,7 +156,7 @@ class _Fold(NamedTuple):
 
 def _continued(fold: _Fold, task: _Task, scales: list[float]) -> _Fold:
     if fold.ended or not scales:
-        return fold._replace(counts=SolveCounts())
+        return fold._replace(counts=None)
     # Coupled rows have no loss of their own, so a fold counts what it adds to the training rows'.
     coupled = task.data.couples_rows
     train = task.data.resampled(fold.split[0])
@@ -162,6 +164,8 @@ def _continued(fold: _Fold, task: _Task, scales: list[float]) -> _Fold:
     try:
         scaled, posterior, _ = task.prepare(train)
         modes, starts = _modes(posterior.pilot, task, scales, fold.starts)
+    except (OutsideRowsError, IgnoredWeightError):
+        raise  # other folds would not help
     except ValueError as error:
         raise FoldError(
             f"The training rows of a fold cannot be fitted, though all rows can. {error} "
@@ -194,7 +198,9 @@ def _modes(
     for scale in scales:
         first = fresh and not modes
         try:
-            runs, starts = modes_at(penalties, scale, starts)
+            runs, moved = modes_at(
+                penalties, scale, starts._replace(guide=None) if first else starts
+            )
         except (UnboundedError, SolverError):
             if first:
                 raise
@@ -204,5 +210,5 @@ def _modes(
         if capped and refits.saturates(run.x, saturating_share(penalties, by_folds=True)):
             break
         modes.append(run.x)
-        starts = starts._replace(neighbour=run)
+        starts = starts._replace(neighbour=run, lasso=moved.lasso)
     return modes, starts.as_arrays()

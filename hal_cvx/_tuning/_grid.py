@@ -41,6 +41,11 @@ def grid(
     return [penalties.scale(lam * size**0.5) for lam in _KINKED]
 
 
+def weakest(posterior: Posterior, prior: Prior) -> dict[str, float]:
+    """The first value of each further scale."""
+    return {name: grid(posterior, prior, name)[0] for name in left_out(prior)[1:]}
+
+
 def search_grids(
     posterior: Posterior,
     prior: Prior,
@@ -51,7 +56,7 @@ def search_grids(
     The scales take turns, so the cost grows with their number and not as a power of it. The first
     path finds the noise, which places the grids and measures every held-out loss.
     """
-    chosen = {name: grid(posterior, prior, name)[0] for name in left_out(prior)[1:]}
+    chosen = weakest(posterior, prior)
     best, tried = attempt(with_scales(prior, chosen), None), {}
     reference = best.walk.penalties.reference
     tie = SAME_SCORE if best.errors is None else 0.0

@@ -1,6 +1,7 @@
 """Search for the best support, and then follow a path under the noise that it leaves."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._tuning._criteria import DECISIVE, EBIC, SAME_SCORE
@@ -11,22 +12,38 @@ from hal_cvx._tuning._search import Search
 from hal_cvx._tuning._walk import Walk
 
 
-def fit_path(posterior: Posterior, criterion: str | EBIC) -> Walk:
-    penalties = Penalties(posterior)
-    refits = Refits(penalties)
-    guide = refits.emptiest()
-    if not penalties.quadratic:  # whose whole path is cheap, and the same under any noise scale
-        if posterior.loss.estimates_scale or criterion == "cv":
-            guide = Search(refits, refits.charges("ebic")).best_from(guide)
-            penalties = (
-                Penalties(posterior, guide.x) if posterior.loss.estimates_scale else penalties
-            )
-            searched = criterion in ("ebic", "cv")
-        else:
-            searched = False
-        if not searched:
-            guide = Search(refits, refits.charges(criterion)).best_from(guide)
+class Guide(NamedTuple):
+    """A support, with the penalties under the noise scale that it leaves."""
 
+    penalties: Penalties
+    refits: Refits
+    fit: Refit
+    criterion: str | EBIC | None = None  # by which it is the best
+
+
+def emptiest(posterior: Posterior) -> Guide:
+    refits = Refits(penalties := Penalties(posterior))
+    return Guide(penalties, refits, refits.emptiest())
+
+
+def searched(guide: Guide, criterion: str | EBIC) -> Guide:
+    """The best support. The noise scale is always that of the best by the extended BIC."""
+    if guide.criterion == criterion:
+        return guide
+    estimates_scale = guide.refits.loss.estimates_scale
+    if estimates_scale and criterion != "ebic":
+        guide = searched(guide, "ebic")
+    penalties, refits, fit, _ = guide
+    fit = Search(refits, refits.charges(criterion)).best_from(fit)
+    if estimates_scale and criterion == "ebic":
+        penalties = Penalties(penalties.free, fit.x)
+    return Guide(penalties, refits, fit, criterion)
+
+
+def fit_path(start: Guide, criterion: str | EBIC) -> Walk:
+    if not start.penalties.quadratic:  # whose whole path is cheap, and the same under any noise
+        start = searched(start, "ebic" if criterion == "cv" else criterion)
+    penalties, refits, guide, _ = start
     walk = Walk(penalties, refits, criterion, guide)
     walk.go_past_best()
     if walk.selects:

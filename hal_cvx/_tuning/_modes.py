@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
@@ -28,7 +28,8 @@ class Starts(NamedTuple):
 
     def as_arrays(self) -> "Starts":
         """These can go to another process."""
-        return self._make(each.x if isinstance(each, Run) else each for each in self)
+        arrays: list[Any] = [each.x if isinstance(each, Run) else each for each in self]
+        return Starts(*arrays)
 
 
 def modes_at(penalties: Penalties, scale: float, starts: Starts) -> tuple[list[Run], Starts]:

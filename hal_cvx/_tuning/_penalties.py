@@ -35,8 +35,8 @@ class Penalties:
     """
 
     def __init__(self, posterior: Posterior, reference: Floats | None = None) -> None:
-        self.terms: Any = posterior.priors
-        terms = self.terms
+        terms: Any = posterior.priors
+        self.terms = terms
         (term,), cells, loss = (t for t in terms if not t.held), posterior.cells, posterior.loss
         assert isinstance(term, AppliedPrior) and loss.measures_noise
         self.reference = loss.origin if reference is None else reference

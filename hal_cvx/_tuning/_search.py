@@ -183,13 +183,13 @@ class _Model(NamedTuple):
     stepwise: Stepwise
     fit: Refit
     cells: Mask
-    index: Ints
+    entries: Ints
     exact: bool  # whether its scores are the true ones
     complete: bool  # whether it has every cell that may move
 
     def proposal(self, sweep: Sweep) -> Proposal:
         support, x = self.fit.support.copy(), np.zeros(len(self.fit.x))
-        support[self.cells], x[self.index] = sweep.kept, sweep.x
+        support[self.cells], x[self.entries] = sweep.kept, sweep.x
         return Proposal(support, x)
 
     def flipped(self, cells: Ints) -> Proposal:

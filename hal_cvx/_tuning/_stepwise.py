@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,7 @@ class Stepwise:
     charges: Floats  # for each cell
     widths: Floats  # its coefficients
     room: float  # the most coefficients that the cells may have
-    link: Callable[[Floats, Floats], Floats]  # twice the loss, from a deviance and a size
+    link: Callable[[Any, Any], Floats]  # twice the loss, from a deviance and a size
 
     @property
     def score(self) -> float:
@@ -76,7 +77,7 @@ class Stepwise:
             gains = np.where(fits, -sweep.changes() / self.charges, 0.0)
             if not gains.max() > 0:
                 break
-            sweep.flip(gains.argmax(keepdims=True))
+            sweep.flip(gains.argmax(axis=0, keepdims=True))
 
     def eliminate(self) -> None:
         """Backward elimination, to the best support on its way."""
@@ -92,22 +93,23 @@ class Stepwise:
 
     def _drop_weakest(self) -> None:
         sweep = self.sweep
-        costs = np.where(sweep.kept, sweep.changes() / self.charges, np.inf)
-        count = np.count_nonzero(costs < 1) // 2 if sweep.kept.sum() > _ONE_AT_A_TIME else 1
+        costs = np.where(sweep.kept, 1 + (self._singles() - self.score) / self.charges, np.inf)
+        count = int(np.count_nonzero(costs < 1)) // 2 if sweep.kept.sum() > _ONE_AT_A_TIME else 1
         while count > 1:
             # Cells that stand in for each other all look weak, so a batch is judged as a whole.
-            batch, before = _least(costs, count), sweep.deviance
+            batch, before = _least(costs, count), self.score
             sweep.flip(batch)
-            if sweep.deviance - before < self.charges[batch].min() + 2 * self.widths[batch].sum():
+            rise = self.score - before + self.charges[batch].sum()
+            if rise < self.charges[batch].min() + 2 * self.widths[batch].sum():
                 return
             sweep.flip(batch)
             count //= 2
-        sweep.flip(costs.argmin(keepdims=True))
+        sweep.flip(costs.argmin(axis=0, keepdims=True))
 
     def _best_moves(self) -> Iterator[tuple[Ints, float]]:
         """The best of each kind, the cheapest kind first."""
         singles = self._singles()
-        yield singles.argmin(keepdims=True), singles.min()
+        yield singles.argmin(axis=0, keepdims=True), singles.min()
         pairs = self._pairs()
         yield np.array(np.divmod(pairs.argmin(), len(pairs))), pairs.min()
         cells, subsets = self._subsets(singles, pairs)

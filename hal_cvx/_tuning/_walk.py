@@ -127,7 +127,7 @@ class Walk:
 
     def _shrunk(self, scale: float, x: Floats, df: float) -> Point:
         penalties = self.penalties
-        held = np.count_nonzero(penalties.support(x) & ~penalties.tuned)
+        held = float(np.count_nonzero(penalties.support(x) & ~penalties.tuned))
         selected = held if penalties.shared else df * penalties.concave
         return Point(
             scale, x, Refit(self.refits.support(x), x, self.refits.loss.at(x).value, df, selected)

@@ -26,6 +26,7 @@ EXAMPLES = {
     "Concatenate": lambda: cp.concatenate([X, X]),
     "DPPError": lambda: cp.error.DPPError(),
     "DivExpression": lambda: X / 2,
+    "Elementwise": lambda: cp.exp(X),
     "Hstack": lambda: cp.hstack([X, X]),
     "NegExpression": lambda: -X,
     "PartialProblem": lambda: partial_optimize(cp.Problem(cp.Minimize(cp.norm(X - Y))), [Y]),

@@ -1,4 +1,4 @@
-"""Each test fails without one heuristic of the path. Most datasets are ones that need it."""
+"""Datasets on which a path or a search that is too simple goes wrong."""
 
 import cvxpy as cp
 import numpy as np
@@ -9,7 +9,7 @@ from sklearn.datasets import load_diabetes
 import hal_cvx as hal
 from examples.benchmarks.selection_cases import Design, simulate
 from hal_cvx._em import _loop
-from hal_cvx._tuning import _exchange, _modes, _search
+from hal_cvx._tuning import _modes, _walk
 from tests.helpers import regression
 
 CORRELATED = Design("linear", 60, 30, 6, rho=0.9)
@@ -54,7 +54,7 @@ def test_the_better_of_two_starts_is_kept(seed, support):
 def test_lambdas_at_which_nothing_enters_are_skipped(monkeypatch):
     steps = spy(monkeypatch, _loop, "_iterate")
     skipping, work = hal.HALRegressor().fit(*regression()), len(steps)
-    monkeypatch.setattr(_modes, "_MOST_SKIPPED", 1)
+    monkeypatch.setattr(_walk, "_MOST_SKIPPED", 1)
     assert_array_equal(hal.HALRegressor().fit(*regression()).support_, skipping.support_)
     assert work < 0.8 * (len(steps) - work)
 
@@ -91,12 +91,6 @@ def test_the_path_is_followed_again_under_less_noise():
     assert np.std(y - model.predict(X)) < 1.1
 
 
-def test_a_default_fit_searches_for_exchanges_once(monkeypatch):
-    searches = spy(monkeypatch, _search, "exchange")
-    hal.HALRegressor().fit(*regression())
-    assert len(searches) == 1
-
-
 @pytest.mark.parametrize(
     ("seed", "support"),
     [
@@ -107,31 +101,17 @@ def test_a_default_fit_searches_for_exchanges_once(monkeypatch):
         pytest.param(21, [0, 2, 8, 11, 16, 20, 26, 27], id="from the densest"),
     ],
 )
-def test_exchanges_reach_the_best_support_known(seed, support):
+def test_the_search_reaches_the_best_support_known(seed, support):
     X, y, _ = data(CORRELATED, seed)
     assert ebic(X, y, hal.HALRegressor().fit(X, y).support_) <= ebic(X, y, support) + 1e-9
 
 
-def test_exchanges_add_a_missing_effect_and_swap_before_they_drop():
+def test_the_search_adds_a_missing_effect_and_swaps():
     X, y, _ = simulate(Design("linear", 200, 200, 10, rho=0.9), np.random.default_rng((0, 161)))
     assert (
         ebic(X, y, hal.HALRegressor().fit(X, y).support_)
         <= ebic(X, y, [61, 75, 90, 112, 117, 125, 134, 153, 179, 181]) + 1e-9
     )
-
-
-def test_exchanges_stop_short_of_saturation(monkeypatch):
-    searches = spy(monkeypatch, _search, "exchange")
-    with pytest.warns(UserWarning, match="densest"):
-        hal.HALRegressor(criterion="aic").fit(*regression(n=40, p=200))
-    assert max(found.df for _, found in searches) <= 25
-
-
-def test_weak_cells_are_dropped_many_at_a_time(monkeypatch):
-    moves = spy(monkeypatch, _exchange, "_quadratic_changes")
-    X, y, _ = data(Design("linear", 400, 200, 40), 0)
-    path = hal.HALRegressor().fit(X, y).path_
-    assert len(moves) < 0.7 * (path.n_nonzero[-1] - path.n_nonzero[path.best])
 
 
 @pytest.mark.parametrize("seed", [2, 5])

@@ -198,7 +198,11 @@ def test_one_standard_error_takes_the_sparsest_fit_within_it():
         ({"cv": GroupKFold()}, Y, "needs groups"),
         ({"cv": iter([])}, Y, "no split"),
         ({"cv": [([0, 1], [500])]}, Y, "indices of the 150 rows"),
-        ({"likelihood": hal.Poisson()}, np.arange(150) < 3, "fold cannot be fitted.*Every count"),
+        (
+            {"likelihood": hal.Poisson(), "cv": KFold()},
+            np.arange(150) < 3,
+            "fold cannot.*Every count",
+        ),
     ],
 )
 def test_bad_folds_are_named(options, y, message):

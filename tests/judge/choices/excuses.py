@@ -6,6 +6,7 @@ A warning that is not listed excuses nothing, since the judge cannot confirm it.
 import re
 
 NEAR_CAP = 0.75  # a path's last fit may be a step short of the cap, and steps grow by a third
+CLOSE = 2.0
 NO_DEVIANCE = 0.1  # what is left of the deviance of classes that are separated
 
 
@@ -17,12 +18,21 @@ def _separates(score, ours, rival):
     return any(0 <= score.deviance(support) < NO_DEVIANCE for support in (ours, rival))
 
 
-CHECKS = {"densest|saturat": _saturates, "separat": _separates}
+def _is_no_mode(score, ours, rival, gap):
+    """The library has found a support as good as the rival's, and says how much better it is."""
+    return float(gap) >= score(ours) - score(rival) - CLOSE
+
+
+CHECKS = {
+    r"scores ([\d.]+) better": _is_no_mode,
+    "densest|saturat": _saturates,
+    "separat": _separates,
+}
 
 
 def excused(said, score, ours, rival):
     return any(
-        re.search(words, warning) and is_true(score, ours, rival)
+        (found := re.search(words, warning)) and is_true(score, ours, rival, *found.groups())
         for warning in said
         for words, is_true in CHECKS.items()
     )
