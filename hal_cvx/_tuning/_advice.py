@@ -1,5 +1,7 @@
 """Warnings about a choice: each names its cause, and a cure that applies."""
 
+from dataclasses import replace
+
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._em._result import warn
 from hal_cvx._tuning._criteria import DECISIVE, EBIC
@@ -10,6 +12,7 @@ from hal_cvx._tuning._walk import End, Walk
 
 _USUAL_GAMMA = 0.5  # Foygel and Drton (2010)
 _MORE_EDGES = 5  # and over twice as many, make a gross difference
+_WITHIN_REACH = 0.7  # of that size; from there a thorough search may get to it
 _UNLIKE = 10.0  # the ratio of two tasks' spreads that one prior cannot suit
 
 
@@ -32,7 +35,9 @@ def _too_strict(walk: Walk, chosen: Refit) -> str | None:
         return None
     other = min((point.refit for point in walk.points), key=lambda fit: fit.score(charges))
     if walk.selects:
-        other = Search(walk.refits, charges, walk.refits.ordinary).best_from(other)
+        search = Search(walk.refits, charges, walk.refits.ordinary)
+        other = replace(search, thorough=False).best_from(other)
+        other = search.best_from(other) if other.df >= _WITHIN_REACH * least else other
     if other.df < least:
         return None
     return (

@@ -72,6 +72,7 @@ class Refits:
         )
         posterior.counts.reason = reason
         self._known: dict[bytes, Refit] = {}
+        self.costs: dict[bytes, Floats] = {}  # by support: twice the loss of dropping each cell
         self._last: Solution | None = None  # its multipliers start the next refit
         self.latest: tuple[Refit, Run] | None = None
 

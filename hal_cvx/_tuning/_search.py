@@ -1,7 +1,8 @@
 """The search for the support with the best score. A quadratic model proposes, and refits decide."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +38,8 @@ class Search:
     movable: Mask | None = None
     # A loss and the dispersion there, if a dispersion is to be estimated with each support.
     dispersion_at: tuple[float, float] | None = None
+    thorough: bool = True  # whether to try the moves that the model finds only nearly good enough
+    _ends: set[bytes] = field(default_factory=set, init=False)  # supports that no move improves
 
     def score(self, fit: Refit) -> float:
         deviance = 2 * fit.loss
@@ -49,18 +52,21 @@ class Search:
 
     def best_from(self, fit: Refit) -> Refit:
         """Descend from this fit, and from the dense end for effects that show only together."""
-        best = self.descend(fit, look_far=True)
-        if (full := self._full_fit(best)) is not None:
-            best = min(best, self.descend(full), key=self.score)
-        return best
+        dense = self._significant(fit)
+        # A model that is made at a sparse fit shows the dense end well only if that is near.
+        best = self.descend(fit, look_far=dense is None or self.refits.widths.sum() <= _SMALL)
+        return best if dense is None else min(best, self.descend(dense), key=self.score)
 
     def descend(self, fit: Refit, look_far: bool = False) -> Refit:
         """Move to the first proposal whose refit scores better, until there is none."""
         for _ in range(_MOST_STEPS):
+            if fit.support.tobytes() in self._ends:
+                break
             rivals = (self._refit(each, fit) for each in self._proposals(fit, look_far))
             ceiling = self.score(fit) - SAME_SCORE
             better = next((each for each in rivals if self.score(each) < ceiling), None)
             if better is None:
+                self._ends.add(fit.support.tobytes())
                 break
             fit = better
         return fit
@@ -75,15 +81,17 @@ class Search:
             yield model.proposal(moved.sweep)
         while trail := trail[: len(trail) // 2]:
             yield model.flipped(np.flatnonzero(trail[-1] != model.stepwise.sweep.kept))
+        if not self.thorough:
+            return
         if not model.exact:
             yield from model.near_misses()
         if look_far:
-            model = model if model.complete else self._model(fit, _DENSE_END) or model
-            yield from model.from_dense_end()
-            if not model.exact and fit.support.any():
-                additions = model.pinned()
-                yield from additions.near_misses()
-                yield from additions.from_dense_end()
+            wide = model if model.complete else self._model(fit, _DENSE_END) or model
+            yield from wide.from_dense_end()
+        if not self.refits.quadratic and fit.support.any():
+            yield from islice(model.pinned().near_misses(), _MOST_TRIES // 2)
+            if look_far and model.complete:
+                yield from model.pinned().from_dense_end()
 
     def _refit(self, proposal: Proposal, origin: Refit) -> Refit:
         refits, start = self.refits, proposal.x
@@ -97,6 +105,22 @@ class Search:
         fit = refits.of(proposal.support, start)
         # Constraints may hold some of its cells at zero, and then they need not be paid for.
         return refits.of(refits.support(fit.x), fit.x) if fit.loss < np.inf else fit
+
+    def _significant(self, fit: Refit) -> Refit | None:
+        """The refit of the cells that are each worth half their charge when all are in."""
+        refits = self.refits
+        if (full := self._full_fit(fit)) is None:
+            return None
+        if (key := full.support.tobytes()) not in refits.costs:
+            if (model := self._model(full, 0)) is None:
+                return None
+            refits.costs[key] = np.full(len(full.support), np.inf)
+            refits.costs[key][model.cells] = model.stepwise.worth() * model.stepwise.charges
+        charges = self.charges(refits.loss.identified_share * refits.widths)
+        support = full.support & (refits.costs[key] >= charges / 2)
+        start = full.x.copy()
+        start[refits.cells.subset(~support).index] = 0.0
+        return self._refit(Proposal(support, start), fit)
 
     def _full_fit(self, best: Refit) -> Refit | None:
         """The refit of every cell, where a model that is made elsewhere would not do as well."""
@@ -211,6 +235,8 @@ class _Model(NamedTuple):
         far = self.stepwise.copy()
         far.fill()
         far.eliminate()
+        if (far.sweep.kept == self.stepwise.sweep.kept).all():
+            return
         far.descend()
         if far.score < self.stepwise.score + self.error(far.sweep.kept):
             yield self.proposal(far.sweep)

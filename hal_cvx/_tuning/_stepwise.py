@@ -54,6 +54,10 @@ class Stepwise:
             trail.append(self.sweep.kept.copy())
         return trail
 
+    def worth(self) -> Floats:
+        """For the cells that are kept: what dropping each adds to twice the loss, in charges."""
+        return 1 + (self._singles() - self.score) / self.charges
+
     def neighbours(self, count: int) -> list[tuple[Ints, float]]:
         """The best few moves of every kind, each with the score that it leads to, best first."""
         singles, pairs = self._singles(), self._pairs()
@@ -93,7 +97,7 @@ class Stepwise:
 
     def _drop_weakest(self) -> None:
         sweep = self.sweep
-        costs = np.where(sweep.kept, 1 + (self._singles() - self.score) / self.charges, np.inf)
+        costs = np.where(sweep.kept, self.worth(), np.inf)
         count = int(np.count_nonzero(costs < 1)) // 2 if sweep.kept.sum() > _ONE_AT_A_TIME else 1
         while count > 1:
             # Cells that stand in for each other all look weak, so a batch is judged as a whole.

@@ -62,7 +62,8 @@ class Sweep:
         """The same, if no other cell is ever flipped. It is quicker, and has no ``x``."""
         other, entries = copy(self), self._entries(cells)
         rows = np.append(entries, len(self._swept))
-        other._matrix, other._swept = self._matrix[rows][:, rows].T, self._swept[entries]
+        other._matrix = np.asfortranarray(self._matrix[rows][:, rows])  # BLAS updates it in place
+        other._swept = self._swept[entries]
         other._set_cells(self.sizes[cells], self.kept[cells])
         return other
 

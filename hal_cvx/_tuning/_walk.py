@@ -159,7 +159,9 @@ class Walk:
             return lam if lam > _MINOR else 0.0
         support = penalties.support(run.x)
         size = penalties.count(support)
-        count = size // 3 if self._coarse and size >= _LARGE else 1
+        # Points that are well short of the guide only show the way there.
+        coarse = self._coarse and (size >= _LARGE or size < self.guide.selected / 2)
+        count = max(size // 3, min(_MOST_SKIPPED, size + 1)) if coarse else 1
         return penalties.entry(run.solution.gradient(run.end.loss), support, count)
 
     @property

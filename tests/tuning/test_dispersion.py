@@ -140,7 +140,9 @@ def test_a_tuned_prior_leads_back_to_its_fit():
     assert_allclose(again.coef_, model.coef_, rtol=1e-6)
     assert again.dispersion_ == model.dispersion_ < 0.5
     assert (
-        model.bootstrap(X, y, n_resamples=5, retune=False, random_state=0).summary().frequency.sum()
+        model.bootstrap(X, y, n_resamples=5, level=0.5, retune=False, random_state=0)
+        .summary()
+        .frequency.sum()
         > 3
     )
 
