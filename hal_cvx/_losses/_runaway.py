@@ -27,6 +27,7 @@ _EXCESSES = np.array([1e-2, 1e-4, 1e-6])  # over the limit, in equal ratios
 _STEADY = 0.4  # in an endless tail each of those takes at least this share of the way of the last
 _SECTIONS, _MOST_ROUNDS = 16, 8  # of the search for where an excess is reached
 _COLLAPSED = (1e-2, 1e-5)  # shares of the curvature at the origin
+_MOST_SINGLY = 8  # flat directions that are each tried alone
 _NO_CURVATURE = 1e-11  # of the largest, as between equal columns
 _LARGEST_MATRIX = 5000  # free entries; beyond this, only the way already gone is tried as a ray
 _LEAST_ALLOWED = 0.01  # the share of a ray's squared length that the constraints must leave
@@ -127,6 +128,9 @@ def _flat_spaces(loss: Loss, state: State, index: Ints) -> list[tuple[Floats, Fl
         shares, vectors = np.linalg.eigh(remaining)
         sizes = {np.count_nonzero(shares < share) for share in _COLLAPSED} - {0}
         bases = [whitening @ vectors[:, :size] for size in sorted(sizes)]
+        # A value far out takes the curvature from other directions too, along which no ray lies.
+        singly = range(min(max(sizes, default=0), _MOST_SINGLY)) if sizes != {1} else []
+        bases += [whitening @ vectors[:, [k]] for k in singly]
         spaces = [(basis, basis.T @ before @ gone) for basis in bases] + spaces
     return spaces
 

@@ -36,7 +36,7 @@ def _too_strict(walk: Walk, chosen: Refit) -> str | None:
     other = min((point.refit for point in walk.points), key=lambda fit: fit.score(charges))
     if walk.selects:
         search = Search(walk.refits, charges, walk.refits.ordinary)
-        other = replace(search, thorough=False).best_from(other)
+        other = replace(search, thorough=False, ends=set()).best_from(other)
         other = search.best_from(other) if other.df >= _WITHIN_REACH * least else other
     if other.df < least:
         return None

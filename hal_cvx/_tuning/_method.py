@@ -67,8 +67,7 @@ def _best_support(walk: Walk) -> Refit:
     on_path = walk.points[walk.scores.argmin()].refit
     if not ordinary.all():
         return replace(search, movable=ordinary).best_from(on_path)
-    if (on_path.support == walk.guide.support).all():
-        return walk.guide
+    search.ends.add(walk.guide.support.tobytes())
     return min(
         search.descend(on_path), walk.guide, key=lambda fit: round(walk.score(fit) / SAME_SCORE)
     )

@@ -1,6 +1,6 @@
 """The search for the support with the best score. A quadratic model proposes, and refits decide."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any, NamedTuple
@@ -26,7 +26,7 @@ _LEAST_NOISE = 1e-12  # of the present noise variance; a model cannot see furthe
 
 class Proposal(NamedTuple):
     support: Mask
-    x: Floats  # where the model expects its refit
+    x: Callable[[], Floats]  # where the model expects its refit
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Search:
     # A loss and the dispersion there, if a dispersion is to be estimated with each support.
     dispersion_at: tuple[float, float] | None = None
     thorough: bool = True  # whether to try the moves that the model finds only nearly good enough
-    _ends: set[bytes] = field(default_factory=set, init=False)  # supports that no move improves
+    ends: set[bytes] = field(default_factory=set)  # supports that no move improves
 
     def score(self, fit: Refit) -> float:
         deviance = 2 * fit.loss
@@ -60,13 +60,13 @@ class Search:
     def descend(self, fit: Refit, look_far: bool = False) -> Refit:
         """Move to the first proposal whose refit scores better, until there is none."""
         for _ in range(_MOST_STEPS):
-            if fit.support.tobytes() in self._ends:
+            if fit.support.tobytes() in self.ends:
                 break
             rivals = (self._refit(each, fit) for each in self._proposals(fit, look_far))
             ceiling = self.score(fit) - SAME_SCORE
             better = next((each for each in rivals if self.score(each) < ceiling), None)
             if better is None:
-                self._ends.add(fit.support.tobytes())
+                self.ends.add(fit.support.tobytes())
                 break
             fit = better
         return fit
@@ -75,12 +75,10 @@ class Search:
         if fit.df > _LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
             return
         # The model's own best support, and then ever nearer ones in case it has looked too far.
-        moved = model.stepwise.copy()
-        trail = moved.descend()
-        if trail:
-            yield model.proposal(moved.sweep)
-        while trail := trail[: len(trail) // 2]:
-            yield model.flipped(np.flatnonzero(trail[-1] != model.stepwise.sweep.kept))
+        trail = model.stepwise.copy().descend()
+        while trail:
+            yield model.moved_to(trail[-1])
+            trail = trail[: len(trail) // 2]
         if not self.thorough:
             return
         if not model.exact:
@@ -94,12 +92,13 @@ class Search:
                 yield from model.pinned().from_dense_end()
 
     def _refit(self, proposal: Proposal, origin: Refit) -> Refit:
-        refits, start = self.refits, proposal.x
+        refits, start = self.refits, origin.x
         if not refits.is_known(proposal.support):
+            start = proposal.x()
             # Far from its centre, the model may point somewhere worse than to start from there.
-            stayed = np.where(proposal.x == 0, 0.0, origin.x)
+            stayed = np.where(start == 0, 0.0, origin.x)
             with np.errstate(all="ignore"):
-                foreseen, plain = (refits.loss.at(x).value for x in (proposal.x, stayed))
+                foreseen, plain = (refits.loss.at(x).value for x in (start, stayed))
             if not foreseen < plain:
                 start = origin.x
         fit = refits.of(proposal.support, start)
@@ -120,7 +119,7 @@ class Search:
         support = full.support & (refits.costs[key] >= charges / 2)
         start = full.x.copy()
         start[refits.cells.subset(~support).index] = 0.0
-        return self._refit(Proposal(support, start), fit)
+        return self._refit(Proposal(support, lambda: start), fit)
 
     def _full_fit(self, best: Refit) -> Refit | None:
         """The refit of every cell, where a model that is made elsewhere would not do as well."""
@@ -131,7 +130,7 @@ class Search:
         if start is None and not (refits.constraints.present or (small and not refits.quadratic)):
             return None
         support = best.support | self._movable
-        return self._refit(Proposal(support, best.x if start is None else start), best)
+        return self._refit(Proposal(support, lambda: best.x if start is None else start), best)
 
     @property
     def _movable(self) -> Mask:
@@ -211,15 +210,19 @@ class _Model(NamedTuple):
     exact: bool  # whether its scores are the true ones
     complete: bool  # whether it has every cell that may move
 
-    def proposal(self, sweep: Sweep) -> Proposal:
-        support, x = self.fit.support.copy(), np.zeros(len(self.fit.x))
-        support[self.cells], x[self.entries] = sweep.kept, sweep.x
-        return Proposal(support, x)
-
     def flipped(self, cells: Ints) -> Proposal:
-        sweep = self.stepwise.sweep.copy()
-        sweep.flip(cells)
-        return self.proposal(sweep)
+        def foreseen() -> Floats:
+            sweep, x = self.stepwise.sweep.copy(), np.zeros(len(self.fit.x))
+            sweep.flip(cells)
+            x[self.entries] = sweep.x
+            return x
+
+        support = self.fit.support.copy()
+        support[np.flatnonzero(self.cells)[cells]] ^= True
+        return Proposal(support, foreseen)
+
+    def moved_to(self, kept: Mask) -> Proposal:
+        return self.flipped(np.flatnonzero(kept != self.stepwise.sweep.kept))
 
     def error(self, kept: Mask) -> float:
         """How far off its score of that support may be."""
@@ -239,7 +242,7 @@ class _Model(NamedTuple):
             return
         far.descend()
         if far.score < self.stepwise.score + self.error(far.sweep.kept):
-            yield self.proposal(far.sweep)
+            yield self.moved_to(far.sweep.kept)
 
     def near_misses(self) -> Iterator[Proposal]:
         """The moves that would be good if the model were a little wrong."""

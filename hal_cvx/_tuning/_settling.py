@@ -48,6 +48,8 @@ def settle(trial: Trial, one_standard_error: bool, start: Start, limits: Limits)
         scores[best] = walk.score(points[best].refit)
         if scores[best] == scores.min():
             break
+    if isinstance(start, str) and start == "auto":  # the search has done the work of all but one
+        start = run.x if walk.penalties.quadratic else automatic_starts(posterior)[0]
     runs = _with_other_starts(posterior, run, start, limits)
     points[best] = replace(points[best], x=runs[0].x)
     points = [replace(each, scale=each.scale / point.scale * scale) for each in points]
@@ -71,8 +73,6 @@ def _retreat(scores: Floats, best: int) -> list[int]:
 def _with_other_starts(posterior: Posterior, own: Run, start: Start, limits: Limits) -> list[Run]:
     """The mode that was chosen, then the others that the user's starts reach at its scale."""
     others, units = [], posterior.loss.units
-    if isinstance(start, str) and start == "auto":  # the search has done the work of all but one
-        start = automatic_starts(posterior)[0]
     if posterior.pilot is posterior:
         with suppress(UnboundedError, SolverError):
             others = find_modes(posterior, start, limits)

@@ -108,3 +108,7 @@ def _shrunk(problem):
     name = "precision_" if problem.kind == "graph" else "coef_"
     setattr(model, name, 0.9 * getattr(model, name))
     return model if getattr(model, name).any() else None
+
+
+def test_separation_is_seen_beside_a_value_that_is_far_out():
+    assert judge(1495)[0] == NO_ANSWER
