@@ -16,7 +16,7 @@ class Logistic(Likelihood):
     Use it in `MultiTaskHAL`, or for proportions. `HALClassifier` takes labels of any kind.
     """
 
-    is_likelihood = True
+    is_likelihood = _is_of_probabilities = True
 
     def loss(self, eta: Expression, y: Floats) -> Expression:
         return cp.logistic(eta) - cp.multiply(y, eta)

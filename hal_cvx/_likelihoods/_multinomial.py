@@ -13,7 +13,7 @@ from hal_cvx._model._common import Expression, Floats
 class Multinomial(Likelihood):
     """``log(sum(exp(eta))) - eta[y]``, where ``y`` is the number of each row's class."""
 
-    is_likelihood, relative_predictors = True, True
+    is_likelihood = relative_predictors = _is_of_probabilities = True
 
     def __init__(self, n_classes: int) -> None:
         self.n_classes = n_classes

@@ -21,7 +21,7 @@ class Probit(Likelihood):
     exponential bound with the same slope and curvature. Badly fitted rows get a quadratic one.
     """
 
-    is_likelihood = True
+    is_likelihood = _is_of_probabilities = True
     signed_latents = ("level", "slope")
 
     def loss(

@@ -11,6 +11,7 @@ import numpy as np
 from hal_cvx._calculus._tape import Tape
 from hal_cvx._likelihoods._base import Likelihood, evaluate_loss, predictor_shape
 from hal_cvx._likelihoods._overrides import (
+    declares,
     follows_loss,
     has_derivatives,
     overrides,
@@ -318,6 +319,8 @@ class RowLoss(Loss):
         self.n_samples = self.likelihood.count_observations(self._y, self._weight)
         self.n_observations = self.n_samples * count / tasks
         self.task_spreads = list(self.spread) if tasks > 1 else []
+        if declares(self.likelihood, "_is_of_probabilities"):
+            self.floor = 0.0
         self.relative = self.likelihood.relative_predictors
         self.identified_share = 1 - 1 / count if self.relative else 1.0
 

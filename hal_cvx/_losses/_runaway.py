@@ -129,7 +129,8 @@ def _flat_spaces(loss: Loss, state: State, index: Ints) -> list[tuple[Floats, Fl
         sizes = {np.count_nonzero(shares < share) for share in _COLLAPSED} - {0}
         bases = [whitening @ vectors[:, :size] for size in sorted(sizes)]
         # A value far out takes the curvature from other directions too, along which no ray lies.
-        singly = range(min(max(sizes, default=0), _MOST_SINGLY)) if sizes != {1} else []
+        flat = max(sizes, default=0)
+        singly = range(min(flat, _MOST_SINGLY) if 1 < flat < len(shares) else 0)
         bases += [whitening @ vectors[:, [k]] for k in singly]
         spaces = [(basis, basis.T @ before @ gone) for basis in bases] + spaces
     return spaces

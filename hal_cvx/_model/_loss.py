@@ -40,6 +40,7 @@ class Loss(ABC):
     n_samples = float("inf")
     n_observations = float("inf")  # the most unknowns that the data can determine
     n_numbers = float("inf")  # in its CVXPY form, if that may be sparse
+    floor = -float("inf")  # no value is below it
     convex = True  # whether the majoriser is the loss itself
     estimates_scale = False
     measures_noise = True  # whether it is known to be a likelihood, so that `noise` means something

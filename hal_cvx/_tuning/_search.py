@@ -62,14 +62,21 @@ class Search:
         for _ in range(_MOST_STEPS):
             if fit.support.tobytes() in self.ends:
                 break
-            rivals = (self._refit(each, fit) for each in self._proposals(fit, look_far))
-            ceiling = self.score(fit) - SAME_SCORE
+            ceiling, proposals = self.score(fit) - SAME_SCORE, self._proposals(fit, look_far)
+            rivals = (self._refit(each, fit) for each in proposals if self._floor(each) < ceiling)
             better = next((each for each in rivals if self.score(each) < ceiling), None)
             if better is None:
                 self.ends.add(fit.support.tobytes())
                 break
             fit = better
         return fit
+
+    def _floor(self, proposal: Proposal) -> float:
+        """The score of a perfect fit. It spares slow refits that separate the classes."""
+        refits = self.refits
+        if refits.shrinks or self.dispersion_at is not None:
+            return -np.inf
+        return 2 * refits.loss.floor + self.charges(refits.size(proposal.support), 0)
 
     def _proposals(self, fit: Refit, look_far: bool) -> Iterator[Proposal]:
         if fit.df > _LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
