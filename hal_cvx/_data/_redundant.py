@@ -8,7 +8,7 @@ from hal_cvx._em._result import warn
 from hal_cvx._model._common import Floats, Ints
 
 # Shares of a variance that other variables leave unexplained.
-_DETERMINED = 1e-7  # less makes the precision matrix too ill-conditioned to search
+_EXACTLY = 1e-10  # less is the rounding of single precision
 _NEARLY = 1e-4  # as much as rounding to three digits leaves
 _TAKES_PART = 1e-3  # a standardised coefficient in a relation
 _SPARE_ROWS = 5  # beyond the variables in a relation, so that none holds by chance
@@ -34,21 +34,19 @@ def redundant_variables(covariance: Covariance, rough: Floats, names: Sequence[H
         # It is found again among its own variables, which may have more rows in common.
         terms, left = _terms(covariance, variable, _terms(covariance, variable, others)[0])
         if len(terms):
-            kept[variable], relations[variable] = False, (np.sort(terms), left < _DETERMINED)
+            # A relation that is not exact can be fitted. It does harm only to other variables.
+            if left < _EXACTLY or len(terms) + 1 < order:
+                kept[variable], relations[variable] = False, (np.sort(terms), left < _EXACTLY)
+    count = f" There are {len(relations)} such columns." * (len(relations) > _MOST_WARNINGS)
     for variable, (terms, exact) in list(relations.items())[:_MOST_WARNINGS]:
         name, listed = names[variable], ", ".join(repr(names[term]) for term in terms)
-        effect = (
-            f"The graph is chosen as if {name!r} were not there, and gives it no edges."
-            if exact
-            else "Their other edges may be missing, or be in the wrong place."
-        )
-        count = f" There are {len(relations)} such columns." * (len(relations) > _MOST_WARNINGS)
         warn(
             f"Column {name!r} is {'a' if exact else 'very nearly a'} linear function of {listed}. "
-            f"{effect} Drop it, or one of the others.{count}",
+            f"The graph is chosen as if {name!r} were not there, and gives it no edges. Drop it, "
+            f"or one of the others.{count}",
             UserWarning,
         )
-    return np.array([variable for variable, (_, exact) in relations.items() if exact], np.intp)
+    return np.flatnonzero(~kept)
 
 
 def _terms(covariance: Covariance, variable: int, others: Ints) -> tuple[Ints, float]:

@@ -1,14 +1,16 @@
 """Choosing the M-step for a model."""
 
+from typing import NamedTuple
+
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import NoRule
+from hal_cvx._model._common import Floats, NoRule, SolverError
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._loss import Loss
+from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._newton import NewtonStep
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._split import SplitStep
-from hal_cvx._mstep._step import MStep
+from hal_cvx._mstep._step import MStep, Solution
 
 _SMALL_MODEL = 300  # unknowns; up to this many, dense Newton steps are quick whatever the loss
 _SPARSE = 10  # a dense Hessian has this many times the numbers of a model that counts as sparse
@@ -18,6 +20,26 @@ SUITS_A_SOLVER = "a large sparse model with kinks or constraints suits its solve
 def suits_a_solver(n_unknowns: int, n_numbers: float) -> bool:
     """Whether a model with kinks or constraints is solved sooner by sparse factorisations."""
     return n_unknowns > _SMALL_MODEL and n_unknowns**2 > _SPARSE * n_numbers
+
+
+def without_handing_back(step: MStep) -> MStep:
+    """For a solve that is only a trial, and not worth the time of a conic solver."""
+    return _NewtonAlone(step) if isinstance(step, NewtonStep) else step
+
+
+class _NewtonAlone(NamedTuple):
+    step: NewtonStep
+
+    def solve(
+        self, state: State, weights: Floats, tol: float, previous: Solution | None = None
+    ) -> Solution:
+        try:
+            solution = self.step.attempt(state, weights, tol, previous)
+        except NoRule:
+            return self.step.solve(state, weights, tol, previous)
+        if solution is None:
+            raise SolverError("Newton steps could not prove an M-step.")
+        return solution
 
 
 def choose_mstep(

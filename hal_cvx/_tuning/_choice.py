@@ -19,9 +19,10 @@ from hal_cvx._tuning._criteria import EBIC, check_criterion, name_of
 from hal_cvx._tuning._dispersion import estimate_dispersion, warn_if_overdispersed
 from hal_cvx._tuning._folds import FoldError, cross_validate, interleaved_splits, read_splits
 from hal_cvx._tuning._grid import Trial, search_grids, weakest
-from hal_cvx._tuning._method import Guide, emptiest, fit_path, searched
+from hal_cvx._tuning._method import Guide, emptiest, fit_paths, searched
 from hal_cvx._tuning._path import Path
 from hal_cvx._tuning._settling import settle
+from hal_cvx._tuning._walk import Walk
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def tune(
 ) -> tuple[Prior, Path, list[Run]]:
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
-    `fit_path` finds the best support, and a mode at each scale. A criterion or the folds choose a
+    `fit_paths` finds the best support, and a mode at each scale. A criterion or the folds choose a
     point, and `settle` solves it in full. ``prepare`` makes the posterior of a fold's rows. The
     first path starts from ``guide``, if that is known.
     """
@@ -89,9 +90,13 @@ def tune(
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
         own = under(posterior, prior)
-        walk = fit_path(
-            guide if guide and yardstick is None else emptiest(own.pilot), choice.criterion
+        start = guide if guide and yardstick is None else emptiest(own.pilot)
+        trials = (
+            scored(prior, own, walk, yardstick) for walk in fit_paths(start, choice.criterion)
         )
+        return min(trials, key=lambda trial: trial.scores.min())
+
+    def scored(prior: Prior, own: Posterior, walk: Walk, yardstick: Floats | None) -> Trial:
         if splits is None:
             return Trial(prior, own, walk, walk.scores, None)
         for_folds = partial(prepare, prior=prior)

@@ -40,7 +40,8 @@ def searched(guide: Guide, criterion: str | EBIC) -> Guide:
     return Guide(penalties, refits, fit, criterion)
 
 
-def fit_path(start: Guide, criterion: str | EBIC) -> Walk:
+def fit_paths(start: Guide, criterion: str | EBIC) -> list[Walk]:
+    """The path, and if it has missed the best support by far, another that is guided by that."""
     if not start.penalties.quadratic:  # whose whole path is cheap, and the same under any noise
         start = searched(start, "ebic" if criterion == "cv" else criterion)
     penalties, refits, guide, _ = start
@@ -49,12 +50,15 @@ def fit_path(start: Guide, criterion: str | EBIC) -> Walk:
     if walk.selects:
         walk.guide = _best_support(walk)
         walk.points = steered_to(walk, walk.guide)
-    elif _missed_the_guide(walk):
-        walk = Walk(penalties, refits, criterion, guide, guided=True)
-        walk.go_past_best()
-    if penalties.sparse and not (walk.selects or walk.by_folds):
-        walk.points = refined(walk)
-    return walk
+        return [walk]
+    walks = [walk]
+    if _missed_the_guide(walk):
+        walks.append(Walk(penalties, refits, criterion, guide, guided=True))
+        walks[-1].go_past_best()
+    if penalties.sparse and not walk.by_folds:
+        for each in walks:
+            each.points = refined(each)
+    return walks
 
 
 def _best_support(walk: Walk) -> Refit:

@@ -11,6 +11,7 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
+from hal_cvx._mstep._routes import without_handing_back
 from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._criteria import EBIC, Charges
 from hal_cvx._tuning._freedom import effective_freedom
@@ -126,7 +127,8 @@ class Refits:
         return self.loss.identified_share * float(self.widths[support].sum())
 
     def of(self, support: Mask, start: Floats | Run) -> Refit:
-        if (key := support.tobytes()) not in self._known:
+        known = self._known.get(key := support.tobytes())
+        if known is None or (known.loss == np.inf and isinstance(start, Run)):
             self._known[key] = self._fitted(support, start)
         return self._known[key]
 
@@ -152,7 +154,7 @@ class Refits:
         selected = self._penalties.count(self._penalties.support(members))
         fit, self.latest = Refit(support, x, np.inf, self.size(support), selected), None
         try:
-            run = run_em(relaxed, x, self._limits(), self._last)
+            run = self._solved(relaxed, x, from_a_mode)
         except InfeasibleError:  # the constraints need a cell that this support leaves out
             return replace(fit, loss=self.loss.at(x).value) if from_a_mode else fit
         except (UnboundedError, SolverError):
@@ -164,9 +166,16 @@ class Refits:
         self._last, self.latest = run.solution, (fit, run)
         return fit
 
-    def _limits(self) -> Limits:
-        """Multipliers make each further digit costly."""
-        return LOOSE if self._penalties.kinked or self.constraints.others else _CLOSE
+    def _solved(self, relaxed: Posterior, x: Floats, needed: bool) -> Run:
+        # Multipliers make each further digit costly.
+        limits = LOOSE if self._penalties.kinked or self.constraints.others else _CLOSE
+        try:
+            quick = replace(relaxed, mstep=without_handing_back(relaxed.mstep))
+            return run_em(quick, x, limits, self._last)
+        except SolverError:
+            if not needed:
+                raise
+        return run_em(relaxed, x, LOOSE, self._last)
 
 
 def _disjoint(cells: Cells, size: int) -> Cells:

@@ -172,7 +172,6 @@ def test_a_rounded_copy_is_named():
     X = chain().assign(derived=lambda X: (32 + 18 * X.v2).round(1))
     with pytest.warns(UserWarning, match="'derived' is very nearly a linear function of 'v2'"):
         support = hal.GraphicalHAL().fit(X).support_
-    support[2], support[:, 2] = support[2] | support[6], support[:, 2] | support[:, 6]
     assert_array_equal(support[:6, :6], hal.GraphicalHAL().fit(X.iloc[:, :6]).support_)
 
 
