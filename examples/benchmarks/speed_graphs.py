@@ -114,8 +114,30 @@ def gaps():
         print_ratio(name, "ours, complete", *times, target)
 
 
+def expression():
+    def written(S, prior, start):
+        omega = cp.Variable(S.shape, symmetric=True)
+        loss = 1000 / 2 * (cp.trace(S @ omega) - cp.log_det(omega))
+        hal.MAPProblem(loss, [prior.on(cp.upper_tri(omega))]).solve(start=start)
+        return omega.value
+
+    for p in (30, 100):
+        S, prior = np.corrcoef(factors(1000, p).T), hal.HAL(2, 0.03)
+        for start in ("zero", "auto"):
+            built_in = partial(hal.GraphicalHAL(prior, start=start).fit_covariance, S, 1000)
+            times, _ = in_turn(partial(written, S, prior, start), built_in, patience=3)
+            print_ratio(f"`MAPProblem`, p = {p}, `start={start!r}`", "`GraphicalHAL`", *times, 5)
+
+
 if __name__ == "__main__":
-    tables = {"cones": cones, "large": large, "scs": scs, "real": real, "gaps": gaps}
+    tables = {
+        "cones": cones,
+        "large": large,
+        "scs": scs,
+        "real": real,
+        "gaps": gaps,
+        "expression": expression,
+    }
     print_row(["case", "against", "ours", "theirs", "ratio", "target"], True)
     with threadpool_limits(1):
         for table in sys.argv[1:] or tables:

@@ -33,10 +33,9 @@ def redundant_variables(covariance: Covariance, rough: Floats, names: Sequence[H
             others = others[np.argsort(-closeness[variable, others])[:_NEIGHBOURS]]
         # It is found again among its own variables, which may have more rows in common.
         terms, left = _terms(covariance, variable, _terms(covariance, variable, others)[0])
-        if len(terms):
-            # A relation that is not exact can be fitted. It does harm only to other variables.
-            if left < _EXACTLY or len(terms) + 1 < order:
-                kept[variable], relations[variable] = False, (np.sort(terms), left < _EXACTLY)
+        # A relation that is not exact can be fitted. It does harm only to other variables.
+        if len(terms) and (left < _EXACTLY or len(terms) + 1 < order):
+            kept[variable], relations[variable] = False, (np.sort(terms), left < _EXACTLY)
     count = f" There are {len(relations)} such columns." * (len(relations) > _MOST_WARNINGS)
     for variable, (terms, exact) in list(relations.items())[:_MOST_WARNINGS]:
         name, listed = names[variable], ", ".join(repr(names[term]) for term in terms)
