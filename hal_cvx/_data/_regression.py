@@ -10,7 +10,6 @@ from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
 from hal_cvx._likelihoods._base import (
-    FunctionLikelihood,
     as_likelihood,
     evaluate_loss,
     predictor_shape,
@@ -83,11 +82,8 @@ class RegressionData(Dataset):
         if self.classes is not None:
             return self.class_factors is not None and bool(np.ptp(self.class_factors))
         likelihood = as_likelihood(self.likelihood)
-        if declares(likelihood, "is_likelihood") or likelihood.couples_rows:
-            return False
-        built_in = type(likelihood).loss.__module__.startswith("hal_cvx.")
-        own = isinstance(likelihood, FunctionLikelihood) or not built_in
-        return own and not predictor_shape(likelihood)
+        scaled = declares(likelihood, "is_likelihood") or declares(likelihood, "scale_latent")
+        return not (scaled or likelihood.couples_rows or predictor_shape(likelihood))
 
     @property
     def overdispersion_advice(self) -> str | None:  # type: ignore[override]

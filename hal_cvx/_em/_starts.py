@@ -11,6 +11,7 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
+from hal_cvx._model._loss import Loss
 
 STAGE = Limits(max_iter=10, tol=1e-3)  # a fit that is only a start need not converge
 _MOST_CELLS_IN_A_LIGHT_FIT = 500
@@ -122,13 +123,14 @@ def untied(posterior: Posterior, run: Run) -> Floats | None:
     that is a saddle, which EM would never leave.
     """
     if not posterior.cells.overlap:
-        return _untied(posterior.cells, posterior.weights_at_zero, run)
+        return _untied(posterior.loss, posterior.cells, posterior.weights_at_zero, run)
     # The parts of a sum share their entries, so every cell would tie with its counterpart.
-    found = (_untied(p.cells, p.weights_at_zero, run) for p in posterior.priors if not p.convex)
+    concave = (prior for prior in posterior.priors if not prior.convex)
+    found = (_untied(posterior.loss, each.cells, each.weights_at_zero, run) for each in concave)
     return next((nudged for nudged in found if nudged is not None), None)
 
 
-def _untied(cells: Cells, at_zero: Floats, run: Run) -> Floats | None:
+def _untied(loss: Loss, cells: Cells, at_zero: Floats, run: Run) -> Floats | None:
     x, majoriser = run.x, run.end.loss.majoriser
     lengths = cells.lengths(x)
     order = np.flatnonzero((lengths > 0) & (at_zero > 0))
@@ -144,6 +146,9 @@ def _untied(cells: Cells, at_zero: Floats, run: Run) -> Floats | None:
     involved = np.union1d(order[:-1][tied], order[1:][tied])
     factors = np.ones(cells.count)
     factors[involved] = np.linspace(1.05, 0.95, len(involved))
-    nudged = x.copy()
-    nudged[cells.index] = x[cells.index] * factors[cells.owner]
-    return nudged
+    nudged, together = x.copy(), x.copy()
+    nudged[cells.index] *= factors[cells.owner]
+    together[cells.subset(factors != 1).index] *= 1.05
+    # Like columns with opposite effects tie too, but they need each other.
+    with np.errstate(all="ignore"):
+        return None if loss.at(nudged).value > loss.at(together).value + 1 else nudged

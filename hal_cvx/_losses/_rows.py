@@ -40,7 +40,6 @@ from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._variables import attribute_constraints, positions_of, write_values
 
 _WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
-_BANDWIDTH_ROUNDS, _BANDWIDTH_STEP = 12, 20.0  # enough to come from any units of y
 _NUDGE = 1e-4  # in standard errors, for differences in the likelihood's variables
 
 
@@ -176,40 +175,6 @@ class RowLoss(Loss):
         other: Any = copy(self)
         other.dispersion, other.pilot = dispersion, other.pilot and other.pilot.divided(dispersion)
         return other
-
-    def slopes_and_curvature(self, state: Any) -> tuple[Floats, float] | None:
-        """Each row's squared slope in eta, and the true curvature summed over the rows.
-
-        Of several predictors, it is that with the largest ratio. None if the rows are coupled, or
-        the likelihood has unknowns that may be a scale.
-        """
-        if self._declared or self.estimates_scale:
-            return None
-        if state.majoriser is None:
-            if not self.by_row:
-                return None
-            eta, step = self.eta(state.x), _NUDGE * self.spread
-            ahead, behind = (
-                evaluate_loss(self.likelihood, eta + side, self._y, **state.latents)
-                for side in (step, -step)
-            )
-            slopes = self._weight * (ahead - behind) / (2 * step * self.dispersion)
-        elif self.row_curvature(state) is None:
-            return None
-        else:
-            slopes = state.majoriser.terms.slopes
-            if (self.convex or self._predictors) and not state.majoriser.kinked:
-                squares = slopes.reshape(len(slopes), -1) ** 2
-                totals = state.majoriser.terms.curvature.diagonal.reshape(squares.shape).sum(axis=0)
-                worst = np.argmax(squares.sum(axis=0) / np.maximum(totals, np.finfo(float).tiny))
-                return squares[:, worst], float(totals[worst])
-        # A kink's curvature is a density, so the step is a bandwidth, in the residuals' spread.
-        size, step = np.sqrt(self._weight.sum() * (slopes**2 @ (1 / self._weight))), self.spread
-        for _ in range(_BANDWIDTH_ROUNDS):
-            total = self._second_difference(state, step) / step**2
-            wanted = self._weight.sum() ** -0.2 * size / total if total > 0 else np.inf
-            step = float(np.clip(wanted, step / _BANDWIDTH_STEP, step * _BANDWIDTH_STEP))
-        return slopes**2, total
 
     def with_fixed_scale(self, x: Floats) -> Self:
         return self.with_fitted(members(self._fixed_likelihood(x)))
@@ -396,7 +361,12 @@ class RowLoss(Loss):
         """A change in eta of about one spread, which differs from row to row."""
         return self.spread * np.cos(np.arange(self._offset.size)).reshape(self._offset.shape)
 
-    def _second_difference(self, state: State, step: Floats | float) -> float:
+    def by_rows(self, state: State, shift: Floats | float) -> Floats:
+        """Each row's weighted loss after a shift in eta, if the likelihood has no variables."""
+        values = evaluate_loss(self.likelihood, self.eta(state.x) + shift, self._y, **state.latents)
+        return self._weight * values / self.dispersion
+
+    def second_difference(self, state: State, step: Floats | float) -> float:
         eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
         low, middle, high = (
             float(true_objective(self.likelihood, eta + k * step, self._y, self._weight, **extras))
@@ -407,7 +377,7 @@ class RowLoss(Loss):
     def _chord_curvature(self, state: State, predictor: int) -> float:
         """The mean curvature of a row in one predictor, for a loss without derivatives."""
         step = self._wave() / 2 * (np.arange(len(self.intercepts)) == predictor)
-        curvature = self._second_difference(state, step) / np.sum(self._weight @ step**2)
+        curvature = self.second_difference(state, step) / np.sum(self._weight @ step**2)
         return curvature if 0 < curvature < np.inf else np.ravel(self.spread)[predictor] ** -2
 
     def _moved_latents(self, likelihood: Likelihood, first: Any = None) -> dict[str, Any] | None:

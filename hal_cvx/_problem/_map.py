@@ -112,7 +112,7 @@ class MAPProblem:
             limits, solver = Limits(max_iter, tol, verbose), check_solver(solver)
             with threads_for(self._model.size, self._model.size):
                 fit = fit_model(
-                    self._model, self._prior, Settings(False, None, start, solver, limits)
+                    self._model, self._prior, Settings(start=start, solver=solver, limits=limits)
                 )
             best = fit.estimate.coef
         finally:

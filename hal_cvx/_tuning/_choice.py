@@ -15,13 +15,13 @@ from hal_cvx._model._common import INTEGER, Floats
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._advice import advise
+from hal_cvx._tuning._chosen import solve_chosen
 from hal_cvx._tuning._criteria import EBIC, check_criterion, name_of
 from hal_cvx._tuning._dispersion import estimate_dispersion, warn_if_overdispersed
 from hal_cvx._tuning._folds import FoldError, cross_validate, interleaved_splits, read_splits
 from hal_cvx._tuning._grid import Trial, search_grids, weakest
 from hal_cvx._tuning._method import Guide, emptiest, fit_paths, searched
 from hal_cvx._tuning._path import Path
-from hal_cvx._tuning._settling import settle
 from hal_cvx._tuning._walk import Walk
 
 
@@ -60,7 +60,8 @@ def choose_dispersion(
         return under(posterior, with_scales(prior, weakest(posterior, prior))).pilot
 
     if data.estimates_dispersion:
-        factors = data.class_weight[data.weight > 0] if np.ndim(data.class_weight) else None  # type: ignore[index]
+        weights = np.asarray(data.class_weight)
+        factors = weights[data.weight > 0] if weights.ndim else None
         return estimate_dispersion(first(posterior), lambda each: first(divided(each)), factors)
     if data.overdispersion_advice is None:
         return 1.0, None
@@ -83,17 +84,16 @@ def tune(
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
     `fit_paths` finds the best support, and a mode at each scale. A criterion or the folds choose a
-    point, and `settle` solves it in full. ``prepare`` makes the posterior of a fold's rows. The
-    first path starts from ``guide``, if that is known.
+    point, and `solve_chosen` solves it in full. ``prepare`` makes the posterior of a fold's rows.
+    The first path starts from ``guide``, if that is known.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
         own = under(posterior, prior)
         start = guide if guide and yardstick is None else emptiest(own.pilot)
-        trials = (
-            scored(prior, own, walk, yardstick) for walk in fit_paths(start, choice.criterion)
-        )
+        walks = fit_paths(start, choice.criterion)
+        trials = (scored(prior, own, walk, yardstick) for walk in walks)
         return min(trials, key=lambda trial: trial.scores.min())
 
     def scored(prior: Prior, own: Posterior, walk: Walk, yardstick: Floats | None) -> Trial:
@@ -109,22 +109,11 @@ def tune(
             return Trial(prior, own, walk, *score(others))
 
     trial, grids = search_grids(posterior, prior, attempt)
-    points, scores, best, runs = settle(trial, choice.one_standard_error, start, limits)
+    points, scores, best, runs = solve_chosen(trial, choice.one_standard_error, start, limits)
     advise(data, trial.walk, choice.criterion, points[best], is_last=best == len(points) - 1)
     shown = [scaled.shown(scaled.in_user_units(posterior.identified(point.x))) for point in points]
     coefs, intercepts, counts = map(np.array, zip(*shown, strict=True))
     scales, (name,) = np.array([point.scale for point in points]), left_out(trial.prior)
-    criterion = name_of(choice.criterion)
-    path = Path(
-        scales,
-        coefs,
-        intercepts,
-        counts,
-        scores,
-        trial.errors,
-        criterion,
-        best,
-        name,
-        grids or None,
-    )
+    verdict = scores, trial.errors, name_of(choice.criterion), best
+    path = Path(scales, coefs, intercepts, counts, *verdict, name, grids or None)
     return with_scales(trial.prior, {name: float(scales[best])}), path, runs

@@ -13,6 +13,7 @@ import numpy as np
 
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._result import warn
+from hal_cvx._losses._row_moments import slopes_and_curvature
 from hal_cvx._model._common import Floats
 from hal_cvx._tuning._method import Guide, emptiest, searched
 from hal_cvx._tuning._search import Search
@@ -86,7 +87,7 @@ def _ratio(guide: Guide, factors: Floats | None) -> Ratio | None:
     loss: Any = guide.refits.loss
     if (run := guide.refits.run_at(guide.fit)) is None:
         return None
-    if (moments := loss.slopes_and_curvature(run.end.loss)) is None:
+    if (moments := slopes_and_curvature(loss, run.end.loss)) is None:
         return None
     squares, curvature = moments
     frequency = loss.design.weight / (1.0 if factors is None else factors)

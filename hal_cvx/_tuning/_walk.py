@@ -1,6 +1,7 @@
 """A path from the emptiest fit on, and why it ends."""
 
 from enum import Enum, auto
+from itertools import count
 
 import numpy as np
 
@@ -19,10 +20,11 @@ _MOST_SKIPPED = 4  # steps taken at once
 _LARGE = 32  # cells; the search fills in between larger fits, so each is a third above the last
 _MINOR = 0.25  # below this lambda, a part does little beside another that selects
 _PATIENCE = 6  # the fewest coefficients by which a path goes past its best fit
-_NEGLIGIBLE = 0.01  # a lambda, unless the guide shows effects that are still hidden
+_NEGLIGIBLE = 0.01  # a lambda beside a held part
+_FAINT = 1e-3  # a lambda that ends a path, unless the guide shows effects that are still hidden
 _LEAST = 1e-8  # a lambda below which rounding error decides what enters
 _UNSHRUNK = 0.02  # the loss for each coefficient that shrinkage may cost, and count as none
-_NEARLY_ALL = 0.995  # of a ridge's degrees of freedom
+_LAST_FREEDOM = 0.02  # what a ridge may hold back of its degrees of freedom, and count as none
 
 
 class End(Enum):
@@ -71,9 +73,9 @@ class Walk:
         return np.array([self.score(point.refit) for point in self.points])
 
     def go_past_best(self) -> None:
-        for _ in progress(
-            iter(lambda: self.end is None and not self._is_past_best(), False), "path"
-        ):
+        for _ in progress(count(), "path"):
+            if self.end is not None or self._is_past_best():
+                break
             self.step()
 
     def step(self) -> None:
@@ -161,8 +163,8 @@ class Walk:
         size = penalties.count(support)
         # Points that are well short of the guide only show the way there.
         coarse = self._coarse and (size >= _LARGE or size < self.guide.selected / 2)
-        count = max(size // 3, min(_MOST_SKIPPED, size + 1)) if coarse else 1
-        return penalties.entry(run.solution.gradient(run.end.loss), support, count)
+        entering = max(size // 3, min(_MOST_SKIPPED, size + 1)) if coarse else 1
+        return penalties.entry(run.solution.gradient(run.end.loss), support, entering)
 
     @property
     def _thins(self) -> bool:
@@ -195,19 +197,18 @@ class Walk:
         penalties, refits, fit = self.penalties, self.refits, point.refit
         if not refits.n_cells or lam < _LEAST * self._unit:
             return True
-        if lam < _NEGLIGIBLE * self._unit:
-            if not penalties.tuned.all():
-                return True  # what is still out or shrunk is the work of the held parts
-            if self._ridge is None and refits.loss.at(point.x).value < self.guide.loss + 1:
-                return bool(lam < _NEGLIGIBLE**1.5 * self._unit) or self._is_unshrunk(point)
+        if not penalties.tuned.all() and lam < _NEGLIGIBLE * self._unit:
+            return True  # what is still out or shrunk is the work of the held parts
         if self._ridge is not None:
-            return fit.df >= _NEARLY_ALL * len(self._ridge.curvatures)
+            return fit.df > len(self._ridge.curvatures) - _LAST_FREEDOM
+        if lam < _FAINT * self._unit and refits.loss.at(point.x).value < self.guide.loss + 1:
+            return True
         return self._is_unshrunk(point)
 
     def _is_unshrunk(self, point: Point) -> bool:
         refits, fit, loss = self.refits, point.refit, self.penalties.held.loss
         if not self.penalties.sparse:
-            return fit.df > _NEARLY_ALL * refits.size(refits.candidates)
+            return fit.df > refits.size(refits.candidates) - _LAST_FREEDOM
         if (fit.support != refits.candidates).any():
             return False
         return loss.at(point.x).value - loss.at(fit.x).value < _UNSHRUNK * fit.df * self._unit**2

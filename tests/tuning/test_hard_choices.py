@@ -64,6 +64,15 @@ def test_a_square_is_found_beside_a_category(kind):
     assert model.fit(X, y).coef_names_[model.support_].tolist() == ["year", "square"]
 
 
+@pytest.mark.parametrize("likelihood", [hal.Gaussian(), hal.StudentT(scale=1.0), hal.Quantile(0.5)])
+def test_effects_of_equal_size_that_cancel_are_not_taken_for_copies(likelihood):
+    rng = np.random.default_rng(0)
+    year = rng.uniform(1995, 2005, 200)
+    X = np.column_stack([year, year**2, rng.standard_normal((200, 8))])
+    y = 0.15 * (year - 2000) ** 2 + rng.standard_normal(200)
+    assert kept(hal.HALRegressor(likelihood=likelihood).fit(X, y)) == [0, 1]
+
+
 def factor_data(n=80, p=200):
     """Like genes: many weak effects, and little noise."""
     rng = np.random.default_rng(0)

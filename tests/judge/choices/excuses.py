@@ -5,8 +5,12 @@ A warning that is not listed excuses nothing, since the judge cannot confirm it.
 
 import re
 
+import numpy as np
+
 NEAR_CAP = 0.75  # a path's last fit may be a step short of the cap, and steps grow by a third
 CLOSE = 2.0
+# Under HAL(a=1), m effects that need each other are a mode only if t**2 > 8 m. Allow for three.
+HOLDS_A_MODE = 24.0
 NO_DEVIANCE = 0.1  # what is left of the deviance of classes that are separated
 
 
@@ -19,8 +23,12 @@ def _separates(score, ours, rival):
 
 
 def _is_no_mode(score, ours, rival, gap):
-    """The library has found a support as good as the rival's, and says how much better it is."""
-    return float(gap) >= score(ours) - score(rival) - CLOSE
+    """The library knows a support as good as the rival's, and the prior can shrink that away."""
+    whole, size = score.deviance(rival), score.model.size
+    costs = [(score.deviance(rival - {cell}) - whole) / size({cell}) for cell in rival]
+    weakest = min(costs, default=np.inf)
+    shrinks = weakest < HOLDS_A_MODE or not score.model.nested  # which a ridge makes it
+    return shrinks and float(gap) >= score(ours) - score(rival) - CLOSE
 
 
 CHECKS = {

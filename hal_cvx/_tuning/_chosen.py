@@ -20,14 +20,14 @@ _POLISH_ITERATIONS = 20
 _MOST_CHOICES = 4
 
 
-class Settled(NamedTuple):
+class Chosen(NamedTuple):
     points: list[Point]
     scores: Floats
     best: int
     runs: list[Run]
 
 
-def settle(trial: Trial, one_standard_error: bool, start: Start, limits: Limits) -> Settled:
+def solve_chosen(trial: Trial, one_standard_error: bool, start: Start, limits: Limits) -> Chosen:
     """A full solve may end on another support than the loose one did. Then that is scored."""
     walk, scores = trial.walk, trial.scores.copy()
     points, refits = walk.points[: len(scores)], walk.refits
@@ -53,7 +53,7 @@ def settle(trial: Trial, one_standard_error: bool, start: Start, limits: Limits)
     runs = _with_other_starts(posterior, run, start, limits)
     points[best] = replace(points[best], x=runs[0].x)
     points = [replace(each, scale=each.scale / point.scale * scale) for each in points]
-    return Settled(points, scores, best, runs)
+    return Chosen(points, scores, best, runs)
 
 
 def _chosen(scores: Floats, errors: Floats | None, one_standard_error: bool) -> int:
