@@ -82,7 +82,7 @@ class RegressionData(Dataset):
         if self.classes is not None:
             return self.class_factors is not None and bool(np.ptp(self.class_factors))
         likelihood = as_likelihood(self.likelihood)
-        scaled = declares(likelihood, "is_likelihood") or declares(likelihood, "scale_latent")
+        scaled = declares(likelihood, "is_likelihood") or likelihood.scale_latent is not None
         return not (scaled or likelihood.couples_rows or predictor_shape(likelihood))
 
     @property

@@ -34,7 +34,7 @@ def implied_by(expressions: Iterable[Expression]) -> list[Any]:
             for node in walk(expression):
                 if isinstance(node, _MADE_SYMMETRIC):
                     listed.append(node.args[-1] == node.args[-1].H)
-    return [each for each in listed if each.variables() and not _holds_by_sign(each)]
+        return [each for each in listed if each.variables() and not _holds_by_sign(each)]
 
 
 def room(constraint: Any, leaves: Leaves) -> tuple[Floats, float]:

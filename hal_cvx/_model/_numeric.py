@@ -34,7 +34,7 @@ def value_of(node: Expression, leaves: Leaves | None = None) -> Any:
 
 def value_or_nan(node: Expression, leaves: Leaves) -> Any:
     """The same as a dense array, at a point where an atom may have no value."""
-    with np.errstate(all="ignore"):
+    with CVXPY_LOCK, np.errstate(all="ignore"):
         try:
             return _dense(value_of(node, leaves))
         except ValueError:  # as from the eigenvalues of NaN, or the inverse of a singular matrix

@@ -66,10 +66,10 @@ def fit_in_passes(data: PartitionedRegression, prior: Prior, settings: Settings)
 
 def _dispersion(data: PartitionedRegression, prior: Prior, settings: Settings) -> float:
     """It is estimated on the sample, since a few percent of error changes no choice by much."""
-    few = data.representative()
-    doubtful = few.estimates_dispersion or few.overdispersion_advice
+    doubtful = data.stand_in.estimates_dispersion or data.stand_in.overdispersion_advice
     if settings.dispersion or not (needs_tuning(prior) and doubtful):
         return settings.dispersion or prior._known_dispersion()
+    few = data.representative()
     return dispersion_for(few, prior, settings, prepare(few, prior, settings).posterior)[0]
 
 

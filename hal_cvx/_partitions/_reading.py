@@ -49,6 +49,8 @@ class PartitionedRegression(Dataset):
 
     def representative(self) -> RegressionData:
         """The few rows, with each stratum at its share of all the rows."""
+        if not self.stand_in.takes_weights():
+            return self.stand_in
         (rows,), frequency = self.stand_in.parts, self.stand_in.weight / self.stand_in.class_weight
         inflation = self.inflation * frequency.sum() / (self.inflation @ frequency)
         return replace(self.stand_in, parts=[replace(rows, weight=rows.weight * inflation)])

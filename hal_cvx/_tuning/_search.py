@@ -15,7 +15,7 @@ from hal_cvx._tuning._stepwise import Stepwise
 from hal_cvx._tuning._sweep import Sweep
 
 _WAITING = 200  # coefficients outside the support that a model takes in, the steepest first
-_DENSE_END = 600  # and the same when it looks at the dense end
+_DENSE_END = 500  # and the same when it looks at the dense end
 _SMALL = 64  # coefficients, all of which cost little to fit
 _LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
 _MOST_STEPS = 100  # each of which may flip many cells

@@ -19,6 +19,7 @@ def test_every_attribute_of_a_variable_is_drawn():
     assert set(cp.Variable().attributes) == models.ATTRIBUTES
 
 
+@pytest.mark.slow
 def test_a_slice_is_clean():
     rows = list(children.run(SLICE))
     assert [row for row in rows if row[2] in verdicts.FAULTS] == []

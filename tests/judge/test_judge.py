@@ -8,6 +8,8 @@ from tests.judge.optimiser import gain
 from tests.judge.problems import make_problem
 from tests.judge.verdicts import ALLOWED, GAVE_UP, NO_ANSWER, SOLVED, WRONG, judge
 
+pytestmark = pytest.mark.slow
+
 
 def test_awkward_problems_get_a_right_answer_or_a_true_reason():
     verdicts = Counter()

@@ -18,6 +18,7 @@ def lasso(likelihood, alpha, solver):
     return hal.HALRegressor(prior, likelihood=likelihood, standardize=False, solver=solver)
 
 
+@pytest.mark.slow  # the peer compiles
 def test_poisson_equals_skglm(solver):
     newton = solvers.ProxNewton(tol=1e-12, max_iter=200)
     expected = GeneralizedLinearEstimator(datafits.Poisson(), penalties.L1(0.4), newton)
@@ -27,6 +28,7 @@ def test_poisson_equals_skglm(solver):
     assert_allclose(model.predict(X), np.exp(X @ expected.coef_ + expected.intercept_), rtol=1e-5)
 
 
+@pytest.mark.slow  # the peer compiles
 def test_huber_equals_skglm(solver):
     descent = solvers.AndersonCD(tol=1e-12)
     expected = GeneralizedLinearEstimator(datafits.Huber(1.345), penalties.L1(0.15), descent)

@@ -45,6 +45,7 @@ def test_group_lasso_is_block_soft_thresholding(solver):
 
 @solvers
 @pytest.mark.parametrize("start", ["zero", "mle"])
+@pytest.mark.slow  # the peer compiles
 def test_hal_is_a_loop_around_skglm(solver, start):
     coef = OLS * (start == "mle")
     for _ in range(40):

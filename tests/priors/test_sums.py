@@ -42,6 +42,7 @@ print(*net.coef_, *solver.solve(X, y, datafits.QuadraticGroup(*groups), penalty)
 """
 
 
+@pytest.mark.slow  # the peer compiles
 def test_the_elastic_net_and_the_sparse_group_lasso_equal_skglm():
     data, env = regression(n=30, p=40), os.environ | {"NUMBA_DISABLE_JIT": "1"}
     out = subprocess.check_output([sys.executable, "-c", SKGLM], input=pickle.dumps(data), env=env)

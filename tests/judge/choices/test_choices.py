@@ -35,8 +35,9 @@ X = np.random.default_rng(0).standard_normal((120, 4))
 SIGNAL, KEPT, SINGLE = X[:, 0] - X[:, 1], frozenset({0, 1, 2}), np.arange(4)
 
 
+@pytest.mark.slow
 def test_tuned_fits_match_their_best_rivals():
-    outcomes = [judge(seed) for seed in range(50)]
+    outcomes = [judge(seed) for seed in range(400)]
     broken = complaints(outcomes)
     assert not broken, "\n".join([*broken, *map(describe, filter(is_miss, outcomes))])
 
