@@ -55,7 +55,7 @@ def _terms(covariance: Covariance, variable: int, others: Ints) -> tuple[Ints, f
         if n_rows > len(others) + _SPARE_ROWS and matrix[-1, -1] > 0:
             matrix = _correlation(matrix)
             slopes = np.linalg.lstsq(matrix[:-1, :-1], matrix[:-1, -1], rcond=None)[0]
-            left = abs(1 - slopes @ matrix[:-1, -1])
+            left = abs(1 - float(slopes @ matrix[:-1, -1]))
             return others[(left < _NEARLY) & (np.abs(slopes) > _TAKES_PART + left**0.5)], left
         others = others[:-1]  # fewer may have more rows in common
     return others, 1.0

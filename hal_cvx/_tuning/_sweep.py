@@ -98,7 +98,7 @@ class Sweep:
             lines = lines / np.where(lengths > 0, lengths, 1.0)
             cross = np.add.reduceat(matrix * np.outer(lines, lines), self._starts, axis=0)
             cross = np.add.reduceat(cross, self._starts, axis=1)
-            slopes = np.bincount(self._owner, slopes * lines)
+            slopes = np.add.reduceat(slopes * lines, self._starts)
             curvatures = np.where(cross.diagonal() != 0, cross.diagonal(), 1.0)
         # The row's cell is flipped first, and then the column's, on what that leaves.
         ratios = cross / curvatures[:, None]
@@ -177,7 +177,7 @@ class Sweep:
             solved = columns * inverse
             dger(-1.0, solved[:, 0], columns[:, 0], a=matrix, overwrite_a=True)
         else:
-            inverse = np.linalg.inv(columns[entries])
+            inverse = np.linalg.inv(columns[entries]).astype(float)
             inverse = (inverse + inverse.T) / 2
             solved = columns @ inverse
             matrix -= (solved @ columns.T).T

@@ -3,6 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
+from statsmodels.datasets import nile
 
 import hal_cvx as hal
 from hal_cvx._mstep import _descent, _solvers
@@ -82,3 +83,14 @@ def test_a_step_on_underflowed_curvature_leaks_no_warning(curvature, centre):
     penalty, slopes, x = Penalty(np.full(2, 0.1)), np.array([1.0, -1e3]), np.array(centre)
     model = Quadratic(curvature * np.eye(2), slopes, x, penalty, np.ones(2))
     assert (found := minimise(model, 1e-9)) is None or np.isfinite(found).all()
+
+
+@pytest.mark.parametrize("sigma", [100, 125, 150])
+def test_multipliers_that_stall_do_not_prove_infeasibility(sigma):
+    flow = nile.load().data.volume.to_numpy().copy()
+    flow[[12, 55, 80]] += [-900, 1000, 800]
+    level, outliers = cp.Variable(100), cp.Variable(100)
+    loss = cp.sum_squares(flow - level - outliers) / (2 * sigma**2)
+    priors = [hal.HAL(a=1, b=20).on(cp.diff(level)), hal.HAL(a=2, b=100).on(outliers)]
+    jumps, wild = hal.MAPProblem(loss, priors, [cp.diff(level) <= 0]).solve().estimates
+    assert jumps[27] < 0 and wild[[12, 55, 80]].all()
