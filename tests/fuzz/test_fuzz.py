@@ -58,3 +58,7 @@ def test_a_refusal_from_elsewhere_is_not_in_our_words():
         cp.Variable(2) + cp.Variable(3)
     assert verdicts._in_our_words(ours.value)
     assert not verdicts._in_our_words(theirs.value)
+
+
+def test_an_answer_at_the_tip_of_a_norm_is_right():
+    assert {verdict for _, verdict, _ in verdicts.judge(101979)} == {verdicts.RIGHT}
