@@ -60,6 +60,7 @@ def _pnorm(d, atom=None):
     if atom:
         return atom(x, p)
     small = d.pick(1, 1, 1e4)  # whose powers underflow
+    small = 1 if d.natural else small  # CVXPY itself is then inaccurate
     return small * cp.pnorm(x / small, p, approx=d.pick(True, False), **d.axis(x) if p == 2 else {})
 
 
