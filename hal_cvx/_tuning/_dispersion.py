@@ -20,6 +20,7 @@ from hal_cvx._tuning._search import Search
 
 _NOTABLE = 1.25  # a ratio of dispersions that changes a choice by about a quarter of a charge
 _CLEAR = 3.0  # standard errors
+_PLAUSIBLE = 20.0  # the most that effects usually make of a ratio of 1
 _MOST_ROUNDS = 8
 _SETTLED = 1e-3  # the relative change at which rounds end
 _EXACT = 1e-12  # of the empty fit's dispersion; less is rounding error
@@ -48,7 +49,8 @@ def estimate_dispersion(
     guide = emptiest(posterior)
     if (empty := _ratio(guide, factors)) is None:
         return 1.0, None
-    if not empty.is_clear:
+    # Effects add to the ratio of the empty fit, so even a likelihood's may start well above 1.
+    if not empty.is_clear or (1 < empty.value < _PLAUSIBLE and factors is None):
         guide = searched(guide, "ebic")
         found = _ratio(guide, factors)
         if found is None or not found.is_clear or found.curvature < _COLLAPSED * empty.curvature:
@@ -56,14 +58,14 @@ def estimate_dispersion(
     # Separated classes leave no slopes, but weights cannot add to the evidence.
     least = _EXACT * empty.value if factors is None else 1.0
     dispersion, fit, found = max(empty.value, least), None, empty
-    for _ in range(_MOST_ROUNDS):
+    for number in range(_MOST_ROUNDS):
         guide = emptiest(divided(dispersion))
         refits = guide.refits
         fit = guide.fit if fit is None else refits.of(fit.support, fit.x)
         search = Search(refits, refits.charges("ebic"))
         if factors is None:  # many effects look like noise until most of them are in
             search = replace(search, dispersion_at=(fit.loss, 1.0))
-        before, fit = fit, search.best_from(fit)
+        before, fit = fit, search.descend(fit) if number else search.best_from(fit)
         found = _ratio(guide._replace(fit=fit), factors) or found._replace(value=1.0)
         last, dispersion = dispersion, max(dispersion * found.value, least)
         if (fit.support == before.support).all() or abs(np.log(dispersion / last)) < _SETTLED:

@@ -17,6 +17,7 @@ from hal_cvx._tuning._sweep import Sweep
 _WAITING = 200  # coefficients outside the support that a model takes in, the steepest first
 _DENSE_END = 500  # and the same when it looks at the dense end
 _SMALL = 64  # coefficients, all of which cost little to fit
+_FEW = 32  # cells; beside more, a look at only some of the others is not worth its cost
 _LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
 _MOST_STEPS = 100  # each of which may flip many cells
 _MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
@@ -89,11 +90,12 @@ class Search:
         if not self.thorough:
             return
         if not model.exact:
-            yield from model.near_misses()
-        if look_far:
+            # Under a cone, refits are costly and the model has little to say.
+            yield from islice(model.near_misses(), 2 if self.refits.constraints.others else None)
+        if look_far and (model.complete or fit.selected <= _FEW):
             wide = model if model.complete else self._model(fit, _DENSE_END) or model
             yield from wide.from_dense_end()
-        if not self.refits.quadratic and fit.support.any():
+        if fit.support.any() and not (self.refits.quadratic or self.refits.constraints.others):
             yield from islice(model.pinned().near_misses(), _MOST_TRIES // 2)
             if look_far and model.complete:
                 yield from model.pinned().from_dense_end()
