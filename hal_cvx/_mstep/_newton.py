@@ -1,10 +1,9 @@
 """The fast M-step: choose a start, and hand it to Newton's method or the method of multipliers."""
 
-import cvxpy as cp
 import numpy as np
 
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, NoRule, SolverError, lazy
+from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, NoRule, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State
@@ -16,7 +15,7 @@ from hal_cvx._mstep._interior import barriers
 from hal_cvx._mstep._multipliers import MethodOfMultipliers
 from hal_cvx._mstep._newton_solution import NewtonSolution
 from hal_cvx._mstep._penalty import PINNED, Penalty, PenaltyLayout
-from hal_cvx._mstep._solvers import Program, SolveCounts, check_interior
+from hal_cvx._mstep._solvers import SolveCounts, check_interior
 from hal_cvx._mstep._step import Solution
 
 _LARGEST_DENSE_START = 64  # non-zeros; up to here, to drop them costs less than to start afresh
@@ -64,24 +63,13 @@ class NewtonStep:
         except NoRule as error:
             self.counts.reason = str(error)
         except InfeasibleError:
-            if len(state.x) > _LARGEST_TO_CONFIRM and not self._is_known_feasible(weights):
+            # Multipliers also stall on sound problems, as a feasible origin shows.
+            if len(state.x) > _LARGEST_TO_CONFIRM and not self.constraints.hold_at(
+                self._loss.origin
+            ):
                 raise
             self.counts.reason = "Newton steps found no feasible point"
         return self._whole.solve(state, weights, tol)
-
-    def _is_known_feasible(self, weights: Floats) -> bool:
-        """Multipliers also stall on sound problems. A linear program tells, at little cost."""
-        if self.constraints.others:
-            return self.constraints.hold_at(self._loss.origin)
-        with CVXPY_LOCK:
-            x = cp.multiply(self._loss.units, cp.Variable(len(self._loss.units)))
-            listed, zeros = self.constraints.conic(x), self.cells.subset(np.isinf(weights)).index
-            listed += [x[zeros] == 0] if len(zeros) else []
-            try:
-                Program(cp.Constant(0.0), listed, "auto", SolveCounts()).solve()
-            except (InfeasibleError, SolverError):
-                return False
-        return True
 
     def _require_interior(self) -> None:
         if not self._has_interior:

@@ -77,6 +77,7 @@ def bound_at(problem, model):
         roots = roots[:, np.append(informative, [True] * intercept).astype(bool)]
         leverages = (np.linalg.qr(roots / np.linalg.norm(roots, axis=0))[0] ** 2).sum(axis=1)
         y, weight = (weight * y + leverages / 2) / (weight + leverages), weight + leverages
+    weight = weight / getattr(model, "dispersion_", 1.0)
     parts = _terms(problem.family, getattr(model, "likelihood_", None), eta, y, weight)
     flat = [np.broadcast_to(part, eta.shape).ravel() for part in parts[1:]]
     return Bound(x, eta.ravel(), matrix, parts[0], *flat, blur.ravel(), cells, slack, level)

@@ -56,6 +56,8 @@ def _fit(problem):
                 raise
             return None, f"{type(error).__name__}: {error}"
     said = [str(each.message) for each in caught if each.category is ConvergenceWarning]
+    # A graph that leaves a redundant variable out is no mode of the whole model, and says so.
+    said += [str(each.message) for each in caught if "linear function of" in str(each.message)]
     return model, said[0] if said else None
 
 
