@@ -6,6 +6,7 @@ import numpy as np
 
 from hal_cvx._em._result import warn
 from hal_cvx._model._common import Floats, Ints
+from hal_cvx._model._singular import unit_diagonal
 
 # Shares of a variance that other variables leave unexplained.
 _EXACTLY = 1e-10  # less is the rounding of single precision
@@ -24,9 +25,9 @@ def redundant_variables(covariance: Covariance, rough: Floats, names: Sequence[H
     order = len(names)
     whole, n_rows = covariance(np.arange(order))
     tall = n_rows >= order + _SPARE_ROWS and whole.diagonal().all()
-    if tall and np.abs(np.linalg.eigvalsh(_correlation(whole))).min() > _NEARLY / order:
+    if tall and np.abs(np.linalg.eigvalsh(unit_diagonal(whole)[0])).min() > _NEARLY / order:
         return np.zeros(0, np.intp)
-    closeness, kept, relations = np.abs(_correlation(rough)), np.ones(order, bool), {}
+    closeness, kept, relations = np.abs(unit_diagonal(rough)[0]), np.ones(order, bool), {}
     for variable in range(1, order):
         others = np.flatnonzero(kept[:variable])
         if not tall:
@@ -53,14 +54,9 @@ def _terms(covariance: Covariance, variable: int, others: Ints) -> tuple[Ints, f
     while len(others):
         matrix, n_rows = covariance(np.append(others, variable))
         if n_rows > len(others) + _SPARE_ROWS and matrix[-1, -1] > 0:
-            matrix = _correlation(matrix)
+            matrix = unit_diagonal(matrix)[0]
             slopes = np.linalg.lstsq(matrix[:-1, :-1], matrix[:-1, -1], rcond=None)[0]
             left = abs(1 - float(slopes @ matrix[:-1, -1]))
             return others[(left < _NEARLY) & (np.abs(slopes) > _TAKES_PART + left**0.5)], left
         others = others[:-1]  # fewer may have more rows in common
     return others, 1.0
-
-
-def _correlation(covariance: Floats) -> Floats:
-    sizes = np.sqrt(np.where(covariance.diagonal() > 0, covariance.diagonal(), 1.0))
-    return covariance / np.outer(sizes, sizes)

@@ -14,9 +14,13 @@ def null_space(matrix: Floats, below: float = SINGULAR) -> Floats:
     return vectors[:, values <= below]
 
 
+def unit_diagonal(matrix: Floats) -> tuple[Floats, Floats]:
+    """A symmetric matrix without its units, and those units. A row of zeros stays as it is."""
+    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
+    return matrix / np.outer(sizes, sizes), sizes
+
+
 def dependent_columns(products: Floats) -> Ints:
     """The columns that take part in an exact linear relation, given their cross-products."""
-    sizes = np.sqrt(products.diagonal())
-    sizes = np.where(sizes > 0, sizes, 1.0)
-    relations = null_space(products / np.outer(sizes, sizes))
+    relations = null_space(unit_diagonal(products)[0])
     return np.flatnonzero(np.linalg.norm(relations, axis=1) > _TAKES_PART)

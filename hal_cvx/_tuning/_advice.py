@@ -36,6 +36,8 @@ def _too_strict(walk: Walk, chosen: Refit) -> str | None:
     other = min((point.refit for point in walk.points), key=lambda fit: fit.score(charges))
     if walk.selects:
         search = Search(walk.refits, charges, walk.refits.ordinary)
+        if (dense := search.worth_a_look(other)) is not None and walk.refits.size(dense) < least:
+            return None
         other = replace(search, thorough=False, ends=set()).best_from(other)
         other = search.best_from(other) if other.df >= _WITHIN_REACH * least else other
     if other.df < least:

@@ -61,5 +61,9 @@ class Charges:
         gamma = criterion.gamma if isinstance(criterion, EBIC) else float(criterion != "bic")
         return cls(np.log(max(n_samples, 2.0)), 2 * gamma * np.log(max(n_cells, 1)))
 
+    @property
+    def halved(self) -> "Charges":
+        return Charges(self.per_coefficient / 2, self.per_cell / 2)
+
     def __call__(self, coefficients: Any, cells: Any = 1) -> Any:
         return self.per_coefficient * coefficients + self.per_cell * cells

@@ -16,6 +16,8 @@ from hal_cvx._em._result import warn
 from hal_cvx._losses._row_moments import slopes_and_curvature
 from hal_cvx._model._common import Floats
 from hal_cvx._tuning._method import Guide, emptiest, searched
+from hal_cvx._tuning._penalties import Penalties
+from hal_cvx._tuning._refits import Refit, Refits
 from hal_cvx._tuning._search import Search
 
 _NOTABLE = 1.25  # a ratio of dispersions that changes a choice by about a quarter of a charge
@@ -46,27 +48,26 @@ def estimate_dispersion(
 
     ``factors`` are the rows' class weights, if those are why the loss is no likelihood.
     """
-    guide = emptiest(posterior)
-    if (empty := _ratio(guide, factors)) is None:
+    first = (guide := emptiest(posterior)).fit
+    if (empty := _ratio(guide.refits, first, factors)) is None:
         return 1.0, None
     # Effects add to the ratio of the empty fit, so even a likelihood's may start well above 1.
     if not empty.is_clear or (1 < empty.value < _PLAUSIBLE and factors is None):
         guide = searched(guide, "ebic")
-        found = _ratio(guide, factors)
+        found = _ratio(guide.refits, guide.fit, factors)
         if found is None or not found.is_clear or found.curvature < _COLLAPSED * empty.curvature:
             return 1.0, guide
     # Separated classes leave no slopes, but weights cannot add to the evidence.
     least = _EXACT * empty.value if factors is None else 1.0
-    dispersion, fit, found = max(empty.value, least), None, empty
+    dispersion, fit, found = max(empty.value, least), first, empty
     for number in range(_MOST_ROUNDS):
-        guide = emptiest(divided(dispersion))
-        refits = guide.refits
-        fit = guide.fit if fit is None else refits.of(fit.support, fit.x)
+        refits = Refits(Penalties(divided(dispersion)))
+        fit = refits.of(fit.support, fit.x)
         search = Search(refits, refits.charges("ebic"))
         if factors is None:  # many effects look like noise until most of them are in
             search = replace(search, dispersion_at=(fit.loss, 1.0))
         before, fit = fit, search.descend(fit) if number else search.best_from(fit)
-        found = _ratio(guide._replace(fit=fit), factors) or found._replace(value=1.0)
+        found = _ratio(refits, fit, factors) or found._replace(value=1.0)
         last, dispersion = dispersion, max(dispersion * found.value, least)
         if (fit.support == before.support).all() or abs(np.log(dispersion / last)) < _SETTLED:
             break
@@ -74,7 +75,7 @@ def estimate_dispersion(
 
 
 def warn_if_overdispersed(guide: Guide, advice: str) -> None:
-    found = _ratio(guide, None)
+    found = _ratio(guide.refits, guide.fit, None)
     if found is not None and found.value > 1 and found.is_clear:
         warn(
             f"The outcomes vary {found.value:.3g} times as much as the likelihood allows, so "
@@ -84,10 +85,10 @@ def warn_if_overdispersed(guide: Guide, advice: str) -> None:
         )
 
 
-def _ratio(guide: Guide, factors: Floats | None) -> Ratio | None:
+def _ratio(refits: Refits, fit: Refit, factors: Floats | None) -> Ratio | None:
     """None if the rows have no slopes of their own, or the loss no curvature."""
-    loss: Any = guide.refits.loss
-    if (run := guide.refits.run_at(guide.fit)) is None:
+    loss: Any = refits.loss
+    if (run := refits.run_at(fit)) is None:
         return None
     if (moments := slopes_and_curvature(loss, run.end.loss)) is None:
         return None

@@ -34,7 +34,7 @@ def steered_to(walk: Walk, best: Refit) -> list[Point]:
             found.append(point)
             if walk.score(point.refit) <= walk.score(best) + SAME_SCORE:
                 break
-        if point is None or not (best.support & ~point.refit.support).any():
+        if point is None or _is_too_weak(point.refit, best):
             weak = lam
         else:
             strong = lam
@@ -49,6 +49,12 @@ def steered_to(walk: Walk, best: Refit) -> list[Point]:
     if point.scale <= first.scale:  # the emptiest fit is a mode under any stronger prior too
         first = Point(penalties.scale(RATIO * penalties.lam(point.scale)), first.x, first.refit)
     return sorted([first, point, *points[1:]], key=lambda point: point.scale)
+
+
+def _is_too_weak(found: Refit, best: Refit) -> bool:
+    """A prior that drives cells out may let a few stand-ins in, but not a crowd."""
+    crowded = found.selected > 2 * best.selected + 1
+    return crowded or not (best.support & ~found.support).any()
 
 
 def refined(walk: Walk) -> list[Point]:

@@ -72,9 +72,8 @@ def _best_support(walk: Walk) -> Refit:
     if not ordinary.all():
         return replace(search, movable=ordinary).best_from(on_path)
     search.ends.add(walk.guide.support.tobytes())
-    return min(
-        search.descend(on_path), walk.guide, key=lambda fit: round(walk.score(fit) / SAME_SCORE)
-    )
+    rivals = search.descend(on_path), walk.guide
+    return search.shaken(min(rivals, key=lambda fit: round(walk.score(fit) / SAME_SCORE)))
 
 
 def _missed_the_guide(walk: Walk) -> bool:

@@ -1,8 +1,6 @@
 """Supports fitted without shrinkage, as in the relaxed lasso. Their losses are what is scored."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dpstrf
@@ -11,6 +9,7 @@ from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
+from hal_cvx._model._singular import unit_diagonal
 from hal_cvx._mstep._routes import without_handing_back
 from hal_cvx._mstep._step import Solution
 from hal_cvx._tuning._criteria import EBIC, Charges
@@ -65,8 +64,9 @@ class Refits:
         )
         self._entries = Cells(self.cells.index, np.ones(len(self.cells.index), np.intp), 2.0)
         self._trace = _TRACE * (penalties.faintness * penalties.entry_noise[self.cells.index]) ** 2
-        self._shrinking = [term for term in penalties.terms if term.held and term.blocks.q > 1]
-        priors = [*self._shrinking, FixedWeights(self._entries, self._trace)]
+        # The parts of the prior that stay in a refit.
+        self.shrinking = [term for term in penalties.terms if term.held and term.blocks.q > 1]
+        priors = [*self.shrinking, FixedWeights(self._entries, self._trace)]
         reason = posterior.counts.reason  # for the user's own route, which a refit need not take
         self._relaxed = Posterior.build(
             self.loss, priors, self.constraints, "auto", posterior.counts
@@ -76,11 +76,6 @@ class Refits:
         self.costs: dict[bytes, Floats] = {}  # by support: twice the loss of dropping each cell
         self._last: Solution | None = None  # its multipliers start the next refit
         self.latest: tuple[Refit, Run] | None = None
-
-    @property
-    def shrinking(self) -> Sequence[Any]:
-        """The parts of the prior that stay in a refit."""
-        return self._shrinking
 
     @property
     def n_free(self) -> int:
@@ -116,8 +111,7 @@ class Refits:
         if self.size(support) <= most or len(index) > _MOST_RANKED:
             return self.size(support) > most
         information = self.loss.information(self.loss.at(self.loss.origin), index)
-        sizes = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
-        return bool(dpstrf(information / np.outer(sizes, sizes), tol=ALIASED)[2] > most)
+        return bool(dpstrf(unit_diagonal(information)[0], tol=ALIASED)[2] > most)
 
     def support(self, x: Floats) -> Mask:
         return (self.cells.lengths(x) > 0) & self.candidates
@@ -144,7 +138,7 @@ class Refits:
 
     def relaxed(self, support: Mask) -> Posterior:
         weights = np.where(support[self.cells.owner], self._trace, np.inf)
-        return self._relaxed.with_priors([*self._shrinking, FixedWeights(self._entries, weights)])
+        return self._relaxed.with_priors([*self.shrinking, FixedWeights(self._entries, weights)])
 
     def _fitted(self, support: Mask, start: Floats | Run) -> Refit:
         from_a_mode, relaxed = isinstance(start, Run), self.relaxed(support)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from hal_cvx._model._common import Floats, Ints
+from hal_cvx._model._singular import unit_diagonal
 from hal_cvx._tuning._penalties import Penalties
 
 _MOST_UNKNOWNS = 3000  # whose Hessian takes 72 MB
@@ -60,8 +61,8 @@ class RidgePath:
 
 def _range(matrix: Floats) -> tuple[Floats, Floats]:
     """The positive eigenvalues and their vectors. With few rows, this costs far less than all."""
-    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    factor, order, rank, _ = dpstrf(matrix / np.outer(sizes, sizes), tol=_UNDETERMINED)
+    balanced, sizes = unit_diagonal(matrix)
+    factor, order, rank, _ = dpstrf(balanced, tol=_UNDETERMINED)
     root = np.triu(factor[:rank])[:, np.argsort(order)] * sizes
     vectors, values, _ = np.linalg.svd(root.T, full_matrices=False)
     return values**2, vectors

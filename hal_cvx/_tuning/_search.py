@@ -1,15 +1,18 @@
 """The search for the support with the best score. A quadratic model proposes, and refits decide."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from hal_cvx._em._loop import Run
 from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._model._loss import Loss
 from hal_cvx._tuning._criteria import SAME_SCORE, Charges
 from hal_cvx._tuning._freedom import bends
+from hal_cvx._tuning._proposals import MOST_TRIES, Model, Proposal
 from hal_cvx._tuning._refits import Refit, Refits
 from hal_cvx._tuning._stepwise import Stepwise
 from hal_cvx._tuning._sweep import Sweep
@@ -20,14 +23,9 @@ _SMALL = 64  # coefficients, all of which cost little to fit
 _FEW = 32  # cells; beside more, a look at only some of the others is not worth its cost
 _LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
 _MOST_STEPS = 100  # each of which may flip many cells
-_MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
-_MODEL_ERROR = 0.5  # of a move's charges; by so much a loss that is not quadratic may differ
+_MOST_PAIRS = 4  # of cells, from each of which a wide problem is searched again
+_STIFFNESS = 10.0  # of an active constraint, over the loss's curvature; it may yet be left
 _LEAST_NOISE = 1e-12  # of the present noise variance; a model cannot see further down
-
-
-class Proposal(NamedTuple):
-    support: Mask
-    x: Callable[[], Floats]  # where the model expects its refit
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,10 @@ class Search:
     ends: set[bytes] = field(default_factory=set)  # supports that no move improves
 
     def score(self, fit: Refit) -> float:
-        deviance = 2 * fit.loss
-        if self.dispersion_at is not None:
-            loss, dispersion = self.dispersion_at
-            deviance = _with_free_noise(
-                2 * (fit.loss - loss) / dispersion, self.refits.loss.n_samples
-            )
+        if self.dispersion_at is None:
+            return fit.score(self.charges)
+        loss, dispersion = self.dispersion_at
+        deviance = _with_free_noise(2 * (fit.loss - loss) / dispersion, self.refits.loss.n_samples)
         return float(deviance + self.charges(fit.df, fit.selected))
 
     def best_from(self, fit: Refit) -> Refit:
@@ -56,7 +52,21 @@ class Search:
         dense = self._significant(fit)
         # A model that is made at a sparse fit shows the dense end well only if that is near.
         best = self.descend(fit, look_far=dense is None or self.refits.widths.sum() <= _SMALL)
-        return best if dense is None else min(best, self.descend(dense), key=self.score)
+        starts = self._best_pairs(fit) if dense is None else [dense]
+        return min([best, *map(self.descend, starts)], key=self.score)
+
+    def shaken(self, fit: Refit) -> Refit:
+        """Let in the cells that are worth half their charge, and then drop again.
+
+        Among many correlated effects, the better supports are often several moves away.
+        """
+        if self.refits.constraints.others:  # under a cone, refits are too costly
+            return fit
+        lenient = replace(self, charges=self.charges.halved, thorough=False, ends=set())
+        if (larger := lenient.descend(fit)) is fit:
+            return fit
+        other = replace(self, thorough=False, ends={*self.ends}).descend(larger)
+        return self.descend(other) if self.score(other) < self.score(fit) - SAME_SCORE else fit
 
     def descend(self, fit: Refit, look_far: bool = False) -> Refit:
         """Move to the first proposal whose refit scores better, until there is none."""
@@ -96,7 +106,7 @@ class Search:
             wide = model if model.complete else self._model(fit, _DENSE_END) or model
             yield from wide.from_dense_end()
         if fit.support.any() and not (self.refits.quadratic or self.refits.constraints.others):
-            yield from islice(model.pinned().near_misses(), _MOST_TRIES // 2)
+            yield from islice(model.pinned().near_misses(), MOST_TRIES // 2)
             if look_far and model.complete:
                 yield from model.pinned().from_dense_end()
 
@@ -114,8 +124,17 @@ class Search:
         # Constraints may hold some of its cells at zero, and then they need not be paid for.
         return refits.of(refits.support(fit.x), fit.x) if fit.loss < np.inf else fit
 
-    def _significant(self, fit: Refit) -> Refit | None:
-        """The refit of the cells that are each worth half their charge when all are in."""
+    def _best_pairs(self, fit: Refit) -> list[Refit]:
+        """More starts, where there is no dense end. In few rows, chance makes many local bests."""
+        refits = self.refits
+        wide = refits.largest() < np.inf and refits.widths.sum() <= _WAITING
+        if not (wide and self.thorough) or (model := self._model(fit, _WAITING)) is None:
+            return []
+        pairs = model.stepwise.disjoint_pairs(_MOST_PAIRS)
+        return [self._refit(model.flipped(pair), fit) for pair in pairs]
+
+    def worth_a_look(self, fit: Refit) -> Mask | None:
+        """The cells that are each worth half their charge when all are in, if they can all be."""
         refits = self.refits
         if (full := self._full_fit(fit)) is None:
             return None
@@ -125,9 +144,13 @@ class Search:
             refits.costs[key] = np.full(len(full.support), np.inf)
             refits.costs[key][model.cells] = model.stepwise.worth() * model.stepwise.charges
         charges = self.charges(refits.loss.identified_share * refits.widths)
-        support = full.support & (refits.costs[key] >= charges / 2)
+        return full.support & (refits.costs[key] >= charges / 2)
+
+    def _significant(self, fit: Refit) -> Refit | None:
+        if (support := self.worth_a_look(fit)) is None or (full := self._full_fit(fit)) is None:
+            return None
         start = full.x.copy()
-        start[refits.cells.subset(~support).index] = 0.0
+        start[self.refits.cells.subset(~support).index] = 0.0
         return self._refit(Proposal(support, lambda: start), fit)
 
     def _full_fit(self, best: Refit) -> Refit | None:
@@ -146,7 +169,7 @@ class Search:
         candidates = self.refits.candidates
         return candidates if self.movable is None else candidates & self.movable
 
-    def _model(self, fit: Refit, most_waiting: int) -> "_Model | None":
+    def _model(self, fit: Refit, most_waiting: int) -> Model | None:
         """Around a refit, on its cells and the most promising others."""
         refits, cells = self.refits, self.refits.cells
         if not self._movable.any() or (run := refits.run_at(fit)) is None:
@@ -165,7 +188,7 @@ class Search:
 
         order = np.argsort(index)
         places = np.argsort(order)
-        hessian = loss.information(state, index[order])[places][:, places]
+        hessian = _curvature(loss, run, index[order])[places][:, places]
         gradient = gradient[index]
         if refits.shrinks:
             added = bends(refits.shrinking, state.x, loss.units)[index]
@@ -178,7 +201,7 @@ class Search:
         room = refits.largest() - unmoved
         stepwise = Stepwise(sweep, self.charges(widths), widths, room, self._link(fit, unmoved))
         exact = refits.quadratic and room == np.inf
-        return _Model(stepwise, fit, chosen, index, exact, bool(fitting.all()))
+        return Model(stepwise, fit, chosen, index, exact, bool(fitting.all()))
 
     def _link(self, fit: Refit, unmoved: float) -> Any:
         """From a change in the model's deviance to one in twice the loss."""
@@ -204,61 +227,19 @@ class Search:
         return link
 
 
+def _curvature(loss: Loss, run: Run, index: Ints) -> Floats:
+    """The loss's, with that of any active constraints, which a move must follow."""
+    lagrangian = getattr(run.solution, "lagrangian", None)
+    if lagrangian is None or lagrangian.kinked or loss.estimates_scale:
+        return loss.information(run.end.loss, index)
+    helpers = np.arange(len(run.x), len(lagrangian.x))
+    whole = lagrangian.recentred(_STIFFNESS).hessian(np.append(index, helpers))
+    own, others = slice(len(index)), slice(len(index), None)
+    return whole[own, own] - whole[own, others] @ np.linalg.solve(
+        whole[others, others], whole[others, own]
+    )
+
+
 def _with_free_noise(deviance: Any, n_samples: float) -> Any:
     """A change in deviance at a held noise variance, once that variance is estimated again."""
     return n_samples * np.log(np.maximum(1 + deviance / n_samples, _LEAST_NOISE))
-
-
-class _Model(NamedTuple):
-    """A quadratic model, and the way from its cells and entries to those of the fit."""
-
-    stepwise: Stepwise
-    fit: Refit
-    cells: Mask
-    entries: Ints
-    exact: bool  # whether its scores are the true ones
-    complete: bool  # whether it has every cell that may move
-
-    def flipped(self, cells: Ints) -> Proposal:
-        def foreseen() -> Floats:
-            sweep, x = self.stepwise.sweep.copy(), np.zeros(len(self.fit.x))
-            sweep.flip(cells)
-            x[self.entries] = sweep.x
-            return x
-
-        support = self.fit.support.copy()
-        support[np.flatnonzero(self.cells)[cells]] ^= True
-        return Proposal(support, foreseen)
-
-    def moved_to(self, kept: Mask) -> Proposal:
-        return self.flipped(np.flatnonzero(kept != self.stepwise.sweep.kept))
-
-    def error(self, kept: Mask) -> float:
-        """How far off its score of that support may be."""
-        flipped = kept != self.stepwise.sweep.kept
-        return 0.0 if self.exact else _MODEL_ERROR * float(self.stepwise.charges @ flipped)
-
-    def pinned(self) -> "_Model":
-        """With nothing to gain by dropping a cell. A model often underrates the strong ones."""
-        charges = np.where(self.stepwise.sweep.kept, SAME_SCORE, self.stepwise.charges)
-        return self._replace(stepwise=replace(self.stepwise, charges=charges))
-
-    def from_dense_end(self) -> Iterator[Proposal]:
-        far = self.stepwise.copy()
-        far.fill()
-        far.eliminate()
-        if (far.sweep.kept == self.stepwise.sweep.kept).all():
-            return
-        far.descend()
-        if far.score < self.stepwise.score + self.error(far.sweep.kept):
-            yield self.moved_to(far.sweep.kept)
-
-    def near_misses(self) -> Iterator[Proposal]:
-        """The moves that would be good if the model were a little wrong."""
-        charges, score = self.stepwise.charges, self.stepwise.score
-        moves = [
-            move
-            for move, found in self.stepwise.neighbours(_MOST_TRIES)
-            if found < score + _MODEL_ERROR * charges[move].sum()
-        ]
-        return map(self.flipped, moves[:_MOST_TRIES])

@@ -70,6 +70,14 @@ class Stepwise:
         ranked = sorted(moves.items(), key=lambda item: item[1])
         return [(np.array(move), score) for move, score in ranked if score < np.inf]
 
+    def disjoint_pairs(self, count: int) -> list[Ints]:
+        """The best few pairs to flip, no two of which share a cell."""
+        scores, pairs = self._pairs(), list[Ints]()
+        while len(pairs) < count and scores.min() < np.inf:
+            pairs.append(pair := np.array(np.divmod(scores.argmin(), len(scores))))
+            scores[pair] = scores[:, pair] = np.inf
+        return pairs
+
     def fill(self) -> None:
         """Go to the dense end: every cell if there is room, or else far on by forward selection."""
         sweep = self.sweep
@@ -152,6 +160,8 @@ class Stepwise:
         kept = self.sweep.kept
         sizes = self.widths @ kept + widths
         scores = self.link(self.sweep.deviance + deviances, sizes) + (self.charges @ kept + charges)
+        if self.room == np.inf:
+            return scores
         return np.where((sizes > self.room) & (widths > 0), np.inf, scores)
 
 

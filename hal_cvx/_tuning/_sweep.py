@@ -12,6 +12,7 @@ from scipy.linalg.blas import dger
 from scipy.linalg.lapack import dpstrf
 
 from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._model._singular import unit_diagonal
 
 ALIASED = 1e-9  # an entry of which the support leaves less than this share unexplained adds nothing
 
@@ -27,10 +28,9 @@ class Sweep:
         self, hessian: Floats, gradient: Floats, centre: Floats, sizes: Ints, kept: Mask
     ) -> None:
         self._set_cells(sizes, kept.copy())
-        self._units = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
         # The last row holds slopes for entries that are out, and values for those that are in.
         self._matrix = np.zeros((len(centre) + 1,) * 2, order="F")
-        self._matrix[:-1, :-1] = hessian / np.outer(self._units, self._units)
+        self._matrix[:-1, :-1], self._units = unit_diagonal(hessian)
         self._swept = np.zeros(len(centre), bool)
         scaled = centre * self._units
         inside = np.append(kept.repeat(sizes), np.ones(len(centre) - sizes.sum(), bool))
@@ -91,7 +91,8 @@ class Sweep:
         if self._single:
             usable = self._usable()
             curvatures = np.where(usable, matrix.diagonal(), 1.0)
-            cross, slopes = matrix * np.outer(usable, usable), slopes * usable
+            cross = matrix if usable.all() else matrix * np.outer(usable, usable)
+            slopes = slopes * usable
         else:
             lines = self._moves()
             lengths = np.sqrt(np.bincount(self._owner, lines * lines))[self._owner]
@@ -102,9 +103,12 @@ class Sweep:
             curvatures = np.where(cross.diagonal() != 0, cross.diagonal(), 1.0)
         # The row's cell is flipped first, and then the column's, on what that leaves.
         ratios = cross / curvatures[:, None]
-        left = curvatures - ratios * cross
+        left = ratios * cross
+        left -= curvatures
         left[np.abs(left) < ALIASED] = np.inf
-        changes = -((slopes - ratios * slopes[:, None]) ** 2) / left
+        ratios *= slopes[:, None]  # in place from here on, as these are most of a search's time
+        ratios -= slopes
+        changes = np.divide(np.square(ratios, out=ratios), left, out=ratios)
         changes -= (slopes * slopes / curvatures)[:, None]
         np.fill_diagonal(changes, np.inf)
         return changes

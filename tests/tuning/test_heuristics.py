@@ -4,13 +4,15 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from sklearn.datasets import load_diabetes
+from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import hal_cvx as hal
 from examples.benchmarks.selection_cases import Design, simulate
 from hal_cvx._em import _loop
-from hal_cvx._tuning import _modes, _walk
+from hal_cvx._tuning import _filling, _modes, _search, _walk
 from tests.helpers import regression
+from tests.judge.choices.problems import make_problem
+from tests.judge.choices.verdicts import judge
 
 CORRELATED = Design("linear", 60, 30, 6, rho=0.9)
 MANY = Design("linear", 100, 50, 30, noise=0.5)
@@ -148,3 +150,28 @@ def test_noise_is_measured_at_the_null_fit():
     X, y = load_diabetes(return_X_y=True)
     model = hal.HALRegressor(likelihood=inverse_gaussian).fit(X, y)
     assert model.result_.route == "newton" and (model.coef_[[2, 8]] < 0).any()
+
+
+def test_a_wide_problem_is_searched_from_several_pairs():
+    """Two columns that cancel, beside a pair of noise columns that chance makes better."""
+    assert judge(21482).gap <= 0
+
+
+@pytest.mark.slow
+def test_a_dense_graph_is_searched_past_its_first_local_best(monkeypatch):
+    X = load_breast_cancer().data
+
+    def score():
+        path = hal.GraphicalHAL().fit(X).path_
+        return path.scores[path.best]
+
+    shaken = score()
+    monkeypatch.setattr(_search.Search, "shaken", lambda self, fit: fit)
+    assert shaken < score() - 2
+
+
+@pytest.mark.slow
+def test_steering_does_not_weaken_the_prior_until_the_classes_separate(monkeypatch):
+    tries, problem = spy(monkeypatch, _filling, "_solved"), make_problem(21836)
+    problem.estimator.fit(problem.X, problem.y)
+    assert min(lam for (_, lam, *_), _ in tries) > 0.1

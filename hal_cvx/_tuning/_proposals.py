@@ -1,0 +1,75 @@
+"""The moves that a quadratic model of the loss proposes to a search."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._tuning._criteria import SAME_SCORE
+from hal_cvx._tuning._refits import Refit
+from hal_cvx._tuning._stepwise import Stepwise
+
+MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
+_MODEL_ERROR = 0.5  # of a move's charges; by so much a loss that is not quadratic may differ
+
+
+class Proposal(NamedTuple):
+    support: Mask
+    x: Callable[[], Floats]  # where the model expects its refit
+
+
+class Model(NamedTuple):
+    """A quadratic model, and the way from its cells and entries to those of the fit."""
+
+    stepwise: Stepwise
+    fit: Refit
+    cells: Mask
+    entries: Ints
+    exact: bool  # whether its scores are the true ones
+    complete: bool  # whether it has every cell that may move
+
+    def flipped(self, cells: Ints) -> Proposal:
+        def foreseen() -> Floats:
+            sweep, x = self.stepwise.sweep.copy(), np.zeros(len(self.fit.x))
+            sweep.flip(cells)
+            x[self.entries] = sweep.x
+            return x
+
+        support = self.fit.support.copy()
+        support[np.flatnonzero(self.cells)[cells]] ^= True
+        return Proposal(support, foreseen)
+
+    def moved_to(self, kept: Mask) -> Proposal:
+        return self.flipped(np.flatnonzero(kept != self.stepwise.sweep.kept))
+
+    def error(self, kept: Mask) -> float:
+        """How far off its score of that support may be."""
+        flipped = kept != self.stepwise.sweep.kept
+        return 0.0 if self.exact else _MODEL_ERROR * float(self.stepwise.charges @ flipped)
+
+    def pinned(self) -> "Model":
+        """With nothing to gain by dropping a cell. A model often underrates the strong ones."""
+        charges = np.where(self.stepwise.sweep.kept, SAME_SCORE, self.stepwise.charges)
+        return self._replace(stepwise=replace(self.stepwise, charges=charges))
+
+    def from_dense_end(self) -> Iterator[Proposal]:
+        far = self.stepwise.copy()
+        far.fill()
+        far.eliminate()
+        if (far.sweep.kept == self.stepwise.sweep.kept).all():
+            return
+        far.descend()
+        if far.score < self.stepwise.score + self.error(far.sweep.kept):
+            yield self.moved_to(far.sweep.kept)
+
+    def near_misses(self) -> Iterator[Proposal]:
+        """The moves that would be good if the model were a little wrong."""
+        charges, score = self.stepwise.charges, self.stepwise.score
+        moves = [
+            move
+            for move, found in self.stepwise.neighbours(MOST_TRIES)
+            if found < score + _MODEL_ERROR * charges[move].sum()
+        ]
+        return map(self.flipped, moves[:MOST_TRIES])
