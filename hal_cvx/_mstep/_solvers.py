@@ -1,10 +1,7 @@
 """Calling CVXPY's solvers so that only accurate answers come back."""
 
-import sys
-import threading
 import warnings
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -227,27 +224,9 @@ def _is_refuted(status: str, problem: Any, name: str) -> bool:
     return _attempt(alone, name, {"ignore_dpp": True}) == cp.OPTIMAL
 
 
-class _OthersOnly:
-    """A stream that drops what this thread writes, and passes on the rest."""
-
-    def __init__(self, stream: Any) -> None:
-        self._stream, self._thread = stream, threading.get_ident()
-
-    def write(self, text: str) -> int:
-        return len(text) if threading.get_ident() == self._thread else self._stream.write(text)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._stream, name)
-
-
-def _muted(name: str) -> AbstractContextManager[Any]:
-    """SCS prints warnings even when it is not verbose."""
-    return redirect_stdout(_OthersOnly(sys.stdout)) if name == "SCS" else nullcontext()
-
-
 def _attempt(problem: Any, name: str, options: dict[str, Any]) -> str:
     try:
-        with CVXPY_LOCK, warnings.catch_warnings(), _muted(name):
+        with CVXPY_LOCK, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the status says all that the warnings do
             problem.solve(solver=name, **options)
     except cp.SolverError as error:
