@@ -50,6 +50,7 @@ class Reader(AffineReader):
         super().__init__(variables, 8 * sizes + sum(variable.size for variable in variables))
         self.atoms: list[Atom] = []
         self.log_dets: dict[int, Triangle] = {}  # by their numbers among the atoms
+        self.tips: list[slice] = []  # the values of norms whose kink at zero is not smoothed
         self.latent_constants: list[tuple[Expression, slice]] = []
         self._latents = {latent.id for latent in latents}
         self._hidden: set[int] = set()
@@ -154,10 +155,12 @@ class Reader(AffineReader):
         entries = self.read(node.args[0]).take(_along_axis(node).ravel())
         fixed = (np.diff(entries.matrix.indptr) == 0) & (entries.constant != 0)
         reaches_zero = not fixed.reshape(-1, node.size).any(axis=0).all()
-        kinked = node.p == 2 and reaches_zero and id(node) not in self._hidden
-        return self._atom(
-            NORM if kinked else partial(rules.pnorm, p=float(node.p)), [entries], node.size
-        )
+        kinked = node.p > 1 and reaches_zero and id(node) not in self._hidden
+        if kinked and node.p == 2:
+            return self._atom(NORM, [entries], node.size)
+        if kinked:
+            self.tips.append(slice(self.used, self.used + node.size))
+        return self._atom(partial(rules.pnorm, p=float(node.p)), [entries], node.size)
 
     def _log_det(self, node: Expression) -> Affine:
         """CVXPY takes that of the matrix's symmetric part."""

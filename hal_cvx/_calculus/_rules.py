@@ -12,7 +12,6 @@ from scipy import special
 
 from hal_cvx._model._common import Floats
 
-_AT_THE_TIP = 1e-9  # the length of a vector that is zero but for the error of a solve
 _TINY = 1e-150  # keeps a slope finite at the edge of a domain
 _ROUNDING = 1e-14  # relative; an argument this near to a pole of the curvature is on it
 
@@ -141,8 +140,6 @@ def pnorm(u: Floats, p: float) -> Local:
     inverse = np.where(value > 0, 1 / np.maximum(value, _TINY), 0.0)
     shares = size * inverse
     slopes = np.sign(u) * shares ** (p - 1)
-    if p > 1 and p != 2:  # so near its kink, steps stall in silence; NaN hands the problem back
-        slopes = np.where((value > 0) & (value < _AT_THE_TIP), np.nan, slopes)
     # Under a square, the curvature of a short vector is multiplied by its length, and must stay.
     bend = (p - 1) * (inverse if p == 2 else (value > 0) / _off_the_pole(value))
     lower = (_off_the_pole(shares) if 0 < p < 2 else shares) ** (p - 2)

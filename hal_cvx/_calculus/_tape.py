@@ -16,6 +16,7 @@ from hal_cvx._model._numeric import value_of
 from hal_cvx._model._variables import positions_of
 
 _SIZES_TO_A_UNIT = 10.0  # makes a gap about as telling as a gradient's residual of the same size
+_AT_THE_TIP = 1e-9  # of the largest term; a norm that is worth less is zero but for a solve's error
 
 
 class _Layer(NamedTuple):
@@ -67,7 +68,7 @@ class Tape:
         self.linear, self.offset = weight @ self._trimmed(top), float(weight @ top.constant)
         self.kinked = any(isinstance(atom.rule, Kink) for atom in reader.atoms)
         self.least_sizes: dict[int, float] = {}
-        self._latent_constants = reader.latent_constants
+        self._latent_constants, self.tips = reader.latent_constants, reader.tips
 
         depth, by_depth = np.zeros(self.width, int), dict[int, list[int]]()
         for number, atom in enumerate(reader.atoms):
@@ -218,7 +219,18 @@ class Evaluation:
 
     @property
     def gradient(self) -> Floats:
+        """NaN at the tip of a norm, where steps would stall in silence. That hands them back."""
+        if self._tape.tips and self._is_at_a_tip:
+            return np.full(self._tape.size, np.nan)
         return self._adjoints[: self._tape.size]
+
+    @lazy
+    @np.errstate(invalid="ignore")
+    def _is_at_a_tip(self) -> bool:
+        """Each input is measured by what it is worth in the value, so that units cancel."""
+        worth = np.abs(self._adjoints * self._inputs)
+        norms = np.concatenate([worth[place] for place in self._tape.tips])
+        return bool(((norms > 0) & (norms < _AT_THE_TIP * worth.max())).any())
 
     @lazy
     @np.errstate(invalid="ignore")
