@@ -90,6 +90,10 @@ class Augmented(Expansion):
         curved = [np.abs(each.value).max() for each in slacks if not isinstance(each, Orthant)]
         return float(max(curved, default=0.0) * self.curvature**0.5)
 
+    def as_residual(self, move: float) -> float:
+        """What a multiplier's move, in units of the curvature, adds to a typical residual."""
+        return move * self.curvature / float(np.median(self.gradient_scale * self.cones.units))
+
     @property
     def escaped(self) -> bool:
         return self.inner.escaped

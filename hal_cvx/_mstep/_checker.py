@@ -5,12 +5,13 @@ from contextlib import suppress
 import numpy as np
 
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import Floats, InfeasibleError, NoRule
+from hal_cvx._model._common import Floats, NoRule
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._descent import LARGEST_SMOOTH_MATRIX, model_minimiser
 from hal_cvx._mstep._line_search import line_search
+from hal_cvx._mstep._multipliers import Stalled
 from hal_cvx._mstep._newton import NewtonStep
 from hal_cvx._mstep._newton_solution import NewtonSolution
 from hal_cvx._mstep._optimality import ROUNDING_FLOOR, fall, optimality, promised_fall
@@ -86,7 +87,7 @@ class Checker:
         self, state: State, weights: Floats, solution: Solution
     ) -> NewtonSolution | None:
         tol = ROUNDING_FLOOR if isinstance(solution, NewtonSolution) else _FRESH_TOL
-        with suppress(NoRule, InfeasibleError, MemoryError):
+        with suppress(NoRule, Stalled, MemoryError):
             return self.step.attempt(state, weights, tol, solution)
         return None
 

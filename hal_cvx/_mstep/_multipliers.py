@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hal_cvx._model._common import INFEASIBLE_MESSAGE, InfeasibleError
+from hal_cvx._model._common import SolverError
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._mstep._augmented import Augmented
 from hal_cvx._mstep._descent import descend
@@ -46,9 +46,9 @@ _WORTH = 1e-5  # in log posterior; the most that a violation may be worth in a f
 # A stall is an update after which the constraints are about as violated as before.
 _STALLED = 0.95  # the share of the gap that remains
 _LEAST_STALLED_GAP = 1e-5  # a smaller one may be rounding error, and is no sign of infeasibility
-_STALLED_ACCURACY = 1e-4  # of the multipliers' move, rho * gap, which dwarfs the loss's gradient
+_STALLED_ACCURACY = 1e-4  # of the multipliers' move, which dwarfs the loss's gradient
 _STALLED_STEPS = 40  # such a rough solve should be short
-_STALLS_IF_INFEASIBLE, _RHO_IF_INFEASIBLE = 2, 1e6  # one stall, or a soft rho, proves nothing
+_STALLS_IF_INFEASIBLE, _RHO_IF_INFEASIBLE = 2, 1e6  # one stall, or a soft rho, hints at nothing
 
 # An entry may be a zero if it is within some multiple of the gap, in its own units.
 _SURELY_WITHIN, _POSSIBLY_WITHIN = 10, 1e3  # the second allows for ill conditioning
@@ -56,6 +56,10 @@ _LARGEST_POSSIBLE_ZERO = 1e-6  # but only for an entry that is negligible anyway
 _MOST_ROWS_FOR_UNITS = 1e4  # so that a unit is at most a hundred standard errors
 _LEAST_GAP = 1e-15  # a gap of zero still leaves the rounding error of an entry
 _FINEST_RESIDUAL = 1e-12  # to set zeros disturbs the gradient by about this much
+
+
+class Stalled(SolverError):
+    """The constraints stay violated however stiff they are made. That is no proof of anything."""
 
 
 @dataclass(slots=True)
@@ -68,10 +72,11 @@ class _Schedule:
     previous_gap: float = np.inf
     stalls: int = 0  # in a row
 
-    def inner_limits(self, tol: float, most: int) -> tuple[float, int]:
+    def inner_limits(self, majoriser: Expansion, tol: float, most: int) -> tuple[float, int]:
         """The tolerance and the most steps for the next minimisation."""
-        if self.stalls:
-            return max(tol, _STALLED_ACCURACY * self.rho * self.gap), _STALLED_STEPS
+        if self.stalls and isinstance(majoriser, Augmented):
+            move = majoriser.as_residual(self.rho * self.gap)
+            return max(tol, _STALLED_ACCURACY * move), _STALLED_STEPS
         return tol, most
 
     def record_gap(self, gap: float) -> None:
@@ -98,7 +103,6 @@ class _Schedule:
 
     @property
     def looks_infeasible(self) -> bool:
-        """By weak duality, any feasible point would have an absurdly large objective."""
         return self.stalls >= _STALLS_IF_INFEASIBLE and self.rho >= _RHO_IF_INFEASIBLE
 
 
@@ -121,7 +125,7 @@ class MethodOfMultipliers:
         schedule = self._first_schedule(majoriser, here)
         for _ in range(_MOST_UPDATES):
             # 1. Update the multipliers, and minimise the augmented Lagrangian around them.
-            inner_tol, steps = schedule.inner_limits(tol, most)
+            inner_tol, steps = schedule.inner_limits(majoriser, tol, most)
             found = descend(majoriser.recentred(schedule.rho), self.penalty, inner_tol, steps)
             if found is None:
                 break
@@ -147,7 +151,7 @@ class MethodOfMultipliers:
                 break
             schedule.stiffen()
         if schedule.looks_infeasible:
-            raise InfeasibleError(INFEASIBLE_MESSAGE)
+            raise Stalled("Newton steps found no feasible point.")
         return fallback
 
     def _first_schedule(self, majoriser: Expansion, here: Optimality) -> _Schedule:

@@ -3,7 +3,14 @@
 import numpy as np
 
 from hal_cvx._model._cells import Cells
-from hal_cvx._model._common import CVXPY_LOCK, Floats, InfeasibleError, NoRule, lazy
+from hal_cvx._model._common import (
+    CVXPY_LOCK,
+    INFEASIBLE_MESSAGE,
+    Floats,
+    InfeasibleError,
+    NoRule,
+    lazy,
+)
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State
@@ -12,14 +19,14 @@ from hal_cvx._mstep._cones import Cones, read_cones
 from hal_cvx._mstep._conic import ConicStep, whole_step
 from hal_cvx._mstep._descent import MOST_STEPS, descend
 from hal_cvx._mstep._interior import barriers
-from hal_cvx._mstep._multipliers import MethodOfMultipliers
+from hal_cvx._mstep._multipliers import MethodOfMultipliers, Stalled
 from hal_cvx._mstep._newton_solution import NewtonSolution
 from hal_cvx._mstep._penalty import PINNED, Penalty, PenaltyLayout
-from hal_cvx._mstep._solvers import SolveCounts, check_interior
+from hal_cvx._mstep._solvers import SolveCounts, check_interior, is_proved_infeasible
 from hal_cvx._mstep._step import Solution
 
 _LARGEST_DENSE_START = 64  # non-zeros; up to here, to drop them costs less than to start afresh
-_LARGEST_TO_CONFIRM = 200  # unknowns; up to here a conic solver checks a finding of infeasibility
+_QUICK_TO_SOLVE = 200  # unknowns; up to here, to try the constraints alone first would save little
 _ROOM_TO_SPARE = 1e-4  # a constraint with less slack than this is probably active
 _STEPS_UNCONSTRAINED = 30  # without its constraints a problem may have no minimum, so give up soon
 _PINNED_RESIDUAL = PINNED**0.5  # far above any true slope, and far below that of a pinned non-zero
@@ -62,14 +69,23 @@ class NewtonStep:
             self.counts.reason = self.counts.reason or "Newton steps could not prove an M-step"
         except NoRule as error:
             self.counts.reason = str(error)
-        except InfeasibleError:
-            # Multipliers also stall on sound problems, as a feasible origin shows.
-            if len(state.x) > _LARGEST_TO_CONFIRM and not self.constraints.hold_at(
-                self._loss.origin
-            ):
-                raise
+        except Stalled:
+            if len(state.x) > _QUICK_TO_SOLVE and self._is_proved_infeasible(weights):
+                raise InfeasibleError(INFEASIBLE_MESSAGE) from None
             self.counts.reason = "Newton steps found no feasible point"
         return self._whole.solve(state, weights, tol)
+
+    def _is_proved_infeasible(self, weights: Floats) -> bool:
+        """By CVXPY, from the constraints, the loss's domain and the entries held at zero."""
+        held = self.cells.index[np.isinf(weights)[self.cells.owner]]
+        with CVXPY_LOCK:
+            form = self._loss.form()
+            listed = self.constraints.conic(form.x)
+            # A latent has no value here, and a proof from fewer constraints is still a proof.
+            listed += [each for each in form.objective.domain if not each.parameters()]
+            if len(held):
+                listed.append(form.x[held] / self._loss.units[held] == 0)
+            return is_proved_infeasible(listed)
 
     def _require_interior(self) -> None:
         if not self._has_interior:

@@ -60,6 +60,8 @@ _CAREFUL = {
 # EM's next problem is close to its last. If that start fails, it is not used for the second try.
 _WARM = {"warm_start": True, "eps_abs": _FIRST_ORDER_TOL, "eps_rel": _FIRST_ORDER_TOL}
 _COLD = {"warm_start": False, "eps_abs": _LOOSEST_TOL, "eps_rel": _LOOSEST_TOL}
+# A certificate rules out only points nearer than one over its error, so that must be tiny.
+_PROOF = {"eps_infeas": 1e-12, "max_iters": 5000}
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
         _CLARABEL,
@@ -208,6 +210,14 @@ def _minimised(objective: Expression, constraints: list[Any]) -> bool:
         return False
     problem = InterruptibleProblem(cp.Minimize(objective), constraints)
     return _attempt(problem, name, {"ignore_dpp": True, **_ATTEMPTS[name][0]}) == cp.OPTIMAL
+
+
+def is_proved_infeasible(constraints: list[Any]) -> bool:
+    """One short try, by the solver that is quick on large cones. False says nothing."""
+    problem = InterruptibleProblem(cp.Minimize(0), constraints)
+    if conic_bytes(*conic_size([problem.objective.expr, *constraints]), "SCS") > memory_limit():
+        return False
+    return _attempt(problem, "SCS", {"ignore_dpp": True, **_PROOF}) == cp.INFEASIBLE
 
 
 def _is_refuted(status: str, problem: Any, name: str) -> bool:

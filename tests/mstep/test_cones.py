@@ -109,8 +109,8 @@ def test_a_constraint_that_is_not_active_is_never_compiled(compilations):
         lambda o: [o[0, 1] == 2, cp.diag(o) <= 1],
     ],
 )
-def test_infeasible_constraints_are_told_without_a_conic_solve(constraints, prior, monkeypatch):
-    monkeypatch.setattr(cp.Problem, "solve", None)
+def test_infeasible_constraints_are_told_without_solving_the_loss(constraints, prior, monkeypatch):
+    monkeypatch.setattr("hal_cvx._mstep._newton.whole_step", None)
     with pytest.raises(hal.InfeasibleError, match="infeasible"):
         hal.GraphicalHAL(prior, constraints=constraints).fit(blocks(p=30))
 
