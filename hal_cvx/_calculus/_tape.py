@@ -174,7 +174,17 @@ class Evaluation:
     @property
     def magnitude(self) -> float:
         """The size of the terms that add up to the value, which sets its rounding error."""
-        return float(np.abs(self._adjoints) @ np.abs(self._inputs)) + abs(self._tape.offset)
+        return float(self._worth.sum()) + abs(self._tape.offset)
+
+    @lazy
+    @np.errstate(invalid="ignore", over="ignore")
+    def _worth(self) -> Floats:
+        """What each input adds to the value, to first order, so that its units cancel.
+
+        At the edge of a domain a slope can be infinite while the value is not, and it is left out.
+        """
+        worth = np.abs(self._adjoints * self._inputs)
+        return np.where(np.isfinite(worth), worth, 0.0)
 
     def _kink(
         self, number: int, atom: Any, u: Floats, multipliers: Multipliers | None, rho: float
@@ -225,12 +235,9 @@ class Evaluation:
         return self._adjoints[: self._tape.size]
 
     @lazy
-    @np.errstate(invalid="ignore")
     def _is_at_a_tip(self) -> bool:
-        """Each input is measured by what it is worth in the value, so that units cancel."""
-        worth = np.abs(self._adjoints * self._inputs)
-        norms = np.concatenate([worth[place] for place in self._tape.tips])
-        return bool(((norms > 0) & (norms < _AT_THE_TIP * worth.max())).any())
+        norms = np.concatenate([self._worth[place] for place in self._tape.tips])
+        return bool(((norms > 0) & (norms < _AT_THE_TIP * self._worth.max())).any())
 
     @lazy
     @np.errstate(invalid="ignore")
