@@ -110,8 +110,10 @@ class Rescaling:
         if np.isnan(units).any() and isinstance(loss, cp.AddExpression):
             finite = [term for term in loss.args if not _has_domain(term)]
             if 0 < len(finite) < len(loss.args):
-                units = self._measure(sum(finite[1:], finite[0]), k, allowed)
-        return np.nan_to_num(units, nan=1.0)
+                without = self._measure(sum(finite[1:], finite[0]), k, allowed)
+                units = np.where(np.isnan(units), without, units)
+        known = units[~np.isnan(units)]
+        return np.nan_to_num(units, nan=np.median(known) if len(known) else 1.0)
 
     def _measure(self, loss: Expression, k: int, allowed: float) -> Floats:
         """The unit of each entry of variable ``k``; NaN if the loss does not show it."""
@@ -131,8 +133,6 @@ class Rescaling:
             signs = signs.ravel()[positions_of([variable])[0][0]]  # symmetric, if the variable is
             return np.full(variable.shape, unit_along(signs / np.sqrt(variable.size)))
         units = np.array([unit_along(row.reshape(variable.shape)) for row in np.eye(variable.size)])
-        if not (unknown := np.isnan(units)).all():
-            units[unknown] = np.median(units[~unknown])
         return units.reshape(variable.shape)
 
 
