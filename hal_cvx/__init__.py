@@ -2,6 +2,7 @@
 
 import copyreg as _copyreg
 
+from hal_cvx import atoms as atoms
 from hal_cvx._em._modes import Mode, MultiStart
 from hal_cvx._em._result import Result
 from hal_cvx._em._starts import Tempering
@@ -11,6 +12,7 @@ from hal_cvx._estimators._multitask import MultiTaskHAL
 from hal_cvx._estimators._regressor import HALRegressor
 from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._likelihoods._cox import Cox
+from hal_cvx._likelihoods._custom import Custom
 from hal_cvx._likelihoods._gamma import Gamma
 from hal_cvx._likelihoods._gaussian import Gaussian, InverseGamma
 from hal_cvx._likelihoods._huber import Huber
@@ -37,6 +39,7 @@ __all__ = [
     "HAR",
     "Bridge",
     "Cox",
+    "Custom",
     "ExponentialPower",
     "Gamma",
     "Gaussian",

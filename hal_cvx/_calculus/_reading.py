@@ -1,7 +1,7 @@
 """Reading an expression tree as a list of nonlinear atoms, joined by sparse matrices."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from hal_cvx._calculus import _rules as rules
+from hal_cvx._calculus import _smooth as smooth
 from hal_cvx._calculus._kinks import ABSOLUTE, MAXIMUM, NORM, POSITIVE, Kink
 from hal_cvx._calculus._log_det import LogDetLocal, Triangle, triangle
 from hal_cvx._model._affine import COPYING, PRODUCTS, Affine, AffineReader, flat, numbered
@@ -28,8 +29,10 @@ _ELEMENTWISE: dict[type, rules.Rule | Kink] = {
     cp.kl_div: rules.kl_div,
     cp.abs: ABSOLUTE,
     cp.maximum: MAXIMUM,
+    **smooth.RULES,
 }
 _ALONG_AN_AXIS: dict[type, rules.Rule | Kink] = {cp.log_sum_exp: rules.log_sum_exp, cp.max: MAXIMUM}
+_MOST_PRODUCTS = 10**7  # of two entries, in one product of matrices
 _LARGEST_FORM = 2000  # a quadratic form is factorised as a dense matrix
 
 
@@ -100,6 +103,11 @@ class Reader(AffineReader):
             return self._atom(
                 rule, [self.read(node.args[0]).take(_along_axis(node).ravel())], node.size
             )
+        if _is_nonlinear_product(node):
+            return self._nonlinear_product(node)
+        if isinstance(node, cp.Prod):
+            factors = [self.read(node.args[0]).take(row) for row in _along_axis(node)]
+            return reduce(lambda *pair: self._atom(smooth.product, list(pair)), factors)
         return self._linear(node)
 
     def _rewrite(self, node: Expression) -> Expression | None:
@@ -150,6 +158,25 @@ class Reader(AffineReader):
         return self._atom(
             rules.times_latent, [self.read(each, node.shape) for each in (factor, other)]
         )
+
+    def _nonlinear_product(self, node: Expression) -> Affine:
+        """A product of two factors that both vary, or a quotient whose denominator does."""
+        left, right = node.args
+        if isinstance(node, DivExpression):
+            inverse = self._atom(smooth.reciprocal, [self.read(right, node.shape)])
+            return self._atom(smooth.product, [self.read(left, node.shape), inverse])
+        if isinstance(node, cp.multiply) or not (left.ndim and right.ndim):
+            return self._atom(smooth.product, [self.read(arg, node.shape) for arg in node.args])
+        if max(left.ndim, right.ndim) > 2 or node.size * left.shape[-1] > _MOST_PRODUCTS:
+            raise NoRule("no rule for so large a product of two matrices that both vary")
+        inner = left.shape[-1]  # a term for each of these, and each entry of the result
+        by_row, by_column = numbered(left).reshape(-1, inner).T, numbered(right).reshape(inner, -1)
+        places = np.broadcast_arrays(by_row[:, :, None], by_column[:, None, :])
+        pairs = [
+            self.read(arg).take(each.ravel()) for arg, each in zip(node.args, places, strict=True)
+        ]
+        terms = self._atom(smooth.product, pairs)
+        return _sum_columns(terms, np.arange(places[0].size).reshape(inner, -1))
 
     def _norm(self, node: Expression) -> Affine:
         entries = self.read(node.args[0]).take(_along_axis(node).ravel())
@@ -205,9 +232,19 @@ class Reader(AffineReader):
         return self.new_inputs(size)
 
 
+def _is_nonlinear_product(node: Expression) -> bool:
+    if not (isinstance(node, PRODUCTS) and node.args[1].variables()):
+        return False
+    return isinstance(node, DivExpression) or bool(node.args[0].variables())
+
+
 def _terms(node: Any) -> int:
-    """About how many inputs a node needs. This atom has one for each entry of its numerator."""
-    return node.args[0].size if isinstance(node, cp.quad_over_lin) else node.size
+    """About how many inputs a node needs. Some atoms have one for each term of their result."""
+    if isinstance(node, cp.quad_over_lin | cp.Prod):
+        return node.args[0].size
+    if type(node) is cp.MulExpression and all(arg.ndim and arg.variables() for arg in node.args):
+        return min(node.size * node.args[0].shape[-1], _MOST_PRODUCTS)
+    return node.size
 
 
 def _along_axis(node: Expression) -> Ints:

@@ -63,11 +63,13 @@ class Tape:
         with CVXPY_LOCK:
             reader = Reader(expression, variables, list((latents or {}).values()))
             top = reader.read(expression)
+            self.indefinite = not expression.is_convex()
         self.size, self.width = positions_of(variables)[1], reader.used
         weight = np.ones(len(top.constant)) if weight is None else weight
         self.linear, self.offset = weight @ self._trimmed(top), float(weight @ top.constant)
         self.kinked = any(isinstance(atom.rule, Kink) for atom in reader.atoms)
         self.least_sizes: dict[int, float] = {}
+        self.usual_information = np.inf
         self._latent_constants, self.tips = reader.latent_constants, reader.tips
 
         depth, by_depth = np.zeros(self.width, int), dict[int, list[int]]()
@@ -85,6 +87,7 @@ class Tape:
             for number, shape in reader.log_dets.items()
             if number not in self.inner and not self._latent_constants
         }
+        self.has_infinities = not all(np.isfinite(each.constant).all() for each in self.layers)
         self.has_other_atoms = len(reader.atoms) > len(self.log_dets)
 
     def constants(self, latents: Mapping[str, Any]) -> Floats:
@@ -99,6 +102,9 @@ class Tape:
 
     def calibrate(self, origin: Floats, latents: Mapping[str, Any]) -> None:
         """Put a floor under each kink's size, for fits at which most entries are at the kink."""
+        if self.indefinite:  # to tell later how much sharper it has grown
+            here = Evaluation(self, origin, self.constants(latents))
+            self.usual_information = max(float(here.information.max()), 1.0)
         if self.kinked:
             sizes = Evaluation(self, origin, self.constants(latents)).multipliers.sizes
             self.least_sizes = {number: size / 100 for number, size in sizes.items()}
@@ -167,8 +173,10 @@ class Evaluation:
                         local = self._kink(number, atom, u, multipliers, rho)
                     else:
                         local = atom.rule(u)
+                        local = _saturated(local, u) if tape.has_infinities else local
                     self._locals[number], inputs[atom.output] = local, local.value
-            value = float(tape.linear @ inputs) + tape.offset
+            counted = np.where(tape.linear != 0, inputs, 0.0) if tape.has_infinities else inputs
+            value = float(tape.linear @ counted) + tape.offset
         self.value, self._inputs = value if np.isfinite(value) else np.inf, inputs
 
     @property
@@ -298,6 +306,18 @@ class Evaluation:
                 parts.append(part.reshape(-1, count))
             changes[used] += transpose @ (parts[0] if len(parts) == 1 else np.concatenate(parts))
         return changes[slice(tape.size) if index is None else index]
+
+
+def _saturated(local: Any, u: Floats) -> Any:
+    """An infinite bound stays so as the unknowns move, so nothing that it reaches has a slope."""
+    still = np.isinf(u).all(axis=0) | (
+        np.isinf(u).any(axis=0) & ~np.isfinite(local.slopes).all(axis=0)
+    )
+    slopes = np.where(still, 0.0, local.slopes)
+    if not isinstance(local, Local):
+        return local._replace(slopes=slopes, moving=~still)
+    v = None if local.v is None else np.where(still, 0.0, local.v)
+    return local._replace(slopes=slopes, diagonal=np.where(still, 0.0, local.diagonal), v=v)
 
 
 def _by_argument(rows: Floats, atom: Atom) -> Floats:

@@ -144,6 +144,7 @@ class LiftedLoss(Loss):
 _SAME_AS_THE_LOSS = (
     *("n_samples", "n_observations", "convex", "estimates_scale", "measures_noise"),
     *("identified_share", "task_spreads", "unreadable", "compiled"),
+    *("indefinite", "has_conic_form"),
 )
 
 

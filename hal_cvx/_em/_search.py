@@ -10,6 +10,7 @@ import numpy as np
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._modes import MultiStart, random_point, spawn_seeds
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._saddles import is_clearly_lower, past_saddles
 from hal_cvx._em._starts import Tempering, dense_start, scheduled, tempered, untied
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
 from hal_cvx._model._memory import refits_bytes, require_memory
@@ -58,7 +59,8 @@ def find_modes(posterior: Posterior, start: Start | Run, limits: Limits) -> list
         if limits.verbose:
             print(f"start: {'given' if isinstance(each, np.ndarray | Run) else each}")
         try:
-            runs.append(run_em(posterior, _point(posterior, each, limits), limits))
+            run = run_em(posterior, _point(posterior, each, limits), limits)
+            runs.append(past_saddles(posterior, run, limits))
         except (UnboundedError, SolverError) as failure:
             failures.append(failure)
             if isinstance(failure, SolverError):  # the other kind has no mode to offer
@@ -100,7 +102,7 @@ def leave_saddle(posterior: Posterior, run: Run, limits: Limits) -> Run:
     except (UnboundedError, SolverError):
         return run
     dropped = np.count_nonzero(other.x) < np.count_nonzero(run.x)
-    better = dropped if posterior.improper else _clearly_lower(other, run)
+    better = dropped if posterior.improper else is_clearly_lower(other.objective, run.objective)
     return other if other.converged and better else run
 
 
@@ -115,7 +117,9 @@ def ranked(posterior: Posterior, runs: list[Run]) -> list[Run]:
 
     best = runs[0]
     for run in runs[1:]:
-        if flaws(run) < flaws(best) or (flaws(run) == flaws(best) and _clearly_lower(run, best)):
+        if flaws(run) < flaws(best) or (
+            flaws(run) == flaws(best) and is_clearly_lower(run.objective, best.objective)
+        ):
             best = run
     others = [run for run in runs if run is not best]
     return [best, *sorted(others, key=lambda run: (flaws(run), run.objective))]
@@ -143,16 +147,12 @@ def _ridged(posterior: Posterior, x: Floats) -> bool:
     return bool(np.median(shares) > _LEAST_RIDGE)
 
 
-def _clearly_lower(run: Run, other: Run) -> bool:
-    return run.objective < other.objective - 1e-8 * (1 + abs(other.objective))
-
-
 def automatic_starts(posterior: Posterior) -> list[Any]:
     """From the sparsest to the densest, which finds effects that correlated columns mask."""
     loss = posterior.loss
     if posterior.improper:
         return ["mle"]
-    if posterior.convex:
+    if posterior.convex or (loss.indefinite and not posterior.weights_at_zero.any()):
         return ["zero"]
     affordable = len(loss.origin) < min(loss.n_observations, _MOST_UNKNOWNS_FOR_MLE)
     # Without a measure of the noise, tempering alone may never leave zero.

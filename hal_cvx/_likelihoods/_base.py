@@ -1,8 +1,9 @@
 """The base class of all likelihoods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from copy import copy
+from inspect import signature
 from typing import Any
 
 import cvxpy as cp
@@ -10,6 +11,7 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from hal_cvx._calculus._tape import Evaluation, Tape
+from hal_cvx._likelihoods._custom import Custom
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats, NoRule
 from hal_cvx._model._rewriting import least_value, plain
 
@@ -45,9 +47,12 @@ class Likelihood(BaseEstimator, ABC):
         Set it, beside `loss`, if the objective is the exact negative log-likelihood. ``intervals``
         then takes its errors from the curvature alone, and not from a sandwich. A subclass that
         overrides `loss` must set it again.
-    predictors : sequence of str or None
+    predictors : sequence of str, dict or None
         The names of several linear predictors. ``eta`` then has a column for each, ``coef_`` a
-        row and ``intercept_`` an entry, and `null_fit` may give a guess and a size for each.
+        row and ``intercept_`` an entry, and `null_fit` may give a guess and a size for each. A
+        dict gives the columns that each may use: None for all, and ``[]`` for none.
+    convex : bool
+        Clear it if `loss` is smooth and need not be convex. The fit is then a local minimum.
     relative_predictors : bool
         Set it if only the differences between predictors matter, as under a softmax. Estimates
         are then centred over the predictors.
@@ -68,7 +73,8 @@ class Likelihood(BaseEstimator, ABC):
     couples_rows = False
     has_intercept = True
     is_likelihood = False
-    predictors: Sequence[str] | None = None
+    predictors: Sequence[str] | Mapping[str, Any] | None = None
+    convex = True
     relative_predictors = False
     scale_latent: str | None = None
     linear_beyond: float | None = None
@@ -83,7 +89,10 @@ class Likelihood(BaseEstimator, ABC):
         """
 
     def inverse_link(self, eta: Floats) -> Floats:
-        """What ``predict`` returns for a linear predictor."""
+        """What ``predict`` returns for a linear predictor.
+
+        It also gets the fitted value of each of the `variables` that it names as an argument.
+        """
         return eta
 
     def variables(self, y: Floats) -> dict[str, Any]:
@@ -170,7 +179,8 @@ class Likelihood(BaseEstimator, ABC):
     def after_fit(self, eta: Floats, y: Floats, weight: Floats) -> "Likelihood":
         """The estimator's ``likelihood_``, which may be a copy with what prediction needs.
 
-        It is called on the result of `fixed`, with the training rows.
+        It is called on the result of `fixed`, with the training rows, and with the fitted value
+        of each of the `variables` that it names as an argument.
         """
         return self
 
@@ -182,13 +192,26 @@ class Likelihood(BaseEstimator, ABC):
 
 
 class FunctionLikelihood(Likelihood):
-    """A user's bare function. It is never stored on a fitted estimator."""
+    """A user's bare function or `Custom`. A fitted estimator stores that, and never this."""
 
-    def __init__(self, function: Callable[[Expression, Floats], Expression]) -> None:
+    def __init__(self, function: Any) -> None:
         self.function = function
+        self._own = own = function if isinstance(function, Custom) else Custom(function)
+        if not callable(own.loss):
+            raise TypeError(f"Custom's loss must be a function (eta, y); got {own.loss!r}.")
+        if not (own.inverse_link is None or callable(own.inverse_link)):
+            raise TypeError(f"inverse_link must be a function or None; got {own.inverse_link!r}.")
+        for name in ("convex", "is_likelihood"):
+            if not isinstance(getattr(own, name), bool | np.bool_):
+                raise TypeError(f"{name} must be True or False; got {getattr(own, name)!r}.")
+        self.predictors, self.convex = own.predictors, bool(own.convex)
+        self.is_likelihood = bool(own.is_likelihood)
 
     def loss(self, eta: Expression, y: Floats) -> Expression:
-        return self.function(eta, y)
+        return self._own.loss(eta, y)
+
+    def inverse_link(self, eta: Floats) -> Floats:
+        return eta if self._own.inverse_link is None else self._own.inverse_link(eta)
 
 
 def as_likelihood(likelihood: Any) -> Likelihood:
@@ -196,7 +219,7 @@ def as_likelihood(likelihood: Any) -> Likelihood:
         return likelihood
     if isinstance(likelihood, type):
         raise TypeError(f"likelihood must be an instance: write {likelihood.__name__}().")
-    if not callable(likelihood):
+    if not (callable(likelihood) or isinstance(likelihood, Custom)):
         raise TypeError(
             "likelihood must be a Likelihood such as Poisson(), or a function (eta, y) that "
             f"returns a CVXPY expression; got {likelihood!r}."
@@ -209,10 +232,21 @@ def predictor_shape(likelihood: Any) -> tuple[int, ...]:
     predictors = getattr(likelihood, "predictors", None)
     if predictors is None:
         return ()
-    named = isinstance(predictors, list | tuple) and all(isinstance(p, str) for p in predictors)
+    named = isinstance(predictors, list | tuple | Mapping) and all(
+        isinstance(p, str) for p in predictors
+    )
     if not (named and 0 < len(predictors) == len(set(predictors))):
-        raise ValueError(f"predictors must be a list of distinct names; got {predictors!r}.")
+        raise ValueError(
+            f"predictors must be a list of distinct names, or a dict; got {predictors!r}."
+        )
     return (len(predictors),)
+
+
+def asked_for(method: Any, variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a likelihood's variables that a method names, or all if it takes any keyword."""
+    parameters = signature(method).parameters if variables else {}
+    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
+    return {name: value for name, value in variables.items() if takes_all or name in parameters}
 
 
 def with_value(likelihood: Likelihood, **values: Any) -> Likelihood:

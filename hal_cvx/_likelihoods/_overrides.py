@@ -28,7 +28,9 @@ def follows_loss(likelihood: Likelihood, method: str) -> bool:
 
 
 def has_derivatives(likelihood: Likelihood) -> bool:
-    return overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
+    """Those of a loss that need not be convex are always read from its expression."""
+    written = overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
+    return written and bool(likelihood.convex)
 
 
 def declares(likelihood: Any, name: str, about: tuple[str, ...] = ("loss",)) -> bool:

@@ -4,9 +4,10 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy.special import erfcx, log_ndtr, ndtr, ndtri
+from scipy.special import log_ndtr, ndtr, ndtri
 
 from hal_cvx._likelihoods._base import Likelihood, require_rows
+from hal_cvx._model._atoms import normal_hazard
 from hal_cvx._model._common import Expression, Floats, UnboundedError
 
 _QUADRATIC = -1.0  # below this margin the curvature is above 0.8, so 1 bounds it closely
@@ -37,7 +38,7 @@ class Probit(Likelihood):
 
     def latents(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> dict[str, Any]:
         margin = (2 * y - 1) * eta
-        hazard = _hazard(margin)
+        hazard = normal_hazard(margin)
         near, m = margin > _QUADRATIC, np.maximum(margin, _QUADRATIC)
         gap = m + hazard  # the curvature is hazard * gap
         decay = np.where(near, gap - (1 - hazard * gap) / gap, 1.0)
@@ -55,7 +56,7 @@ class Probit(Likelihood):
     def derivatives(self, eta: Floats, y: Floats, **_: Any) -> Any:
         """Those of the true loss, which is convex and so its own closest majoriser."""
         margin = (2 * y - 1) * eta
-        hazard = _hazard(margin)
+        hazard = normal_hazard(margin)
         curvature = np.where(margin > -1e4, hazard * (margin + hazard), 1.0)  # the sum cancels
         return -log_ndtr(margin), (1 - 2 * y) * hazard, curvature
 
@@ -73,8 +74,3 @@ class Probit(Likelihood):
         """The mean log-likelihood."""
         require_rows(y, (y == 0) | (y == 1), _BINARY)
         return super().score(eta, y, weight, **variables)
-
-
-def _hazard(margin: Floats) -> Floats:
-    """``phi / Phi``, which is minus the slope of the loss."""
-    return np.sqrt(2 / np.pi) / erfcx(-margin / np.sqrt(2))

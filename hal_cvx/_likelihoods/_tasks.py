@@ -21,6 +21,7 @@ class Tasks(Likelihood):
     def __init__(self, tasks: Sequence[Likelihood]) -> None:
         self.tasks = tasks
         self.predictors = [str(k) for k in range(len(tasks))]
+        self.convex = tasks[0].convex
         signed = dict.fromkeys(tasks[0].signed_latents)
         self.signed_latents = tuple(numbered([signed] * len(tasks)))
 

@@ -23,6 +23,7 @@ from hal_cvx._losses._shape_slip import has_slip
 from hal_cvx._losses._shortcuts import check_slopes, check_values, is_ours, require_weights_heeded
 from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, Floats
 from hal_cvx._model._convexity import (
+    has_conic_form,
     require_continuous,
     require_convex,
     require_convex_constraints,
@@ -39,6 +40,7 @@ _SLIP_HINT = (
     " A column of shape (n, 1) and a vector of shape (n,) broadcast to every pair of rows. Keep y "
     "and eta in the same shape."
 )
+_IF_SMOOTH = "pass hal.Custom(loss, convex=False), or set convex = False in your class"
 _SAME = 1e-9  # two totals that differ by less differ by rounding
 _PASSED: deque[Any] = deque(maxlen=64)
 _SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
@@ -52,6 +54,7 @@ class Audited(NamedTuple):
     parameters: dict[str, Any]
     by_row: bool
     helped: bool = False  # whether it has helper variables, and constraints on them
+    conic: bool = True  # whether it has a conic form
 
 
 def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
@@ -71,7 +74,7 @@ def audit_once(given: Likelihood, majoriser: RowMajoriser, moved: dict[str, Any]
     if key in tuple(_PASSED):
         return Audited(None, [], {}, not given.couples_rows)
     written = audit(majoriser, moved)
-    if len(majoriser.y) > 2 and (written.by_row or given.couples_rows):
+    if written.conic and len(majoriser.y) > 2 and (written.by_row or given.couples_rows):
         _PASSED.append(key)
     return written
 
@@ -92,7 +95,7 @@ def audit(majoriser: RowMajoriser, moved: dict[str, Any] | None) -> Audited:
     if latents and not overrides(likelihood, "objective"):
         raise TypeError("A likelihood with latents must define objective, its true value.")
     written, variables = _written(majoriser)
-    loss, (symbol, *_), parameters, _, helped = written
+    loss, (symbol, *_), parameters, _, helped, _ = written
     with CVXPY_LOCK, naming_outside_rows(len(y)):
         if has_derivatives(likelihood) and not variables:
             check_slopes(majoriser, loss, symbol, parameters)
@@ -146,9 +149,14 @@ def _written(majoriser: RowMajoriser) -> tuple[Audited, dict[str, Any]]:
                 "The likelihood makes CVXPY variables of its own. Subclass Likelihood and return "
                 "them from its variables method."
             )
-        if not all(np.isfinite(abs(each.value).sum()) for each in loss.constants()):
+        size = sum(abs(each.value).sum() for each in loss.constants())
+        if np.isnan(size) or (np.isinf(size) and np.isfinite(y).all()):
             raise ValueError("The likelihood computes a NaN or an infinity from y.")
-        require_convex(with_latents_tied(loss)[0], "The likelihood")
+        if likelihood.convex:
+            require_convex(with_latents_tied(loss)[0], "The likelihood", _IF_SMOOTH)
+        conic = has_conic_form(loss)
+        if helping and not conic:
+            raise TypeError("A loss that returns constraints must be convex in CVXPY's own atoms.")
     by_row = loss.size == len(y) and not likelihood.couples_rows
     if not (by_row or likelihood.couples_rows) and (weight != 1).any():
         raise ValueError(
@@ -156,7 +164,7 @@ def _written(majoriser: RowMajoriser) -> tuple[Audited, dict[str, Any]]:
             "gives a total. Leave out its cp.sum."
         )
     inputs = [symbol, *variables.values()]
-    return Audited(loss, inputs, parameters, by_row, bool(helping)), variables
+    return Audited(loss, inputs, parameters, by_row, bool(helping), conic), variables
 
 
 def _build(

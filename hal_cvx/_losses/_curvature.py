@@ -20,8 +20,8 @@ class RowCurvature(NamedTuple):
     outer: Floats | None = None  # off the diagonal, a row's Hessian is -outer(v, v)
 
     @classmethod
-    def of_matrices(cls, matrices: Floats) -> "RowCurvature":
-        return cls(np.maximum(matrices.diagonal(axis1=1, axis2=2), 0.0), matrices)
+    def of_matrices(cls, matrices: Floats, least: float = 0.0) -> "RowCurvature":
+        return cls(np.maximum(matrices.diagonal(axis1=1, axis2=2), least), matrices)
 
     def times(self, changes: Floats) -> Floats:
         """The product with changes in ``eta``, which run along a last axis."""

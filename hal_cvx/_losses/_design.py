@@ -90,7 +90,7 @@ class Design:
             step = max(1024, _IN_CACHE // len(right))  # rows at a time, to stay in cache
             for start in range(0, len(weight), step):
                 rows = slice(start, start + step)
-                if len(right) < _WIDE_PRODUCT:
+                if len(right) < _WIDE_PRODUCT or weight[rows].min() < 0:
                     product += (second[rows].T * weight[rows]) @ second[rows]
                 else:
                     scaled = second[rows] * np.sqrt(weight[rows, None])

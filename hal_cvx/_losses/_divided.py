@@ -13,7 +13,7 @@ class Divided:
     def __init__(self, terms: RowTerms, dispersion: float) -> None:
         self._terms, self._dispersion = terms, dispersion
         self.majoriser, self.exact, self.kinked = terms.majoriser, terms.exact, terms.kinked
-        self.value = terms.value / dispersion
+        self.value, self.indefinite = terms.value / dispersion, terms.indefinite
 
     def at(self, linear: Floats, variables: Floats) -> "Divided":
         return Divided(self._terms.at(linear, variables), self._dispersion)
@@ -26,6 +26,10 @@ class Divided:
 
     def hessian_times(self, directions: Floats) -> Floats:
         return self._terms.hessian_times(directions) / self._dispersion
+
+    @property
+    def escaped(self) -> bool:
+        return self._terms.escaped
 
     @property
     def multipliers(self) -> Any:

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
 from hal_cvx._calculus._tape import Evaluation, Multipliers, OuterLogDet, Tape
+from hal_cvx._losses._smoothness import has_escaped
 from hal_cvx._model._common import Floats, Ints, lazy
 from hal_cvx._model._expansion import Expansion, Operator
 from hal_cvx._model._singular import null_space
@@ -26,8 +27,8 @@ class TapeExpansion(Expansion):
         self.tape, self.x, self._units, self._centres, self._rho = tape, x, units, centres, rho
         self._at = Evaluation(tape, x, np.zeros(tape.width), centres, rho)
         self.value = self._at.value if np.abs(x / units).max() < _FAR else np.inf
-        self.kinked = tape.kinked
-        if (number := self._matrix_term) is not None:
+        self.kinked, self.indefinite = tape.kinked, tape.indefinite
+        if (number := self._matrix_term) is not None and not tape.indefinite:
             self.definite = True
             self.largest_matrix = (
                 _BREAK_EVEN + _BREAK_EVEN_PER_ROW * tape.log_dets[number].shape.order
@@ -48,6 +49,14 @@ class TapeExpansion(Expansion):
     @property
     def gaps(self) -> tuple[float, float]:
         return self._at.gaps
+
+    @property
+    def escaped(self) -> bool:
+        if not self.indefinite:
+            return False
+        return has_escaped(
+            self._at.information.max() / self.tape.usual_information, self.x / self._units
+        )
 
     @property
     def magnitude(self) -> float:

@@ -32,6 +32,7 @@ class RowExpansion(Expansion):
         self._predictors, self._width = linear.shape[1:], design.shape[1]
         self._size = self._width * (linear.size // len(linear))  # the number of coefficients
         self.value, self.exact, self.kinked = terms.value, terms.exact, terms.kinked
+        self.indefinite = terms.indefinite
         self._reference = None if earlier is None else earlier._last_full_gradient()
         if self.kinked and earlier is not None and earlier.terms.majoriser is terms.majoriser:
             self._information = earlier._information  # it hardly depends on the point
@@ -53,6 +54,10 @@ class RowExpansion(Expansion):
     @property
     def gaps(self) -> tuple[float, float]:
         return self.terms.gaps
+
+    @property
+    def escaped(self) -> bool:
+        return self.terms.escaped
 
     @property
     def magnitude(self) -> float:
@@ -164,7 +169,7 @@ class RowExpansion(Expansion):
         if self._design.far_out is None or self.exact or self.kinked:
             return None
         if self.terms.curvature is not None:
-            return self._pooled(self.terms.curvature.diagonal, np.mean)
+            return self._pooled(np.abs(self.terms.curvature.diagonal), np.mean)
         total = self._information[0] * self._design.n_samples
         return curvature_from_slopes(self.terms.slopes, total)
 

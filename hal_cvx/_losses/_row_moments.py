@@ -23,13 +23,13 @@ def slopes_and_curvature(loss: RowLoss, state: Any) -> tuple[Floats, float] | No
     if majoriser is None:
         if not loss.by_row:
             return None
-        step = _NUDGE * loss.spread
-        slopes = (loss.by_rows(state, step) - loss.by_rows(state, -step)) / (2 * step)
+        step, probe = _NUDGE * loss.spread, loss.probe(state.x, state.latents)
+        slopes = (probe.by_rows(step) - probe.by_rows(-step)) / (2 * step)
     elif majoriser.terms.curvature is None:
         return None
     else:
         slopes = majoriser.terms.slopes
-        if (loss.convex or slopes.ndim > 1) and not majoriser.kinked:
+        if (loss.convex or loss.indefinite or slopes.ndim > 1) and not majoriser.kinked:
             squares = slopes.reshape(len(slopes), -1) ** 2
             totals = majoriser.terms.curvature.diagonal.reshape(squares.shape).sum(axis=0)
             worst = np.argmax(squares.sum(axis=0) / np.maximum(totals, np.finfo(float).tiny))
@@ -39,10 +39,10 @@ def slopes_and_curvature(loss: RowLoss, state: Any) -> tuple[Floats, float] | No
 
 def _smoothed_curvature(loss: RowLoss, state: Any, slopes: Floats) -> float:
     """A kink's curvature is a density, so the step is a bandwidth, in the residuals' spread."""
-    weight, step = loss.design.weight, loss.spread
+    weight, step, probe = loss.design.weight, loss.spread, loss.probe(state.x, state.latents)
     size = np.sqrt(weight.sum() * (slopes**2 @ (1 / weight)))
     for _ in range(_BANDWIDTH_ROUNDS):
-        total = loss.second_difference(state, step) / step**2
+        total = probe.second_difference(step) / step**2
         wanted = weight.sum() ** -0.2 * size / total if total > 0 else np.inf
         step = float(np.clip(wanted, step / _BANDWIDTH_STEP, step * _BANDWIDTH_STEP))
     return total

@@ -12,9 +12,11 @@ import numpy as np
 from hal_cvx._calculus._tape import Evaluation, Multipliers, Tape
 from hal_cvx._likelihoods._base import Likelihood
 from hal_cvx._losses._curvature import RowCurvature
+from hal_cvx._losses._smoothness import has_escaped
 from hal_cvx._model._common import Floats, lazy
 
 _COLUMNS = 16  # multiplied by a coupled Hessian at once, to keep its temporaries small
+_FLATTEST = 1e-4  # of the usual information; a mixture's weight has none between equal parts
 _NO_VARIABLES = np.zeros(0)
 
 
@@ -32,7 +34,8 @@ class RowMajoriser(NamedTuple):
 class HandWritten:
     """From the likelihood's own ``derivatives``."""
 
-    kinked, gaps, variable_slopes = False, (0.0, 0.0), _NO_VARIABLES
+    kinked = indefinite = escaped = False
+    gaps, variable_slopes = (0.0, 0.0), _NO_VARIABLES
 
     def __init__(self, majoriser: RowMajoriser, linear: Floats) -> None:
         likelihood, latents, y, weight, offset, _ = self.majoriser = majoriser
@@ -102,6 +105,7 @@ class RowTape(NamedTuple):
     separate_rows: bool
     diagonal: bool
     constants: Floats = _NO_VARIABLES  # for the present latents
+    measured: bool = False  # whether the spreads are those of a null fit, and so show a runaway
 
     @classmethod
     def of(cls, tape: Tape, eta: Floats) -> "RowTape":
@@ -127,7 +131,7 @@ class FromExpression:
         self._shape, self._size = majoriser.offset.shape, majoriser.offset.size
         self._at = Evaluation(tape.tape, inputs, tape.constants, multipliers, rho)
         self.value, self.kinked = self._at.value, tape.tape.kinked
-        self.hessian_times = self._at.hessian_times
+        self.hessian_times, self.indefinite = self._at.hessian_times, tape.tape.indefinite
 
     def at(self, linear: Floats, variables: Floats) -> "FromExpression":
         inputs = np.concatenate([(linear + self.majoriser.offset).ravel(), variables])
@@ -160,23 +164,44 @@ class FromExpression:
     def variable_slopes(self) -> Floats:
         return self._at.gradient[self._size :]
 
-    @property
+    @lazy
     def information(self) -> tuple[Any, Floats]:
-        if not self.kinked and self.curvature is not None:
-            by_row, by_variable = self.curvature.diagonal, self.border[self._size :].diagonal()
-        else:
-            diagonal = self._at.information
-            by_row, by_variable = diagonal[: self._size], diagonal[self._size :]
+        if self.kinked or self.curvature is None:
+            return self.uncancelled_information
+        by_row, by_variable = self.curvature.diagonal, self.border[self._size :].diagonal()
+        if not self.indefinite:
+            return _finite(by_row.sum(axis=0)), _finite(by_variable)
+        least = self._tape.measured * _FLATTEST * self._usual_information
+        return _finite(np.maximum(np.abs(by_row).sum(axis=0), least)), _finite(np.abs(by_variable))
+
+    @property
+    def uncancelled_information(self) -> tuple[Any, Floats]:
+        """The same from the size of each atom's curvature, whatever its sign."""
+        by_row, by_variable = np.split(self._at.information, [self._size])
         return _finite(by_row.reshape(self._shape).sum(axis=0)), _finite(by_variable)
+
+    @property
+    def escaped(self) -> bool:
+        """Whether the loss has grown as sharp as when a spread vanishes, or eta is far out."""
+        if not self._tape.measured:
+            return False
+        linear = self._inputs[: self._size].reshape(self._shape) - self.majoriser.offset
+        sharpness = self.information[0] / self._usual_information
+        return has_escaped(sharpness, linear / self.majoriser.spread)
+
+    @property
+    def _usual_information(self) -> Any:
+        return self.majoriser.weight.sum() / self.majoriser.spread**2
 
     @lazy
     def curvature(self) -> RowCurvature | None:
         if not self._tape.separate_rows:
             return None
         by_row = self._compressed[0][: self._size]
+        least = -np.inf if self.indefinite else 0.0  # below zero, a convex loss's is rounding
         if self._tape.diagonal:
-            return RowCurvature(np.maximum(by_row.reshape(self._shape), 0.0))
-        return RowCurvature.of_matrices(by_row.reshape(*self._shape, -1))
+            return RowCurvature(np.maximum(by_row.reshape(self._shape), least))
+        return RowCurvature.of_matrices(by_row.reshape(*self._shape, -1), least)
 
     @property
     def border(self) -> Floats:

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._calculus._tape import Tape
-from hal_cvx._likelihoods._base import Likelihood, evaluate_loss, predictor_shape
+from hal_cvx._likelihoods._base import Likelihood, predictor_shape
 from hal_cvx._likelihoods._overrides import (
     declares,
     follows_loss,
@@ -25,13 +25,20 @@ from hal_cvx._losses._audit import Audited, audit_once
 from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._divided import Divided
-from hal_cvx._losses._null_fit import inside_domain, null_fit
+from hal_cvx._losses._null_fit import (
+    inside_domain,
+    measured_null_fit,
+    null_fit,
+    require_finite_rows,
+)
 from hal_cvx._losses._outside_rows import naming_outside_rows
 from hal_cvx._losses._row_expansion import RowExpansion, linear_predictor
 from hal_cvx._losses._row_form import regression_form
+from hal_cvx._losses._row_probes import Probe, moved_latents
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser, RowTape
 from hal_cvx._losses._runaway import refuse_runaway
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
+from hal_cvx._losses._smoothness import FALLS_WITHOUT_END, require_smooth, unreadable
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule, UnboundedError
 from hal_cvx._model._convexity import has_perspective, require_convex_constraints
 from hal_cvx._model._feasibility import discrepancy, implied_by, satisfies
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
@@ -75,25 +82,31 @@ class RowLoss(Loss):
 
         with naming_outside_rows(len(y)):
             self._first_latents = self._latents(self.likelihood, self._offset, self.origin)
-        moved = self._moved_latents(self.likelihood, self._first_latents)
-        audited = audit_once(given, self._majoriser(self._first_latents), moved)
-        self.by_row = audited.by_row
+        first = self._majoriser(self._first_latents)
+        audited = audit_once(
+            given, first, moved := moved_latents(first, self.variables(self.origin))
+        )
+        self.by_row, self.has_conic_form = audited.by_row, audited.conic
         self.estimates_scale = self.likelihood.fixed(**self._first_latents) is not self.likelihood
-        self.convex = not self.estimates_scale and moved is None
+        self._has_fixed_latents = not self.estimates_scale and moved is None
 
         written = members(self.likelihood)[0]
         self._has_objective = overrides(written, "objective") and (
             bool(self._first_latents) or follows_loss(written, "objective")
         )
         self._tape: RowTape | None = None
-        if self._declared or not has_derivatives(written):
+        if self._declared or not (has_derivatives(written) and audited.conic):
             self._read_expression(audited, has_guess=overrides(written, "null_fit"))
+
+    @property
+    def convex(self) -> bool:  # type: ignore[override]
+        return self._has_fixed_latents and not self.indefinite
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
         likelihood = self.likelihood
         linear = self._linear(x) if known is None else known.linear
         majoriser: RowExpansion | None = None
-        if known is not None and self.convex and known.terms.majoriser.likelihood is likelihood:
+        if known and self._has_fixed_latents and known.terms.majoriser.likelihood is likelihood:
             latents, majoriser = known.terms.majoriser.latents, known
         else:
             latents = self._latents(likelihood, linear + self._offset, x)
@@ -184,7 +197,9 @@ class RowLoss(Loss):
             return self
         held = copy(self)
         held.likelihood, held.estimates_scale = joined(likelihoods), False
-        held.convex = self._moved_latents(held.likelihood) is None
+        variables = self.variables(self.origin)
+        latents = held.likelihood.latents(self._offset, self._y, self._weight, **variables)
+        held._has_fixed_latents = moved_latents(held._majoriser(latents), variables) is None
         return held
 
     def centred(self, x: Floats) -> Floats:
@@ -196,9 +211,7 @@ class RowLoss(Loss):
     def noise(self, state: State) -> Floats:
         if state.majoriser is not None:
             return state.majoriser.noise
-        curvatures = np.array(
-            [self._chord_curvature(state, k) for k in range(len(self.intercepts))]
-        )
+        curvatures = self.probe(state.x, state.latents).chord_curvatures()
         by_column = np.multiply.outer(np.sqrt(curvatures), self.design.norms)
         return np.append(by_column, np.full(len(state.x) - self._size, curvatures.mean() ** 0.5))
 
@@ -224,16 +237,20 @@ class RowLoss(Loss):
             return None
         slopes = self._row_sums(terms.slopes * self._linear(direction))
         if length := np.abs(direction * state.majoriser.noise)[self._size :].sum():
-            step, eta = _NUDGE / length, self.eta(state.x)
-            ahead, behind = (
-                evaluate_loss(self.likelihood, eta, self._y, **self.variables(x), **state.latents)
-                for x in (state.x + step * direction, state.x - step * direction)
+            change = np.where(
+                np.arange(len(direction)) < self._size, 0.0, _NUDGE / length * direction
             )
-            slopes += self._weight * (ahead - behind) / (2 * step * self.dispersion)
+            ahead, behind = (self.probe(state.x + k * change, state.latents) for k in (1, -1))
+            slopes += (ahead.by_rows() - behind.by_rows()) * length / (2 * _NUDGE)
         return slopes
+
+    def probe(self, x: Floats, latents: Mapping[str, Any]) -> Probe:
+        return Probe(self._majoriser(latents), self.eta(x), self.variables(x), self.dispersion)
 
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
         majoriser = state.majoriser
+        if majoriser and majoriser.escaped:
+            raise UnboundedError(FALLS_WITHOUT_END.format(where=self._farthest(majoriser.linear)))
         if not len(free.index) or (majoriser and majoriser.exact):
             return
         if not (failed or self._has_gone_far(state, free.index)):
@@ -248,6 +265,12 @@ class RowLoss(Loss):
             return [*free.constraints(x), *self.constraints(x)]
 
         refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
+
+    def _farthest(self, linear: Floats) -> str:
+        if not self._predictors:
+            return ""
+        moved = np.abs(linear / self.spread).max(axis=0)
+        return f" in the predictor {list(self.likelihood.predictors or ())[moved.argmax()]!r}"
 
     def _has_gone_far(self, state: Any, free: Ints) -> bool:
         """A free column may carry off a few rows, and an intercept alone must carry them all."""
@@ -274,10 +297,13 @@ class RowLoss(Loss):
         self.constrained = bool(self._declared)
         self.origin, self.units = np.zeros(total), np.ones(total)
         write_values(self._declared.values(), positions, self.origin)
-        by_column = np.sqrt(design.n_samples) / design.norms
-        self.units[: self._size] = np.multiply.outer(self.spread, by_column).ravel()
+        self._set_units()
         self._is_column = np.zeros(total, bool)
         self._is_column[self.coefficients] = True
+
+    def _set_units(self) -> None:
+        by_column = np.sqrt(self.design.n_samples) / self.design.norms
+        self.units[: self._size] = np.multiply.outer(self.spread, by_column).ravel()
 
     def _count(self) -> None:
         count, tasks = len(self.coefficients), len(members(self.likelihood))
@@ -303,17 +329,38 @@ class RowLoss(Loss):
             weight = self._weight if self.by_row else None
             tape = Tape(audited.loss, audited.inputs, audited.parameters, weight)
         except NoRule as error:
+            if not audited.conic:
+                raise unreadable(error, "The likelihood") from None
             self.unreadable = str(error)
             return
+        if not (audited.conic and self.likelihood.convex):
+            require_smooth(tape, "The likelihood", declared=not self.likelihood.convex)
+        self.indefinite = tape.indefinite
         self._tape, self._written = RowTape.of(tape, self._offset), audited
-        sizes = np.abs(self._y) if self._y.shape == self._offset.shape else np.abs(self._y).ravel()
+        sizes = np.abs(np.where(np.isfinite(self._y), self._y, 0.0))
+        sizes = sizes if sizes.shape == self._offset.shape else sizes.ravel()
         intercepts = self.intercepts if self.design.intercept else None
         self.origin = inside_domain(self._is_finite, self.origin, self._size, intercepts, sizes)
         tape.calibrate(
             np.append(self.eta(self.origin), self.origin[self._size :]), self._first_latents
         )
-        if self.convex and not (tape.kinked or has_guess):
+        if not (audited.conic or self._is_finite(self.origin)):
+            require_finite_rows(self.probe(self.origin, self._first_latents))
+        if self.indefinite:
+            self._move_to_null_fit()
+        elif self.convex and not (tape.kinked or has_guess):
             self.origin = null_fit(self.at(self.origin).majoriser, self._is_column, self.origin)
+
+    def _move_to_null_fit(self) -> None:
+        """Its intercepts become the centre, and its curvature gives each predictor's spread."""
+        assert self._tape is not None
+        self.origin, spread = measured_null_fit(self.at(self.origin).majoriser, self._is_column)
+        if self.design.intercept:
+            shift = self.origin[self.intercepts].reshape(self._predictors)
+            self.centre, self._offset = self.centre + shift, self._offset + shift
+            self.origin[self.intercepts] = 0.0
+        self.spread, self._tape = spread, self._tape._replace(measured=True)
+        self._set_units()
 
     def _is_finite(self, x: Floats) -> bool:
         terms = self._terms(self._first_latents, self._linear(x), x[self._size :], None)
@@ -356,37 +403,3 @@ class RowLoss(Loss):
         multipliers = known.terms.multipliers if known is not None and tape.kinked else None
         with_latents = self._tape._replace(constants=tape.constants(latents))
         return FromExpression(self._majoriser(latents), with_latents, inputs, multipliers)
-
-    def _wave(self) -> Floats:
-        """A change in eta of about one spread, which differs from row to row."""
-        return self.spread * np.cos(np.arange(self._offset.size)).reshape(self._offset.shape)
-
-    def by_rows(self, state: State, shift: Floats | float) -> Floats:
-        """Each row's weighted loss after a shift in eta, if the likelihood has no variables."""
-        values = evaluate_loss(self.likelihood, self.eta(state.x) + shift, self._y, **state.latents)
-        return self._weight * values / self.dispersion
-
-    def second_difference(self, state: State, step: Floats | float) -> float:
-        eta, extras = self.eta(state.x), {**self.variables(state.x), **state.latents}
-        low, middle, high = (
-            float(true_objective(self.likelihood, eta + k * step, self._y, self._weight, **extras))
-            for k in (-1, 0, 1)
-        )
-        return (low - 2 * middle + high) / self.dispersion
-
-    def _chord_curvature(self, state: State, predictor: int) -> float:
-        """The mean curvature of a row in one predictor, for a loss without derivatives."""
-        step = self._wave() / 2 * (np.arange(len(self.intercepts)) == predictor)
-        curvature = self.second_difference(state, step) / np.sum(self._weight @ step**2)
-        return curvature if 0 < curvature < np.inf else np.ravel(self.spread)[predictor] ** -2
-
-    def _moved_latents(self, likelihood: Likelihood, first: Any = None) -> dict[str, Any] | None:
-        """The latents at some other point, or None if they are constants."""
-
-        def at(eta: Floats) -> dict[str, Any]:
-            return likelihood.latents(eta, self._y, self._weight, **self.variables(self.origin))
-
-        if not (first := at(self._offset) if first is None else first):
-            return None
-        moved = at(self._offset + self._wave())
-        return None if all(np.array_equal(moved[name], first[name]) for name in first) else moved

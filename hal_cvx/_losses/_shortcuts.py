@@ -12,6 +12,7 @@ import numpy as np
 
 from hal_cvx._likelihoods._base import Likelihood, loss_expression
 from hal_cvx._likelihoods._overrides import follows_loss, has_derivatives, overrides, true_objective
+from hal_cvx._losses._row_probes import wave
 from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._model._common import Expression, Floats, SolverError
 from hal_cvx._model._cvxpy import store
@@ -34,10 +35,10 @@ def is_ours(likelihood: Likelihood) -> bool:
 def check_slopes(majoriser: RowMajoriser, loss: Expression, symbol: Any, parameters: Any) -> None:
     """For coupled rows the slopes are those of `objective`, which `check_values` ties to `loss`."""
     likelihood, latents, y, weight, eta, spread = majoriser
-    wave, step = _wave(majoriser), _SHORT
-    eta, values = eta + 0.1 * wave, list[Any]()
+    change, step = wave(majoriser), _SHORT
+    eta, values = eta + 0.1 * change, list[Any]()
     # Separate rows can all move at once. Several predictors must not move alike, or they cancel.
-    along = wave if likelihood.couples_rows or eta.ndim > 1 else spread
+    along = change if likelihood.couples_rows or eta.ndim > 1 else spread
     if latents:  # all majorisers have the same slope where they touch
         latents = likelihood.latents(eta, y, weight)
     for name, parameter in parameters.items():
@@ -89,8 +90,8 @@ def check_values(
         for name, each in unknowns.items()
         if name not in latents
     }
-    wave, step = _wave(majoriser), _SHORT if latents and not helped else _LONG
-    points = [offset + (0.1 + shift) * wave for shift in (0.0, -step, step)]
+    change, step = wave(majoriser), _SHORT if latents and not helped else _LONG
+    points = [offset + (0.1 + shift) * change for shift in (0.0, -step, step)]
 
     def extras(eta: Floats) -> dict[str, Any]:
         return variables | likelihood.latents(eta, y, weight, **variables)
@@ -133,7 +134,7 @@ def check_values(
 def require_weights_heeded(majoriser: RowMajoriser) -> None:
     """A coupled loss applies the weights itself, and one that does not would ignore them."""
     likelihood, latents, y, weight, offset, _ = majoriser
-    eta, declared = offset + 0.1 * _wave(majoriser), likelihood.variables(y)
+    eta, declared = offset + 0.1 * wave(majoriser), likelihood.variables(y)
     extras = {k: np.zeros(v.shape) if v.value is None else v.value for k, v in declared.items()}
     with np.errstate(all="ignore"):
         one, other = (
@@ -150,11 +151,6 @@ def require_weights_heeded(majoriser: RowMajoriser) -> None:
 
 class IgnoredWeightError(ValueError):
     """No choice of weights would help."""
-
-
-def _wave(majoriser: RowMajoriser) -> Floats:
-    offset = majoriser.offset
-    return majoriser.spread * np.cos(np.arange(offset.size)).reshape(offset.shape)
 
 
 def _size_of_terms(loss: Expression) -> Any:
@@ -192,7 +188,7 @@ def _few_rows(majoriser: RowMajoriser) -> RowMajoriser:
         few = RowMajoriser(likelihood, majoriser.latents, y, weight, offset, spread)
         with suppress(Exception), np.errstate(all="ignore"):  # it is the user's code
             latents = likelihood.latents(offset, y, weight) if majoriser.latents else {}
-            ends = [offset, offset + _LONG * _wave(few)]
+            ends = [offset, offset + _LONG * wave(few)]
             one, other = (likelihood.objective(eta, y, weight, **latents) for eta in ends)
             constants = {name: cp.Constant(value) for name, value in latents.items()}
             loss_expression(likelihood, cp.Constant(offset), y, weight, constants)

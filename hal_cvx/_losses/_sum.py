@@ -39,6 +39,8 @@ class SumLoss(Loss):
         self.n_samples = sum(piece.n_samples for piece in pieces)
         self.n_observations = len(pieces) * min(piece.n_samples for piece in pieces)
         self.convex = all(piece.convex for piece in pieces)
+        self.indefinite = any(piece.indefinite for piece in pieces)
+        self.has_conic_form = all(piece.has_conic_form for piece in pieces)
         self.estimates_scale = any(piece.estimates_scale for piece in pieces)
         self.unreadable = next((piece.unreadable for piece in pieces if piece.unreadable), None)
         self.constrained = any(piece.constrained for piece in pieces)

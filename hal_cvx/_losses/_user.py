@@ -9,10 +9,11 @@ import numpy as np
 from hal_cvx._calculus._tape import Tape
 from hal_cvx._losses._expression import TapeExpansion, closed_form, where_definite
 from hal_cvx._losses._runaway import refuse_runaway
+from hal_cvx._losses._smoothness import FALLS_WITHOUT_END, require_smooth, unreadable
 from hal_cvx._losses._units import Rescaling, evaluate
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, NoRule, lazy
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, NoRule, UnboundedError, lazy
 from hal_cvx._model._constraints import Constraints
-from hal_cvx._model._convexity import has_perspective
+from hal_cvx._model._convexity import has_conic_form, has_perspective
 from hal_cvx._model._feasibility import discrepancy, implied_by, is_measurable, satisfies
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
 from hal_cvx._model._loss import Loss, State, Unpenalised
@@ -35,6 +36,7 @@ class UserLoss(Loss):
         variables: list[Any],
         rescaling: Rescaling,
         compiled: dict[Any, Any] | None = None,
+        convex: bool = True,
     ) -> None:
         self._loss, self._constraints, self._variables = loss, constraints, variables
         self._rescaling, self.compiled = rescaling, compiled
@@ -42,9 +44,13 @@ class UserLoss(Loss):
         self.origin, self.units = np.zeros(size), np.ones(size)
         for variable, places in zip(variables, self.positions, strict=True):
             self.units[places] = rescaling.units(variable)
+        with CVXPY_LOCK:
+            self.has_conic_form = has_conic_form(loss)
         try:
-            self._read()
+            self._read(convex)
         except NoRule as error:
+            if not self.has_conic_form:
+                raise unreadable(error, "The loss") from None
             self.unreadable = str(error)
 
     def at(self, x: Floats, known: Any = None) -> State:
@@ -72,7 +78,15 @@ class UserLoss(Loss):
     @lazy
     def interior(self) -> Floats:  # type: ignore[override]
         has_log_det = self.unreadable is None and self._tape.log_dets
-        return where_definite(self._tape) if has_log_det else self.origin
+        first = where_definite(self._tape) if has_log_det else self.origin
+        if self.has_conic_form:  # a solver can find the domain
+            return first
+        steps = np.arange(1.0, len(first) + 1) / (len(first) + 1)
+        for x in (first, self.units, self.units / 2, self.units * steps, -self.units):
+            here = TapeExpansion(self._tape, x, self.units, None)
+            if np.isfinite(here.value) and np.isfinite(here.gradient).all():
+                return x
+        return first
 
     def stand_ins(self, x: Expression) -> dict[int, Expression]:
         """By each variable's id, its entries of ``x``."""
@@ -113,6 +127,8 @@ class UserLoss(Loss):
         def constraints(x: Expression) -> list[Any]:
             return [*free.constraints(x), *self.constraints(x)]
 
+        if state.majoriser and state.majoriser.escaped:
+            raise UnboundedError(FALLS_WITHOUT_END.format(where=""))
         if self.unreadable is None and len(free.index) and self._may_level_off:
             free_here = Unpenalised(free.index, constraints)
             refuse_runaway(self, state, free_here, lambda x: self.at(x).value, failed)
@@ -124,7 +140,7 @@ class UserLoss(Loss):
             quadratic = self._loss.is_quadratic()
         return self._tape.has_other_atoms and not (self._tape.kinked or quadratic)
 
-    def _read(self) -> None:
+    def _read(self, convex: bool) -> None:
         if any(parameter.value is None for parameter in self._loss.parameters()):
             raise NoRule("a Parameter has no value")
         if any(map(has_perspective, self._constraints)):
@@ -132,9 +148,14 @@ class UserLoss(Loss):
         with CVXPY_LOCK:
             attributes = attribute_constraints(self._variables, self._variables)
         self._tape = tape = Tape(self._loss, self._variables)
-        tape.calibrate(self.origin, {})
+        if not (convex and self.has_conic_form):
+            require_smooth(tape, "The loss", declared=not convex)
+        self.indefinite, self.convex = tape.indefinite, not tape.indefinite
+        tape.calibrate(self.origin if self.has_conic_form else self.interior, {})
         self.constrained = bool(attributes or self._constraints)
-        if not tape.log_dets:  # whose cones are dense, however few numbers they have
+        if (
+            self.has_conic_form and not tape.log_dets
+        ):  # whose cones are dense, however few numbers they have
             self.n_numbers = conic_size([self._loss])[0]
         if (tape.kinked or self._constraints) and suits_a_solver(len(self.origin), self.n_numbers):
             raise NoRule(SUITS_A_SOLVER)

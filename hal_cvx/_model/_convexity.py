@@ -6,6 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from hal_cvx._model._atoms import ExactAtom
 from hal_cvx._model._common import Expression, NotConvexError
 from hal_cvx._model._cvxpy import NegExpression, PartialProblem, Promote
 from hal_cvx._model._rewriting import plain
@@ -14,18 +15,23 @@ _LONGEST_QUOTE = 300
 _PRODUCTS = {"multiply", "MulExpression"}
 
 
-def require_convex(loss: Expression, what: str) -> None:
-    """Raise unless ``loss`` is convex by CVXPY's rules, with its Parameters used as DPP allows."""
+def require_convex(loss: Expression, what: str, if_smooth: str = "") -> None:
+    """Raise unless ``loss`` is convex by CVXPY's rules, with its Parameters used as DPP allows.
+
+    ``if_smooth`` says how to do without that.
+    """
+    otherwise = f"\nIf it is smooth, it need not be convex: {if_smooth}." if if_smooth else ""
     if not loss.is_dcp():
         culprit = _innermost(loss, dpp=False)
         raise NotConvexError(
             f"{what} is not convex by CVXPY's rules (DCP). The offending sub-expression is\n"
-            f"    {_quote(culprit)}\n{_rewrite(culprit)}"
+            f"    {_quote(culprit)}\n{_rewrite(culprit)}{otherwise}"
         )
     if not loss.is_convex():
         raise NotConvexError(
             f"{what} is concave, not convex:\n    {_quote(loss)}\n"
             "It is minimised, so it must be the negative log-likelihood. Check its sign."
+            + otherwise
         )
     _require_dpp(loss, what)
 
@@ -45,6 +51,8 @@ def require_convex_constraints(constraints: Any) -> list[Any]:
                 "The allowed forms are affine == affine, convex <= concave and affine >> affine."
             )
         _require_dpp(constraint, "A constraint")
+        if _has_exact_atom(constraint):
+            raise NotConvexError("hal.atoms have no conic form, so a constraint cannot use them.")
         require_continuous(constraint.variables())
         if isinstance(constraint, cp.constraints.FiniteSet):
             raise NotConvexError("A FiniteSet is an integer constraint, so it is not convex.")
@@ -119,6 +127,16 @@ def walk(node: Any) -> Iterator[Any]:
     inner = node.args[0] if isinstance(node, PartialProblem) else None
     for child in node.args if inner is None else [inner.objective.expr, *inner.constraints]:
         yield from walk(child)
+
+
+def has_conic_form(loss: Expression) -> bool:
+    """Whether a conic solver can be given this expression itself."""
+    finite = all(np.isfinite(abs(each.value).sum()) for each in loss.constants())
+    return loss.is_convex() and finite and not _has_exact_atom(loss)
+
+
+def _has_exact_atom(root: Any) -> bool:
+    return any(isinstance(node, ExactAtom) and node.variables() for node in walk(root))
 
 
 def has_perspective(root: Any) -> bool:

@@ -28,6 +28,7 @@ class Expansion(ABC):
     value: float
     exact = False  # whether the majoriser is a quadratic
     definite = False  # whether the Hessian is never singular
+    indefinite = False  # whether the function is not convex, so that only a local minimum is sought
     kinked = False  # whether it has kinks, which `recentred` smooths
     escaped: Any = False  # whether x is so far on its way to infinity that the loss can say why
     largest_matrix = 2000  # beyond this order, `operator` is usually quicker than `hessian`

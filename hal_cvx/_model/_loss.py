@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hal_cvx._model._common import Expression, Floats, Ints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, substituted_form
+from hal_cvx._model._local import with_local_model
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Loss(ABC):
     n_numbers = float("inf")  # in its CVXPY form, if that may be sparse
     floor = -float("inf")  # no value is below it
     convex = True  # whether the majoriser is the loss itself
+    indefinite = False  # whether even the majoriser is only smooth
+    has_conic_form = True  # if not, CVXPY gets a quadratic model of the majoriser
     estimates_scale = False
     measures_noise = True  # whether it is known to be a likelihood, so that `noise` means something
     constrained = False  # whether `constraints` has any
@@ -69,7 +72,13 @@ class Loss(ABC):
 
     def form(self, notation: Notation = Notation.SOLVER) -> ConicForm:
         """`conic`, with variables substituted for the symbols."""
-        return substituted_form(self.conic, self.symbols(notation), self.units, notation)
+        symbols = self.symbols(notation)
+        if self.has_conic_form:
+            return substituted_form(self.conic, symbols, self.units, notation)
+        bare = substituted_form(lambda *_: ConicForm(0.0), symbols, self.units, notation)
+        own = self.constraints(bare.x)
+        bare = replace(bare, constraints=own, restricts_x=bool(own))
+        return with_local_model(bare, self.units, notation)
 
     @property
     def interior(self) -> Floats:

@@ -61,7 +61,9 @@ def _plain_power(node: Any) -> Any:
     # For these the solver's cone allows a negative base, though the atom's domain does not.
     rounded = isinstance(node, cp.PowerApprox)
     if _is_power_of_two(Fraction(p).numerator) if rounded else p % 2 == 0:
-        return with_args(node, [cp.abs(base) if base.is_affine() else cp.pos(base)])
+        return with_args(
+            node, [cp.pos(base) if node.is_dcp() and not base.is_affine() else cp.abs(base)]
+        )
     return node
 
 

@@ -22,6 +22,7 @@ class SumExpansion(Expansion):
         self._idle = slice(self._ends[-1], len(x))
         self.value = sum(piece.value for piece in pieces)
         self.exact = all(piece.exact for piece in pieces)
+        self.indefinite = any(piece.indefinite for piece in pieces)
         self.kinked = any(piece.kinked for piece in pieces)
         self.largest_matrix = min(piece.largest_matrix for piece in pieces)
 

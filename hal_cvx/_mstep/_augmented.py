@@ -38,7 +38,7 @@ class Augmented(Expansion):
         self._size = len(inner.x)
         self.curvature = curvature  # the loss's typical one, which is the unit of rho
         self._relative_rho, self._rho = rho, rho * curvature
-        self.kinked, self.value = inner.kinked, inner.value
+        self.kinked, self.indefinite, self.value = inner.kinked, inner.indefinite, inner.value
         self.largest_matrix = max(inner.largest_matrix, _LARGEST_MATRIX)
         self._projections: list[Any] = []
         if rho and np.isfinite(self.value):

@@ -19,6 +19,7 @@ from hal_cvx._model._common import (
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._cvxpy import FAULTS_OF_CVXPY, store
 from hal_cvx._model._loss import ConicForm, Loss, State
+from hal_cvx._mstep._sequential import SequentialStep
 from hal_cvx._mstep._solvers import Program, SolveCounts, compiles_once
 from hal_cvx._mstep._step import Solution
 
@@ -215,7 +216,7 @@ class ConicSolution:
 
 def whole_step(
     loss: Loss, cells: Cells, constraints: Constraints, solver: str, counts: SolveCounts
-) -> ConicStep:
+) -> ConicStep | SequentialStep:
     """The compiled problem. A loss that outlives one fit keeps it for the next."""
     compiled = {} if loss.compiled is None else loss.compiled
     key = solver, cells.index.tobytes(), cells.sizes.tobytes(), cells.powers.tobytes()
@@ -227,4 +228,6 @@ def whole_step(
             form = replace(form, constraints=listed, restricts_x=restricts_x)
             compiled[key] = ConicStep(form, cells, loss.units, solver, counts)
     compiled[key].program.counts = counts
-    return compiled[key]
+    return (
+        compiled[key] if loss.has_conic_form else SequentialStep(compiled[key], loss, constraints)
+    )

@@ -11,6 +11,7 @@ import numpy as np
 
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._local import made_definite
 from hal_cvx._model._memory import require_memory
 from hal_cvx._mstep._active_set import DAMPING, Quadratic, minimise
 from hal_cvx._mstep._conjugate import IllConditioned, conjugate_step
@@ -130,6 +131,8 @@ def model_minimiser(
     hessian = majoriser.hessian(index)
     if damping or penalty.ridge is not None:
         hessian[np.diag_indices_from(hessian)] += added
+    if majoriser.indefinite:
+        hessian = made_definite(hessian, majoriser.noise[index])
     least_damping = _FAINT_DAMPING if follow_flat else DAMPING
     model = Quadratic(hessian, gradient, x, kinks, here.scale[index], least_damping)
     return _placed(minimise(model, share * residual), index, majoriser.x)
@@ -167,6 +170,8 @@ def _conjugate_budget(majoriser: Expansion, kinks: Penalty, size: int) -> float:
     break_even = majoriser.largest_matrix
     if size > LARGEST_SMOOTH_MATRIX and not kinks.stops_at_zero().any():
         break_even = min(break_even, LARGEST_SMOOTH_MATRIX)
+    if majoriser.indefinite:  # conjugate gradients stop at the first negative curvature
+        break_even = _LARGEST_MATRIX
     if size <= break_even or kinks.groups is not None:
         return 0.0
     if size >= _LARGEST_MATRIX:

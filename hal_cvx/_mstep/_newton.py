@@ -16,14 +16,14 @@ from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._augmented import Augmented, Duals
 from hal_cvx._mstep._cones import Cones, read_cones
-from hal_cvx._mstep._conic import ConicStep, whole_step
+from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._descent import MOST_STEPS, descend
 from hal_cvx._mstep._interior import barriers
 from hal_cvx._mstep._multipliers import MethodOfMultipliers, Stalled
 from hal_cvx._mstep._newton_solution import NewtonSolution
 from hal_cvx._mstep._penalty import PINNED, Penalty, PenaltyLayout
 from hal_cvx._mstep._solvers import SolveCounts, check_interior, is_proved_infeasible
-from hal_cvx._mstep._step import Solution
+from hal_cvx._mstep._step import MStep, Solution
 
 _LARGEST_DENSE_START = 64  # non-zeros; up to here, to drop them costs less than to start afresh
 _QUICK_TO_SOLVE = 200  # unknowns; up to here, to try the constraints alone first would save little
@@ -50,7 +50,7 @@ class NewtonStep:
         self._has_interior = False  # whether that has been shown
 
     @lazy
-    def _whole(self) -> ConicStep:
+    def _whole(self) -> MStep:
         return whole_step(self._loss, self.cells, self._users, "auto", self.counts)
 
     @lazy
@@ -142,7 +142,8 @@ class NewtonStep:
 
     def _first_point(self, majoriser: Expansion, penalty: Penalty, warm: bool) -> Expansion:
         """The start, unless it is outside the domain or would mostly be thrown away."""
-        if not warm and self._is_too_dense(majoriser.x, penalty):
+        # Another start would do for a convex function, but might lead a local search elsewhere.
+        if not (warm or majoriser.indefinite) and self._is_too_dense(majoriser.x, penalty):
             origin = self._loss.origin
             if origin is not majoriser.x:
                 majoriser = majoriser.at(origin)

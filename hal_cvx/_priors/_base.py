@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from copy import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -199,9 +199,15 @@ class Prior(BaseEstimator, ABC):
         return applied, applied.blocks.magnitudes(applied.blocks.lengths(values))
 
 
+class Multiples(NamedTuple):
+    """A scale that is still to be chosen, of which the blocks get these multiples."""
+
+    factors: Floats
+
+
 def needs_tuning(prior: Prior) -> bool:
-    parts = prior._parts().values()
-    return any(each.scale_name and getattr(each, each.scale_name) is None for each in parts)
+    scales = (getattr(each, each.scale_name) for each in prior._parts().values() if each.scale_name)
+    return any(scale is None or isinstance(scale, Multiples) for scale in scales)
 
 
 def implied_layout(prior: Prior, n_features: int | None, values: list[Any] | None = None) -> Layout:

@@ -24,6 +24,8 @@ class Layout:
     informative : False for coefficients of constant columns, which add no dimension to a block.
     """
 
+    predictors: Sequence[str] = ()  # if each has features of its own
+
     def __init__(
         self,
         index: Ints,
@@ -67,18 +69,20 @@ class _ByPredictor(Layout):
     ) -> None:
         owner = np.arange(len(predictors))[:, None] * columns.count + columns.owner
         super().__init__(index, owner.ravel(), shape=(len(predictors), columns.count), **rest)
-        self._columns, self._predictors = columns, list(predictors)
+        self._columns, self.predictors = columns, list(predictors)
 
     def flatten(self, values: np.ndarray) -> np.ndarray:
-        by_column = values.shape == (self._columns.count,)
-        return np.tile(values, len(self._predictors)) if by_column else super().flatten(values)
+        """A value for each column, or a column with a value for each predictor, is broadcast."""
+        if values.shape in ((self._columns.count,), (len(self.predictors), 1)):
+            values = np.broadcast_to(values, (len(self.predictors), self._columns.count))
+        return super().flatten(values)
 
     def label(self, feature: int) -> Hashable:
         predictor, column = divmod(feature, self._columns.count)
-        return self._predictors[predictor], self._columns.label(column)
+        return self.predictors[predictor], self._columns.label(column)
 
     def find(self, name: Any) -> list[int]:
-        predictors = self._predictors
+        predictors = self.predictors
         if isinstance(name, tuple) and len(name) == 2:
             if name[0] not in predictors:
                 raise ValueError(
@@ -86,7 +90,7 @@ class _ByPredictor(Layout):
                 )
             predictors, name = [name[0]], name[1]
         (column,) = self._columns.find(name)
-        return [self._predictors.index(each) * self._columns.count + column for each in predictors]
+        return [self.predictors.index(each) * self._columns.count + column for each in predictors]
 
 
 def regression_layout(

@@ -6,7 +6,7 @@ from typing import Any
 
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import NUMBER
-from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._base import Multiples, Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
 from hal_cvx._priors._term import AppliedPrior
 
@@ -26,7 +26,11 @@ def with_scales(prior: Prior, scales: Mapping[str, Any]) -> Prior:
     """A copy. Unlike ``set_params``, it changes one side only of a prior added to itself."""
     for name, scale in scales.items():
         prior, (head, _, rest) = copy(prior), name.partition("__")
-        setattr(prior, head, with_scales(getattr(prior, head), {rest: scale}) if rest else scale)
+        if rest:
+            scale = with_scales(getattr(prior, head), {rest: scale})
+        elif isinstance(left := getattr(prior, head), Multiples):
+            scale = scale * left.factors
+        setattr(prior, head, scale)
     return prior
 
 

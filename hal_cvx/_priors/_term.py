@@ -27,6 +27,7 @@ class AppliedPrior:
         self.cells = self.blocks.cells
         values = {name: self._spread(name) for name in prior.hyperparameters}
         self.penalised: Any = slice(None)
+        self.factors = np.ones(self.blocks.count)  # from relative_scale
         if prior.scale_name is not None:
             scale = values[prior.scale_name] = self._relative(values[prior.scale_name])
             if np.isinf(scale).any():
@@ -132,6 +133,7 @@ class AppliedPrior:
         if self.prior.relative_scale is None:
             return scale
         factors = self.blocks.spread(self.prior.relative_scale, "relative_scale", default=1.0)
+        self.factors = factors
         if (factors <= 0).any():
             raise ValueError(f"relative_scale must be positive; got {factors.min():g}.")
         return np.where(np.isinf(factors), 1.0, scale) * factors

@@ -38,6 +38,9 @@ class MAPProblem:
     priors : list
         One or more of ``prior.on(expression)``, each on an affine vector or matrix.
     constraints : list of cvxpy.Constraint, optional
+    convex : bool, default=True
+        False says that the loss is smooth and need not be convex. The answer is then a local
+        minimum, and ``start`` may give a value to every variable.
 
     Examples
     --------
@@ -51,19 +54,23 @@ class MAPProblem:
     """
 
     def __init__(
-        self, loss: Expression, priors: Sequence[Prior], constraints: Sequence[Any] | None = ()
+        self,
+        loss: Expression,
+        priors: Sequence[Prior],
+        constraints: Sequence[Any] | None = (),
+        convex: bool = True,
     ) -> None:
         self._attached: list[Any] = list(priors) if isinstance(priors, list | tuple) else [priors]
         with CVXPY_LOCK:
             loss = cp.Constant(loss) if isinstance(loss, NUMBER) else loss
-            _check_model(loss, self._attached)
+            _check_model(loss, self._attached, convex)
             listed = require_convex_constraints(() if constraints is None else constraints)
             if advice := broadcast_advice(listed):
                 warn(advice, UserWarning)
             # Priors on one expression share its entries, so it is rewritten once.
             rewritten = {id(each.expression): plain(each.expression) for each in self._attached}
             expressions = [rewritten[id(each.expression)] for each in self._attached]
-            self._model = UserModel(plain(loss, listed), expressions, listed)
+            self._model = UserModel(plain(loss, listed), expressions, listed, convex)
         maps = {key: partial(substituted, each) for key, each in rewritten.items()}
         self._prior = total([each.prior.on(maps[id(each.expression)]) for each in self._attached])
         self._check_priors()
@@ -130,7 +137,9 @@ class MAPProblem:
                 AppliedPrior(part, layout)
 
 
-def _check_model(loss: Any, priors: list[Any]) -> None:
+def _check_model(loss: Any, priors: list[Any], convex: bool) -> None:
+    if not isinstance(convex, bool | np.bool_):
+        raise TypeError(f"convex must be True or False; got {convex!r}.")
     if not isinstance(loss, cp.Expression):
         raise TypeError(f"loss must be a CVXPY expression; got {type(loss).__name__}.")
     if loss.size != 1:
@@ -145,7 +154,8 @@ def _check_model(loss: Any, priors: list[Any]) -> None:
         for constant in root.constants():
             if not np.isfinite(abs(constant.value).sum()):
                 raise ValueError("The loss or a prior's expression contains NaN or an infinity.")
-    require_convex(loss, "The loss")
+    if convex:
+        require_convex(loss, "The loss", "pass convex=False")
     for expression in expressions:
         if not expression.is_affine() or expression.is_complex():
             raise NotConvexError(f"A prior must be on a real affine expression; got {expression}.")

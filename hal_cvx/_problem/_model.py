@@ -11,7 +11,7 @@ from hal_cvx._fit import ValuesOfExpressions
 from hal_cvx._losses._units import Rescaling, evaluate
 from hal_cvx._losses._user import UserLoss
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, lazy
-from hal_cvx._model._convexity import require_continuous, require_values, walk
+from hal_cvx._model._convexity import has_conic_form, require_continuous, require_values, walk
 from hal_cvx._model._cvxpy import store
 from hal_cvx._model._variables import positions_of
 
@@ -21,7 +21,10 @@ _SMALL_LOSS = 1e-2  # a solver's absolute tolerances are too coarse for a loss b
 class UserModel(Dataset):
     """A loss and constraints, and the expressions that the priors are on."""
 
-    def __init__(self, loss: Expression, expressions: list[Expression], constraints: list) -> None:
+    def __init__(
+        self, loss: Expression, expressions: list[Expression], constraints: list, convex: bool
+    ) -> None:
+        self._convex = convex
         self._loss, self._expressions, self._constraints = loss, expressions, constraints
         self._roots = [loss, *expressions, *constraints]
         self._variables = _variables_of(self._roots)
@@ -32,7 +35,7 @@ class UserModel(Dataset):
 
     def scaled(self, standardize: bool) -> Scaled:
         parts = self._loss, self._constraints, self._variables
-        return _Unscaled(UserLoss(*parts, self._rescaling, self._compiled))
+        return _Unscaled(UserLoss(*parts, self._rescaling, self._compiled, self._convex))
 
     def check_parameters(self) -> None:
         require_values(self._roots)
@@ -43,11 +46,13 @@ class UserModel(Dataset):
                 # The setter would project onto attributes such as PSD, and so spoil exact zeros.
                 store(variable, None if x is None else np.asarray(x[places]))
 
-    def read_start(self, start: Any) -> ValuesOfExpressions:
-        """Only the priors' expressions matter, since they set the first weights."""
+    def read_start(self, start: Any) -> ValuesOfExpressions | Floats:
+        """Under a convex loss only the priors' expressions matter: they set the first weights."""
         only, expressions = self._variables[0], self._expressions
         if not isinstance(start, Mapping) and len(self._variables) == 1 and _fits(start, only):
             start = {only: start}
+        if isinstance(start, Mapping) and not self._loss.is_convex():
+            return self._whole_point(start)
         if isinstance(start, Mapping):
             start = self._expressions_at(start)
         elif len(expressions) == 1 and _fits(start, expressions[0]):
@@ -61,6 +66,20 @@ class UserModel(Dataset):
             )
         return ValuesOfExpressions(list(start))
 
+    def _whole_point(self, start: Mapping[Any, Any]) -> Floats:
+        """With the usual start for any variable that is left out."""
+        x, given = self.scaled(False).loss.interior.copy(), {id(k): v for k, v in start.items()}
+        for variable, places in zip(self._variables, self._positions, strict=True):
+            if id(variable) in given:
+                if not _fits(value := given.pop(id(variable)), variable):
+                    raise ValueError(
+                        f"start must give {variable.name()} the shape {variable.shape}."
+                    )
+                x[places] = value
+        if given:
+            raise ValueError("start has a key that is not a variable of this problem.")
+        return x
+
     def _expressions_at(self, start: Mapping[Any, Any]) -> list[Floats] | None:
         given = {id(variable): value for variable, value in start.items()}
         needed = _variables_of(self._expressions)
@@ -73,6 +92,8 @@ class UserModel(Dataset):
     def _rescaling(self) -> Rescaling:
         """Measured once, at the first solve, so that what is compiled stays valid."""
         with CVXPY_LOCK:
+            if not has_conic_form(self._loss):  # its quadratic models are scaled as they are made
+                return Rescaling(None, self._variables, 1.0)
             # A perspective is defined by the variables in it, so nothing may stand in for them.
             nodes = (node for root in self._roots for node in walk(root))
             held = _variables_of([node for node in nodes if isinstance(node, cp.perspective)])

@@ -22,6 +22,8 @@ from hal_cvx._tuning._folds import FoldError, cross_validate, interleaved_splits
 from hal_cvx._tuning._grid import Trial, search_grids, weakest
 from hal_cvx._tuning._method import Guide, emptiest, fit_paths, searched
 from hal_cvx._tuning._path import Path
+from hal_cvx._tuning._penalties import Penalties
+from hal_cvx._tuning._predictors import has_predictors, in_units_of_predictors
 from hal_cvx._tuning._walk import Walk
 
 
@@ -56,18 +58,22 @@ def choose_dispersion(
 ) -> tuple[float, Guide | None]:
     """What ``dispersion="auto"`` comes to in a tuned fit, and the guide if that has been found."""
 
-    def first(posterior: Posterior) -> Posterior:
-        return under(posterior, with_scales(prior, weakest(posterior, prior))).pilot
-
     if data.estimates_dispersion:
         weights = np.asarray(data.class_weight)
         factors = weights[data.weight > 0] if weights.ndim else None
-        return estimate_dispersion(first(posterior), lambda each: first(divided(each)), factors)
+        return estimate_dispersion(
+            _first(posterior, prior), lambda each: _first(divided(each), prior), factors
+        )
     if data.overdispersion_advice is None:
         return 1.0, None
-    guide = searched(emptiest(first(posterior)), "ebic")
+    guide = searched(emptiest(_first(posterior, prior)), "ebic")
     warn_if_overdispersed(guide, data.overdispersion_advice)
     return 1.0, guide
+
+
+def _first(posterior: Posterior, prior: Prior) -> Posterior:
+    """That of the first path, in which any further scale has its weakest value."""
+    return under(posterior, with_scales(prior, weakest(posterior, prior))).pilot
 
 
 def tune(
@@ -88,6 +94,10 @@ def tune(
     The first path starts from ``guide``, if that is known.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
+    if has_predictors(posterior):
+        guide = searched(emptiest(_first(posterior, prior)), "ebic")
+        prior = in_units_of_predictors(posterior, prior, guide.fit.x)
+        guide = guide._replace(penalties=Penalties(_first(posterior, prior), guide.fit.x))
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
         own = under(posterior, prior)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._saddles import past_saddles
 from hal_cvx._em._starts import untied
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
 from hal_cvx._tuning._penalties import LOOSE, Penalties
@@ -57,7 +58,7 @@ def loose_limits(lam: float) -> Limits:
 
 def mode(posterior: Posterior, start: Floats | Run, limits: Limits) -> Run:
     """A solve that does not stop at a tie between identical columns, and count both."""
-    run = run_em(posterior, start, limits)
+    run = past_saddles(posterior, run_em(posterior, start, limits), limits)
     concave = not all(prior.convex for prior in posterior.priors)
     if concave and (nudged := untied(posterior, run)) is not None:
         return run_em(posterior, nudged, limits, run.solution)

@@ -166,8 +166,8 @@ def _read_prior(term: AppliedPrior) -> tuple[Floats, float, Floats]:
         powers = np.log2(weights / term.rescaled(2.0).block_weights_at(zero))
     powers = powers[np.isfinite(powers) & (np.abs(powers) > 1e-6)]
     power = float(np.median(powers)) if len(powers) else 1.0
-    relative = np.zeros(len(zero))
-    relative[term.penalised] = getattr(term.per_block, term.prior.scale_name) ** -power
+    inverse = np.zeros(len(zero))
+    inverse[term.penalised] = getattr(term.per_block, term.prior.scale_name) ** -power
     # A pole at zero says nothing of the scale, which is then taken to be that of a magnitude.
-    at_zero = weights if len(powers) and not term.improper else relative
-    return relative[of_cell], power, at_zero[of_cell]
+    at_zero = weights if len(powers) and not term.improper else inverse
+    return (term.factors**-power)[of_cell], power, at_zero[of_cell]

@@ -7,6 +7,7 @@ from scipy.linalg.lapack import dpstrf
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import FixedWeights, Posterior
+from hal_cvx._em._saddles import past_saddles
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, InfeasibleError, Mask, SolverError, UnboundedError
 from hal_cvx._model._singular import unit_diagonal
@@ -165,7 +166,7 @@ class Refits:
         limits = LOOSE if self._penalties.kinked or self.constraints.others else _CLOSE
         try:
             quick = replace(relaxed, mstep=without_handing_back(relaxed.mstep))
-            return run_em(quick, x, limits, self._last)
+            return past_saddles(quick, run_em(quick, x, limits, self._last), limits)
         except SolverError:
             if not needed:
                 raise

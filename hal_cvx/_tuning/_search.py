@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._em._loop import Run
-from hal_cvx._model._common import Floats, Ints, Mask
-from hal_cvx._model._loss import Loss
+from hal_cvx._em._saddles import curvature_within_constraints
+from hal_cvx._model._common import Floats, Mask
+from hal_cvx._model._local import made_definite
 from hal_cvx._tuning._criteria import SAME_SCORE, Charges
 from hal_cvx._tuning._freedom import bends
 from hal_cvx._tuning._proposals import MOST_TRIES, Model, Proposal
@@ -24,7 +24,6 @@ _FEW = 32  # cells; beside more, a look at only some of the others is not worth 
 _LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
 _MOST_STEPS = 100  # each of which may flip many cells
 _MOST_PAIRS = 4  # of cells, from each of which a wide problem is searched again
-_STIFFNESS = 10.0  # of an active constraint, over the loss's curvature; it may yet be left
 _LEAST_NOISE = 1e-12  # of the present noise variance; a model cannot see further down
 
 
@@ -65,7 +64,8 @@ class Search:
         lenient = replace(self, charges=self.charges.halved, thorough=False, ends=set())
         if (larger := lenient.descend(fit)) is fit:
             return fit
-        other = replace(self, thorough=False, ends={*self.ends}).descend(larger)
+        small = bool(self.refits.widths.sum() <= _WAITING)
+        other = replace(self, thorough=small, ends={*self.ends}).descend(larger)
         return self.descend(other) if self.score(other) < self.score(fit) - SAME_SCORE else fit
 
     def descend(self, fit: Refit, look_far: bool = False) -> Refit:
@@ -159,6 +159,7 @@ class Search:
         if refits.largest() < np.inf or refits.widths.sum() > _DENSE_END:
             return None
         start, small = refits.loss.maximum_likelihood(), refits.widths.sum() <= _SMALL
+        small |= refits.loss.indefinite  # a model at a sparse fit may show nothing of the rest
         if start is None and not (refits.constraints.present or (small and not refits.quadratic)):
             return None
         support = best.support | self._movable
@@ -188,7 +189,9 @@ class Search:
 
         order = np.argsort(index)
         places = np.argsort(order)
-        hessian = _curvature(loss, run, index[order])[places][:, places]
+        hessian = curvature_within_constraints(loss, run, index[order])[places][:, places]
+        if loss.indefinite:
+            hessian = made_definite(hessian, loss.noise(state)[index])
         gradient = gradient[index]
         if refits.shrinks:
             added = bends(refits.shrinking, state.x, loss.units)[index]
@@ -225,19 +228,6 @@ class Search:
             )
 
         return link
-
-
-def _curvature(loss: Loss, run: Run, index: Ints) -> Floats:
-    """The loss's, with that of any active constraints, which a move must follow."""
-    lagrangian = getattr(run.solution, "lagrangian", None)
-    if lagrangian is None or lagrangian.kinked or loss.estimates_scale:
-        return loss.information(run.end.loss, index)
-    helpers = np.arange(len(run.x), len(lagrangian.x))
-    whole = lagrangian.recentred(_STIFFNESS).hessian(np.append(index, helpers))
-    own, others = slice(len(index)), slice(len(index), None)
-    return whole[own, own] - whole[own, others] @ np.linalg.solve(
-        whole[others, others], whole[others, own]
-    )
 
 
 def _with_free_noise(deviance: Any, n_samples: float) -> Any:
