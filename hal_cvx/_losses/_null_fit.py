@@ -54,6 +54,7 @@ def require_finite_rows(probe: Probe) -> None:
     )
 
 
+@np.errstate(all="ignore")  # the first guess may be off by any factor
 def measured_null_fit(majoriser: Any, held: Mask) -> tuple[Floats, Any]:
     """For a loss that is not convex: a local minimum, and each predictor's spread there."""
     penalty, free = Penalty(held * PINNED), np.flatnonzero(~held)

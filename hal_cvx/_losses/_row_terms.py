@@ -209,6 +209,7 @@ class FromExpression:
         return self._compressed[1]
 
     @lazy
+    @np.errstate(over="ignore", invalid="ignore")  # on the way to a runaway, which the loss names
     def _compressed(self) -> tuple[Floats, Floats]:
         """Entries that do not interact can share a direction, so a few products give them all."""
         shared = 1 if self._tape.diagonal else self._shape[1]

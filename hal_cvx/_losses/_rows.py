@@ -47,6 +47,10 @@ from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._variables import attribute_constraints, positions_of, write_values
 
 _WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
+_NOT_NEEDED = (
+    "Here they grow{where}. The data may not need that predictor, as when a model of excess zeros "
+    "meets none."
+)
 _NUDGE = 1e-4  # in standard errors, for differences in the likelihood's variables
 
 
@@ -264,10 +268,15 @@ class RowLoss(Loss):
         def constraints(x: Expression) -> list[Any]:
             return [*free.constraints(x), *self.constraints(x)]
 
-        refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
+        try:
+            refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
+        except UnboundedError as error:
+            if not (where := self._farthest(self._linear(state.x))):
+                raise
+            raise UnboundedError(f"{error} {_NOT_NEEDED.format(where=where)}") from None
 
     def _farthest(self, linear: Floats) -> str:
-        if not self._predictors:
+        if not self._predictors or self.relative or self.task_spreads:
             return ""
         moved = np.abs(linear / self.spread).max(axis=0)
         return f" in the predictor {list(self.likelihood.predictors or ())[moved.argmax()]!r}"

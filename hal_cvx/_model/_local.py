@@ -5,6 +5,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import eigh
 from scipy.linalg.lapack import dpotrf
 
 from hal_cvx._model._cells import times
@@ -27,6 +28,14 @@ def made_definite(hessian: Floats, noise: Floats) -> Floats:
     units = np.outer(noise, noise)
     values, vectors = np.linalg.eigh(hessian / units)
     return (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T * units
+
+
+def falling_direction(hessian: Floats, noise: Floats) -> Floats:
+    """The direction of most negative curvature, in standard errors. Zeros if there is none."""
+    if not (np.isfinite(hessian).all() and dpotrf(hessian)[1]):
+        return np.zeros(len(noise))
+    values, vectors = eigh(hessian / np.outer(noise, noise), subset_by_index=(0, 0))
+    return vectors[:, 0] * (values[0] < -_LEAST_CURVATURE)
 
 
 def with_local_model(form: ConicForm, units: Floats, notation: Notation) -> ConicForm:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._em._result import warn
+from hal_cvx._model._common import UnboundedError
 from hal_cvx._tuning._criteria import DECISIVE, EBIC
 from hal_cvx._tuning._modes import Point
 from hal_cvx._tuning._refits import Refit
@@ -51,6 +52,8 @@ def _too_strict(walk: Walk, chosen: Refit) -> str | None:
 
 def _at_the_end(walk: Walk, criterion: str | EBIC, chosen: Point, is_last: bool) -> str | None:
     refits, opening = walk.refits, f"criterion={criterion!r} favours the densest fit on the path"
+    if is_last and walk.end is End.RUNAWAY and refits.loss.indefinite:
+        return f"{opening}, as weaker priors have no mode. {walk.failure}"
     if is_last and walk.end is End.RUNAWAY:
         return (
             f"{opening}. Weaker priors have no finite mode, as when the columns separate the "
@@ -87,9 +90,14 @@ def _out_of_reach(walk: Walk, chosen: Refit) -> str | None:
     gap = walk.score(chosen) - walk.score(walk.guide)
     if not walk.selects or walk.penalties.shared or not gap > DECISIVE or _fills_the_room(walk):
         return None
-    return (
+    opening = (
         f"Another support, of {walk.guide.df:.0f} coefficients, scores {gap:.1f} better than the "
-        "one chosen, but no scale of this prior makes it a mode. The prior shrinks away effects "
+        "one chosen, but no scale of this prior makes it a mode."
+    )
+    if walk.refits.loss.indefinite and isinstance(walk.failure, UnboundedError):
+        return f"{opening} {walk.failure}"
+    return (
+        f"{opening} The prior shrinks away effects "
         "that are large only because their columns are nearly collinear, or small in their units. "
         "Centre a variable before taking its powers, give the difference of two like columns in "
         "place of one, and use standardize=True."

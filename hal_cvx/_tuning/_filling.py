@@ -89,5 +89,6 @@ def _solved(walk: Walk, lam: float, start: Floats, limits: Limits) -> Point | No
     scale = walk.penalties.scale(lam)
     try:
         return walk.scored(scale, mode(walk.penalties.held.rescaled(scale), start, limits))
-    except (UnboundedError, SolverError):
+    except (UnboundedError, SolverError) as error:
+        walk.failure = error
         return None

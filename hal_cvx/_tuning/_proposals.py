@@ -12,6 +12,7 @@ from hal_cvx._tuning._refits import Refit
 from hal_cvx._tuning._stepwise import Stepwise
 
 MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
+_OFF_A_SADDLE = 2, 6, 18  # cells that are added together
 _MODEL_ERROR = 0.5  # of a move's charges; by so much a loss that is not quadratic may differ
 
 
@@ -29,6 +30,7 @@ class Model(NamedTuple):
     entries: Ints
     exact: bool  # whether its scores are the true ones
     complete: bool  # whether it has every cell that may move
+    falling: Floats  # each cell's part in the direction of most negative curvature, if there is one
 
     def flipped(self, cells: Ints) -> Proposal:
         def foreseen() -> Floats:
@@ -63,6 +65,13 @@ class Model(NamedTuple):
         far.descend()
         if far.score < self.stepwise.score + self.error(far.sweep.kept):
             yield self.moved_to(far.sweep.kept)
+
+    def off_saddles(self) -> Iterator[Proposal]:
+        """Effects of opposite sign in a mixture's components have no slope, but bend the loss."""
+        falling = np.where(self.stepwise.sweep.kept, 0.0, self.falling)
+        order = np.argsort(-falling, kind="stable")[: np.count_nonzero(falling)]
+        for count in _OFF_A_SADDLE if len(order) else ():
+            yield self.flipped(order[:count])
 
     def near_misses(self) -> Iterator[Proposal]:
         """The moves that would be good if the model were a little wrong."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from hal_cvx._em._saddles import curvature_within_constraints
 from hal_cvx._model._common import Floats, Mask
-from hal_cvx._model._local import made_definite
+from hal_cvx._model._local import falling_direction, made_definite
 from hal_cvx._tuning._criteria import SAME_SCORE, Charges
 from hal_cvx._tuning._freedom import bends
 from hal_cvx._tuning._proposals import MOST_TRIES, Model, Proposal
@@ -76,11 +76,29 @@ class Search:
             ceiling, proposals = self.score(fit) - SAME_SCORE, self._proposals(fit, look_far)
             rivals = (self._refit(each, fit) for each in proposals if self._floor(each) < ceiling)
             better = next((each for each in rivals if self.score(each) < ceiling), None)
+            better = better or self._off_a_saddle(fit)
             if better is None:
                 self.ends.add(fit.support.tobytes())
                 break
             fit = better
         return fit
+
+    def _off_a_saddle(self, fit: Refit) -> Refit | None:
+        """A better support, from adding cells that bend the loss downwards and then pruning."""
+        if not (self.thorough and self.refits.loss.indefinite):
+            return None
+        if fit.df > _LARGEST_SUPPORT or (model := self._model(fit, _DENSE_END)) is None:
+            return None
+        pruning = replace(self, thorough=False, ends=set())
+        roomy = (
+            each
+            for each in model.off_saddles()
+            if self.refits.size(each.support) <= self.refits.largest()
+        )
+        rivals = (pruning.descend(self._refit(each, fit)) for each in roomy)
+        return next(
+            (each for each in rivals if self.score(each) < self.score(fit) - SAME_SCORE), None
+        )
 
     def _floor(self, proposal: Proposal) -> float:
         """The score of a perfect fit. It spares slow refits that separate the classes."""
@@ -159,7 +177,6 @@ class Search:
         if refits.largest() < np.inf or refits.widths.sum() > _DENSE_END:
             return None
         start, small = refits.loss.maximum_likelihood(), refits.widths.sum() <= _SMALL
-        small |= refits.loss.indefinite  # a model at a sparse fit may show nothing of the rest
         if start is None and not (refits.constraints.present or (small and not refits.quadratic)):
             return None
         support = best.support | self._movable
@@ -190,8 +207,13 @@ class Search:
         order = np.argsort(index)
         places = np.argsort(order)
         hessian = curvature_within_constraints(loss, run, index[order])[places][:, places]
+        falling = np.zeros(len(state.x))
         if loss.indefinite:
-            hessian = made_definite(hessian, loss.noise(state)[index])
+            noise = loss.noise(state)[index]
+            falling[index], hessian = (
+                falling_direction(hessian, noise),
+                made_definite(hessian, noise),
+            )
         gradient = gradient[index]
         if refits.shrinks:
             added = bends(refits.shrinking, state.x, loss.units)[index]
@@ -204,7 +226,9 @@ class Search:
         room = refits.largest() - unmoved
         stepwise = Stepwise(sweep, self.charges(widths), widths, room, self._link(fit, unmoved))
         exact = refits.quadratic and room == np.inf
-        return Model(stepwise, fit, chosen, index, exact, bool(fitting.all()))
+        return Model(
+            stepwise, fit, chosen, index, exact, bool(fitting.all()), cells.lengths(falling)[chosen]
+        )
 
     def _link(self, fit: Refit, unmoved: float) -> Any:
         """From a change in the model's deviance to one in twice the loss."""

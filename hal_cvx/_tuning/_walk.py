@@ -55,6 +55,7 @@ class Walk:
         self.charges = refits.charges("aic" if self.by_folds else criterion)
         self.points: list[Point] = []
         self.end: End | None = None
+        self.failure: Exception | None = None  # of the last solve that found no mode
         self._ridge = RidgePath.of(penalties)
         empty, self._lam = penalties.emptiest
         self._unit = penalties.lam_unit(empty)
@@ -83,9 +84,10 @@ class Walk:
         penalties, lam = self.penalties, self._lam
         try:
             point, entry = self._point(penalties.scale(lam))
-        except (UnboundedError, SolverError):
+        except (UnboundedError, SolverError) as error:
             if not self.points:
                 raise
+            self.failure = error
             self.end = End.RUNAWAY
             return
         # Lambdas at which no cell would enter only repeat this support, so skip them.
