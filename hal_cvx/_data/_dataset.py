@@ -101,6 +101,11 @@ class Dataset(ABC):
         return None
 
     @property
+    def groups(self) -> Ints | None:
+        """A code for each row, shared by rows that belong together. Codes may skip numbers."""
+        return None
+
+    @property
     def target(self) -> Any:
         """What a splitter sees as ``y``."""
         return self.strata

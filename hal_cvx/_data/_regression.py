@@ -31,6 +31,7 @@ class Rows:
     targets: Sequence[np.ndarray]
     weight: Floats
     offset: Floats | None = None
+    groups: Ints | None = None
 
     def take(self, rows: Ints, weight: Floats | None = None) -> "Rows":
         return Rows(
@@ -38,6 +39,7 @@ class Rows:
             [target[rows] for target in self.targets],
             self.weight[rows] if weight is None else weight,
             None if self.offset is None else self.offset[rows],
+            None if self.groups is None else self.groups[rows],
         )
 
     def without_zero_weights(self) -> "Rows":
@@ -113,6 +115,11 @@ class RegressionData(Dataset):
             return self.parts[0].targets[0].astype(np.intp)
         sizes = [len(part.weight) for part in self.parts]
         return np.arange(len(sizes)).repeat(sizes) if len(sizes) > 1 else None
+
+    @property
+    def groups(self) -> Ints | None:
+        codes = [part.groups for part in self.parts if part.groups is not None]
+        return np.concatenate(codes) if codes else None
 
     @property
     def target(self) -> Any:

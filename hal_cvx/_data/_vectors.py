@@ -63,6 +63,20 @@ def read_labels(y: Any, table: HasRows) -> tuple[np.ndarray, Ints]:
     return classes, ranks[codes]
 
 
+def read_row_labels(source: Source, table: HasRows) -> tuple[np.ndarray, Ints]:
+    """Read a label for each row: the distinct labels, and each row's position among them."""
+    if not source.shape or source.shape[1:] not in [(), (1,)]:
+        raise ValueError(
+            f"{source.name} must have one label for each row, but has shape {source.shape}. Pass "
+            "the column itself and not its name, and join several columns into one."
+        )
+    _check_rows(source, table)
+    column = source.column(0)
+    labels, codes = column.factorize()
+    warn_of_spellings(labels, column.place)
+    return labels, codes
+
+
 def read_weights(sample_weight: Any, table: HasRows) -> Floats:
     """Read non-negative sample weights, which default to one."""
     if sample_weight is None:

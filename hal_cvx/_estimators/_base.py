@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from sklearn import get_config
@@ -53,6 +53,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
     _unseen_levels_: dict[int, np.ndarray] | None = None
     _ranks_: dict[int, list[str]] | None = None
     _fitted_with_: tuple[str, ...] = ()
+    # A search that routes groups to its splitter alone must not have to say so.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     def _fit(self, read: Callable[..., tuple[Dataset, Table]], *inputs: Any) -> Self:
         """A whole fit, from the user's data to attributes in the user's units."""
@@ -151,6 +153,7 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         ----------
         X, y, **fit_params
             As they were given to ``fit``, or to ``fit_covariance``. To forget one is an error.
+            With ``groups``, errors come from the cluster sandwich.
         level : float, default=0.95
         coefficients : list, optional
             Names or positions in ``coef_names_``, names of categorical columns, pairs as in the

@@ -9,13 +9,14 @@ from sklearn.metrics import accuracy_score
 
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
+from hal_cvx._data._groups import read_groups
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
-from hal_cvx._estimators._dask import tall_like_fit
+from hal_cvx._estimators._dask import refuse_labels, tall_like_fit
 from hal_cvx._estimators._linear import LinearEstimator, support, with_default_dispersion
 from hal_cvx._likelihoods._multinomial import for_classes
 from hal_cvx._model._common import Floats
@@ -92,7 +93,9 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
         self.dispersion = dispersion
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+    ) -> Self:
         """Find a mode of the posterior.
 
         Parameters
@@ -105,8 +108,10 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
             Frequencies: a weight of 2 counts a row twice.
         offset : array-like, optional
             A known part of `decision_function`, in its shape.
+        groups : array-like of shape (n_samples,), optional
+            As for `HALRegressor.fit`.
         """
-        return self._fit(self._read, X, y, sample_weight, offset)
+        return self._fit(self._read, X, y, sample_weight, offset, groups)
 
     def decision_function(self, X: Any, offset: Any = None) -> Floats:
         """The log odds of ``classes_[1]``, or with more classes a linear predictor for each."""
@@ -148,8 +153,9 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         return float(accuracy_score(classes[codes], self._labels(eta), sample_weight=weight))
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> tuple[Dataset, Table]:
+        refuse_labels(X, groups=groups)
         if is_dask(X):
             if self.jeffreys is not None:
                 refuse(
@@ -181,7 +187,8 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
                 "or if y is a quantity or an identifier, use HALRegressor or another column",
             )
         known = read_offset(offset, table, None if binary else len(classes))
-        rows = Rows(table.matrix, [codes.astype(float)], weight, known)
+        (together,) = read_groups([groups], [table], [weight])
+        rows = Rows(table.matrix, [codes.astype(float)], weight, known, together)
         shape = (1 if binary else len(classes), len(table.owner))
         return self._in_memory(
             [rows],

@@ -35,6 +35,12 @@ def refuse_folds(X: Any, prior: Prior, settings: Settings) -> None:
         require_rows(X, "folds need the rows. Use criterion='ebic', 'bic' or 'aic'")
 
 
+def refuse_labels(X: Any, **labels: Any) -> None:
+    for name, given in labels.items():
+        if given is not None:
+            require_rows(X, f"{name} ties rows together across partitions")
+
+
 def require_rows(X: Any, reason: str = "resampling needs the rows. Use intervals") -> None:
     if any(map(is_dask, X if isinstance(X, list | tuple) else [X])):
         refuse(reason)

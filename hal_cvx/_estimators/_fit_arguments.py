@@ -9,7 +9,8 @@ import numpy as np
 from hal_cvx._data._frames import is_dask
 from hal_cvx._em._result import warn
 
-_NEUTRAL = {"sample_weight": 1, "offset": 0}  # the values that change nothing
+# The values that change nothing. Labels have none but None.
+_NEUTRAL = {"sample_weight": 1, "offset": 0, "groups": None, "strata": None}
 
 
 def names_after_y(read: Callable[..., Any]) -> list[str]:
@@ -48,9 +49,11 @@ def refuse_forgotten(method: str, given: Collection[str], needed: Iterable[str])
         warn(message, UserWarning)
 
 
-def _is_all(values: Any, neutral: int) -> bool:
+def _is_all(values: Any, neutral: int | None) -> bool:
     if values is None:
         return True
     if isinstance(values, list | tuple) and not np.isscalar(values[0]):  # one for each task
         return all(_is_all(each, neutral) for each in values)
-    return not is_dask(values) and bool((np.asarray(values) == neutral).all())
+    return (
+        neutral is not None and not is_dask(values) and bool((np.asarray(values) == neutral).all())
+    )

@@ -103,7 +103,7 @@ class GraphicalHAL(HALEstimator):
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Find a mode of the posterior from rows of data.
 
         Parameters
@@ -115,8 +115,10 @@ class GraphicalHAL(HALEstimator):
         y : ignored
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
+        groups : None
+            A graph takes its rows to be independent, so any other value is an error.
         """
-        return self._fit(self._read, X, y, sample_weight)
+        return self._fit(self._read, X, y, sample_weight, groups)
 
     def fit_covariance(self, S: Any, n_samples: float, *, repair: bool = False) -> Self:
         """Find a mode of the posterior from a covariance or correlation matrix.
@@ -177,8 +179,13 @@ class GraphicalHAL(HALEstimator):
         super().__setstate__({"repair_distance_": 0.0} | state if "precision_" in state else state)
 
     def _read(
-        self, X: Any, y: Any = None, sample_weight: Any = None
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
     ) -> tuple[CovarianceData | IncompleteData, Table]:
+        if groups is not None:
+            raise ValueError(
+                "A graph takes its rows to be independent, so it cannot use groups. Fit the mean "
+                "of each group, or one row from each."
+            )
         if is_dask(X):
             design = Tall.of(X)
             _require_room(design.n_features)

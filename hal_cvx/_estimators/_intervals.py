@@ -43,7 +43,7 @@ def interval_frame(
     if reweighted and not isinstance(data, PartitionedRegression):
         unweighted = copy(model)
         unweighted.class_weight = None
-        frequency = unweighted._read(X, y, **fit_params)[0].weight
+        frequency = unweighted._read(X, y, **fit_params | {"groups": None})[0].weight
     coef, index = estimate_of(model), index_of(model)
     flat = entries(model, np.arange(coef.size).reshape(coef.shape))
     rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)

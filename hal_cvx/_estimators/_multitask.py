@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import Source, is_dask
+from hal_cvx._data._groups import read_groups
 from hal_cvx._data._labels import as_text, require_same_order
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table, open_matrix, read_tables
@@ -16,7 +17,7 @@ from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
-from hal_cvx._estimators._dask import tall_like_fit
+from hal_cvx._estimators._dask import refuse_labels, tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,
@@ -89,7 +90,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Find a mode of the posterior.
 
         Parameters
@@ -99,8 +100,10 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             likelihood they may be Dask arrays or frames.
         y : array-like of shape (n_samples, n_tasks), or a list with a target for each design
         sample_weight : array-like of shape (n_samples,), or a list with one for each design
+        groups : array-like of shape (n_samples,), or a list with one for each design
+            As for `HALRegressor.fit`. A label means the same group in every design.
         """
-        return self._fit(self._read, X, y, sample_weight)
+        return self._fit(self._read, X, y, sample_weight, groups)
 
     def predict(self, X: Any, offset: Any = None) -> Floats | list[Floats]:
         """A column for each task; or, for a list of designs, a list of each task's predictions."""
@@ -143,7 +146,10 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         ]
         return float(np.mean(scores))
 
-    def _read(self, X: Any, y: Any, sample_weight: Any = None) -> tuple[Dataset, Table]:
+    def _read(
+        self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> tuple[Dataset, Table]:
+        refuse_labels(X, groups=groups)
         likelihood = given_likelihood(self.likelihood)
         if predictor_shape(likelihood):
             raise ValueError(
@@ -166,14 +172,16 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         used = [weight > 0 for weight in weights]
         tables = read_tables(sources, used, drop_first=self._drops_first())
         parts, first = [], replace(tables[0], tally=Tally.of(np.concatenate(weights)))
-        for table, weight, (_, target, _) in zip(tables, weights, given, strict=True):
+        labelled = [own for (own,) in _one_each(len(X), groups=groups)] if listed else [groups]
+        codes = read_groups(labelled, tables, weights)
+        for table, weight, own, (_, target, _) in zip(tables, weights, codes, given, strict=True):
             if listed:
                 targets = [
                     read_target(as_likelihood(likelihood).arrange_y(target), table, ndim=None)
                 ]
             else:
                 targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
-            parts.append(Rows(table.matrix, targets, weight))
+            parts.append(Rows(table.matrix, targets, weight, groups=own))
         shape = (sum(len(part.targets) for part in parts), len(first.owner))
         labels = None if listed else _task_labels(y)
         return self._in_memory(parts, first, shape, likelihood, task_labels=labels)

@@ -8,12 +8,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
+from hal_cvx._data._groups import read_groups
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._table import Table
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_times
 from hal_cvx._em._loop import MAX_ITER, TOL
-from hal_cvx._estimators._dask import tall_like_fit
+from hal_cvx._estimators._dask import refuse_labels, tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,
@@ -53,7 +54,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     criterion : {"ebic", "bic", "aic", "cv"} or EBIC, default="ebic"
         How a scale that the prior leaves out is chosen.
     cv : int, splitter or iterable of splits, default=5
-        The folds for ``criterion="cv"``. For a splitter that needs groups, pass its splits.
+        The folds for ``criterion="cv"``. A splitter gets the ``groups`` of `fit`.
     one_standard_error : bool, default=False
         With ``criterion="cv"``, choose the sparsest fit within one standard error of the best.
     n_jobs : int, optional
@@ -129,7 +130,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
         self.dispersion = dispersion
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+    ) -> Self:
         """Find a mode of the posterior.
 
         Parameters
@@ -142,8 +145,11 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             Frequencies: a weight of 2 counts a row twice.
         offset : array-like of shape (n_samples,), optional
             A known part of the linear predictor.
+        groups : array-like of shape (n_samples,), optional
+            A label for each row's subject or site. Folds keep each group whole, and `intervals`
+            and resampling must then be given the same labels.
         """
-        return self._fit(self._read, X, y, sample_weight, offset)
+        return self._fit(self._read, X, y, sample_weight, offset, groups)
 
     def predict(self, X: Any, offset: Any = None) -> Floats:
         """The likelihood's inverse link of the linear predictor, or that itself for a function."""
@@ -208,8 +214,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         super().__setstate__(with_default_dispersion(state))
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> tuple[Dataset, Table]:
+        refuse_labels(X, groups=groups)
         likelihood = given_likelihood(self.likelihood)
         predictors = predictor_shape(likelihood)
         if is_dask(X):
@@ -220,7 +227,10 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             return read_regression(design, likelihood, bool(self.fit_intercept))
         table, weight = self._read_design(X, sample_weight)
         target = read_target(as_likelihood(likelihood).arrange_y(y), table, ndim=None)
-        rows = Rows(table.matrix, [target], weight, read_offset(offset, table, *predictors))
+        known = read_offset(offset, table, *predictors)
+        rows = Rows(
+            table.matrix, [target], weight, known, *read_groups([groups], [table], [weight])
+        )
         return self._in_memory([rows], table, (*predictors, len(table.owner)), likelihood)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:

@@ -57,7 +57,7 @@ class ResamplingMixin:
         Parameters
         ----------
         X, y, **fit_params
-            As they were given to ``fit``.
+            As they were given to ``fit``. With ``groups``, the rows of a group share one weight.
         n_resamples : int, default=200
         level : float, default=0.95
         retune : bool, default=True
@@ -110,7 +110,7 @@ class ResamplingMixin:
         Parameters
         ----------
         X, y, **fit_params
-            As they were given to ``fit``.
+            As they were given to ``fit``. With ``groups``, each half has whole groups.
         max_false : float, default=1
             The expected number of false selections to allow. Raise it if there may be more than
             ``q`` real effects.

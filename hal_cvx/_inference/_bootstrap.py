@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from hal_cvx._data._dataset import Dataset
+from hal_cvx._data._groups import groups_by_stratum
 from hal_cvx._em._result import warn
 from hal_cvx._fit import Settings, fit_model
 from hal_cvx._inference._resampling import (
@@ -97,17 +98,24 @@ def _reweighted(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
     assert data.weight is not None
     # A row of frequency k gets the sum of the exponential weights of its k copies.
     counts, factors = frequencies(data)
-    weight = rng.gamma(counts) * factors
+    if (groups := data.groups) is None:
+        weight = rng.gamma(counts) * factors
+    else:
+        weight = data.weight * rng.exponential(size=groups.max() + 1)[groups]
     return [data.resampled(np.arange(len(weight)), weight * data.weight.sum() / weight.sum())]
 
 
 def _redrawn(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
-    """Rows drawn with replacement, in their first order, on which a likelihood may rely."""
+    """Rows or groups drawn with replacement, in their first order, on which a loss may rely."""
     assert data.weight is not None
     if (data.weight[data.weight > 0] != 1).any():
         raise ValueError(
             "The bootstrap cannot combine sample_weight with a likelihood whose rows depend on "
             "each other. Repeat the rows instead."
         )
+    if (groups := data.groups) is not None:
+        drawn = np.concatenate([rng.choice(each, len(each)) for each in groups_by_stratum(data)])
+        copies = np.bincount(drawn, minlength=groups.max() + 1)[groups] * (data.weight > 0)
+        return [data.resampled(np.arange(len(groups)).repeat(copies))]
     rows = [rng.choice(stratum, len(stratum)) for stratum in strata(data)]
     return [data.resampled(np.sort(np.concatenate(rows)))]

@@ -8,17 +8,19 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._dataset import Estimate
-from hal_cvx._data._regression import RegressionData, Rows
+from hal_cvx._data._regression import RegressionData
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
 from hal_cvx._em._result import warn
 from hal_cvx._inference._controls import Predictors
 from hal_cvx._inference._curvature import Refit
+from hal_cvx._inference._sandwich import Sandwich
 from hal_cvx._inference._wald import Wald, for_each, too_few_rows
 from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._likelihoods._overrides import declares
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError
 from hal_cvx._model._constraints import Constraints
+from hal_cvx._model._loss import State
 from hal_cvx._priors._layout import listing
 from hal_cvx._tuning._progress import progress
 
@@ -26,6 +28,10 @@ _RUNS_AWAY = (
     "Its unpenalised refit has no finite estimate, as under separation or in a group without "
     "events. Merge rare levels, or use bootstrap, which keeps the prior, or for two classes "
     "HALClassifier(jeffreys='prior')."
+)
+_ONE_GROUP = (
+    "Its column varies in one group only, and the error is measured between groups. Leave it out "
+    "of coefficients, or pass finer groups."
 )
 
 
@@ -69,7 +75,7 @@ class Task:
     data: RegressionData
     start: Estimate
     names: Sequence[str]
-    frequency: Floats | None  # of each row, if the errors are to be a sandwich
+    sandwich: Sandwich | None  # None if the curvature alone gives the errors
 
     def examined(self, kept: Ints) -> tuple["Task", Predictors]:
         """The task, if its loss is smooth, and its columns weighted by the loss's curvature."""
@@ -82,14 +88,19 @@ class Task:
                 f"intervals needs the curvature of a smooth loss, but {why}. Use bootstrap, or a "
                 "smooth loss such as Huber()."
             )
-        if self.frequency is not None and loss.row_slopes(state, x) is None:
+        if self.sandwich is not None and self._row_slopes(loss, state, x) is None:
+            if self.sandwich.groups is not None:
+                raise ValueError(
+                    "With groups, intervals needs each row's part of the loss, but this one is a "
+                    "total or ties rows together. Use bootstrap."
+                )
             warn(
                 "The loss has no separate term for each row, so the intervals take it to be the "
                 "exact negative log-likelihood. Return a value for each row to get a sandwich, or "
                 "set is_likelihood = True in a Likelihood class to confirm.",
                 UserWarning,
             )
-            task = replace(self, frequency=None)
+            task = replace(self, sandwich=None)
         weight = loss.row_curvature(state)
         weight = weight if weight is not None and weight.any() else rows.weight
         centre = self.data.centres_columns
@@ -104,7 +115,7 @@ class Task:
 
     def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
         """By entry of the flattened coefficients, for these targets among the columns."""
-        predictors, width = self.start.coef.shape
+        (predictors, width), (rows,) = self.start.coef.shape, self.data.parts
         entries = [(k, j) for k in range(predictors) for j in targets]
         try:
             scaled, start = self._restricted(columns)
@@ -120,6 +131,8 @@ class Task:
             try:
                 if len(tied := refit.confounded(contrast)):
                     raise ValueError(self._tied(j, columns[np.isin(index, tied).any(axis=0)]))
+                if self.sandwich and self.sandwich.rests_on_one_group(rows.matrix[:, [j]]):
+                    raise ValueError(_ONE_GROUP)
                 found[k * width + j] = self._wald(refit, contrast * per_unit[place])
             except (ValueError, SolverError) as failure:
                 found[k * width + j] = failed(failure)
@@ -136,17 +149,22 @@ class Task:
         state, majoriser, df = refit.state, refit.state.majoriser, np.inf
         assert majoriser is not None
         least_squares = majoriser.exact and loss.estimates_scale
-        if least_squares or self.frequency is not None:
+        if least_squares or self.sandwich is not None:
             if (spare := loss.n_samples - len(refit.free)) <= 0:
                 raise ValueError(too_few_rows(len(refit.free), loss.n_samples))
             loss = loss.with_fixed_scale(state.x)
         influence = refit.influence(contrast, loss)
         variance = contrast @ influence
-        if self.frequency is not None:
-            variance = loss.row_slopes(state, influence) ** 2 @ (1 / self.frequency)
+        if self.sandwich is not None:
+            slopes = self._row_slopes(loss, state, influence)
+            variance, df = self.sandwich.variance(slopes, len(refit.free))
         elif least_squares:  # with the unbiased estimate of the noise, the t interval is exact
             variance, df = variance * 2 * majoriser.value / spare, spare
         return Wald(float(contrast @ state.x), float(variance) ** 0.5, df)
+
+    def _row_slopes(self, loss: Any, state: State, direction: Floats) -> Any:
+        """Each row's part of the loss's slope along a direction, or None if it has none."""
+        return loss.row_slopes(state, direction)
 
     def _restricted(self, columns: Ints) -> tuple[ScaledRegression, Floats]:
         """The loss on these columns alone, and the model's own estimate as a point of it."""
@@ -171,13 +189,14 @@ def _tasks(
     """Tasks share nothing but the prior. Each comes with the place of its first coefficient."""
     trusted, tasks = declares(data.likelihood, "is_likelihood"), []
     for k, (part, y, predictors) in enumerate(data.tasks(weighted_only=False)):
-        rows = Rows(part.matrix, [y], part.weight, part.offset).without_zero_weights()
+        rows = replace(part, targets=[y]).without_zero_weights()
         coef, intercept = estimate.coef[predictors], estimate.intercept[predictors]
         variables = estimate.variables[k : k + 1]
         start = Estimate(np.atleast_2d(coef), np.atleast_1d(intercept), [], variables)
-        counts = None if trusted else rows.weight
-        counts = counts if frequency is None else frequency[part.weight > 0]
-        tasks.append((k * len(names), Task(replace(data, parts=[rows]), start, names, counts)))
+        counts = rows.weight if frequency is None else frequency[part.weight > 0]
+        exact = trusted and frequency is None and rows.groups is None
+        sandwich = None if exact else Sandwich(counts, rows.groups)
+        tasks.append((k * len(names), Task(replace(data, parts=[rows]), start, names, sandwich)))
     return tasks
 
 

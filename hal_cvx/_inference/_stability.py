@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hal_cvx._data._dataset import Dataset
+from hal_cvx._data._groups import groups_by_stratum
 from hal_cvx._em._loop import Limits, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._search import find_modes
@@ -150,6 +151,8 @@ def _select(
 
 def _halves(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
     """Two disjoint halves. A row whose weight is a whole number stands for that many rows."""
+    if data.groups is not None:
+        return _halves_of_groups(data, rng)
     weight, factors = frequencies(data)
     first = np.zeros(len(weight))
     whole = np.array_equal(weight, np.round(weight)) and weight.sum() < 1e9
@@ -159,6 +162,13 @@ def _halves(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
         first[rows] = rng.multivariate_hypergeometric(copies, half) * (1 if whole else weight[rows])
     halves = first * factors, (weight - first) * factors
     return [data.resampled(np.flatnonzero(w), w[w > 0]) for w in halves]
+
+
+def _halves_of_groups(data: Dataset, rng: np.random.Generator) -> list[Dataset]:
+    assert data.groups is not None
+    order = np.concatenate([rng.permutation(each) for each in groups_by_stratum(data)])
+    halves = (np.isin(data.groups, order[first::2]) for first in (0, 1))
+    return [data.resampled(np.flatnonzero(half & (data.weight > 0))) for half in halves]
 
 
 def _check(n_resamples: Any, threshold: Any, max_false: Any) -> None:

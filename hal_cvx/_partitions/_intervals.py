@@ -45,7 +45,7 @@ def intervals_in_passes(
 @dataclass(frozen=True)
 class _Task(Task):
     model: Model
-    sandwich: bool
+    robust: bool  # whether the errors are a sandwich
 
     def moved(self, kept: Mask, near: float) -> Model:
         """The model at the unpenalised fit of these columns, unless it is near there already."""
@@ -55,7 +55,7 @@ class _Task(Task):
         if model.length(model.with_scale(x) - model.point) < near:
             return model
         settled = settle(model, free, x, 0.0, 1e-7)
-        found = passes.at(settled.model.with_scale(settled.x), sandwich=self.sandwich)
+        found = passes.at(settled.model.with_scale(settled.x), sandwich=self.robust)
         if found is None or not settled.converged:
             raise SolverError("The unpenalised refit did not converge.")
         return found
@@ -80,7 +80,7 @@ class _Task(Task):
             return {k * width + j: failed(failure) for k in range(predictors) for j in targets}
         size, hessian = len(model.loss.centre), model.exact_hessian
         # A sandwich holds a shared scale, as it does in memory, and so does a scale of zero.
-        moves = len(model.best_scale) and model.best_scale[1:].any() and not self.sandwich
+        moves = len(model.best_scale) and model.best_scale[1:].any() and not self.robust
         used = np.setdiff1d(np.arange(size + bool(moves)), index[:, ~kept])
         free = used[independent(hessian[np.ix_(used, used)])]
         inverse = np.zeros(hessian.shape)
@@ -99,7 +99,7 @@ class _Task(Task):
                 found[k * width + j] = Wald(trouble=self._tied(j, np.flatnonzero(tied)))
                 continue
             variance = contrast @ influence
-            if self.sandwich:
+            if self.robust:
                 variance = influence[:size] @ model.terms.scatter @ influence[:size]
             found[k * width + j] = Wald(float(contrast @ x), float(variance) ** 0.5)
         return found

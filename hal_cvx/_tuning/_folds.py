@@ -1,14 +1,16 @@
 """Cross-validation of the scales on a path."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.model_selection import StratifiedKFold, check_cv
+from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, StratifiedKFold, check_cv
 
 from hal_cvx._data._dataset import Dataset, Scaled
+from hal_cvx._data._groups import groups_by_stratum
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._result import warn
 from hal_cvx._losses._outside_rows import OutsideRowsError
 from hal_cvx._losses._shortcuts import IgnoredWeightError
 from hal_cvx._model._common import INTEGER, Floats, Ints, Mask, SolverError, UnboundedError
@@ -29,13 +31,17 @@ Split = tuple[Ints, Ints]
 
 
 def interleaved_splits(data: Dataset, cv: Any) -> list[Split] | None:
-    """Folds that deal the rows out in turn, as sorted rows need. None if the user chose folds."""
+    """Folds that deal out rows or groups in turn, as sorted rows need. None for a user's folds."""
     if not (cv is None or isinstance(cv, INTEGER)):
         return None
     rows = np.flatnonzero(data.weight > 0)
     if data.strata is not None:
         rows = rows[np.argsort(data.strata[rows], kind="stable")]
-    fold = np.arange(len(rows)) % (cv or 5)
+    turn = np.arange(len(rows))
+    if data.groups is not None:
+        order = np.concatenate(groups_by_stratum(data))
+        turn = np.argsort(order)[np.searchsorted(np.sort(order), data.groups[rows])]
+    fold = turn % (cv or 5)
     return [(np.sort(rows[fold != k]), np.sort(rows[fold == k])) for k in np.unique(fold)]
 
 
@@ -46,14 +52,13 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
             "criterion='cv' needs the rows, but only their covariance was given. Call fit(X), or "
             "use criterion='ebic', 'bic' or 'aic'."
         )
-    target, strata = data.target, data.strata is not None
-    rows = np.arange(len(weight))
+    rows, groups = np.arange(len(weight)), data.groups
     if hasattr(cv, "split") or not (cv is None or isinstance(cv, INTEGER)):
-        splits = check_cv(cv).split(rows[:, None], target)
+        # A user's splitter need not take groups unless it is given some.
+        splits = check_cv(cv).split(rows[:, None], data.target, *[groups] * (groups is not None))
     else:
         rows = rows[weight > 0]
-        splitter = StratifiedKFold(cv or 5) if strata else check_cv(cv)
-        splits = splitter.split(rows[:, None], target[rows] if strata else None)
+        splits = _default_splits(data, rows, cv or 5)
     try:
         listed = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in splits]
     except IndexError as error:
@@ -61,7 +66,7 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
     except ValueError as error:
         raise ValueError(
             f"cv={cv!r} cannot split these rows: {error} Use fewer folds, or for a splitter that "
-            "needs groups pass list(splitter.split(X, y, groups))."
+            "needs groups, pass groups to fit."
         ) from None
     listed = [(train[weight[train] > 0], test[weight[test] > 0]) for train, test in listed]
     listed = [(train, test) for train, test in listed if len(train) and len(test)]
@@ -70,7 +75,23 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
             "cv gave no split with both training and test rows. A generator is used up by one "
             "fit: pass a list of its splits."
         )
+    if groups is not None and any(np.isin(groups[b], groups[a]).any() for a, b in listed):
+        warn(
+            "cv tests on rows whose group it also trains on, which flatters large models. To keep "
+            "each group whole, give cv as a number, or use a splitter such as GroupKFold.",
+            UserWarning,
+        )
     return listed
+
+
+def _default_splits(data: Dataset, rows: Ints, count: int) -> Iterator[Split]:
+    """Positions among the rows, in folds that balance the strata and keep each group whole."""
+    strata = None if data.strata is None else data.strata[rows]
+    if data.groups is None:
+        splitter = check_cv(count) if strata is None else StratifiedKFold(count)
+        return splitter.split(rows[:, None], strata)
+    splitter = GroupKFold(count) if strata is None else StratifiedGroupKFold(count)
+    return splitter.split(rows[:, None], strata, data.groups[rows])
 
 
 def cross_validate(
