@@ -12,13 +12,14 @@ from hal_cvx._data._regression import RegressionData
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
 from hal_cvx._em._result import warn
-from hal_cvx._inference._controls import Predictors
+from hal_cvx._inference._controls import Predictors, with_ties
 from hal_cvx._inference._curvature import Refit
+from hal_cvx._inference._equalities import Equalities
 from hal_cvx._inference._sandwich import Sandwich
 from hal_cvx._inference._wald import Wald, for_each, too_few_rows
 from hal_cvx._likelihoods._base import as_likelihood
 from hal_cvx._likelihoods._overrides import declares
-from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError
+from hal_cvx._model._common import Floats, Ints, Mask, SolverError, UnboundedError, lazy
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import State
 from hal_cvx._priors._layout import listing
@@ -28,6 +29,10 @@ _RUNS_AWAY = (
     "Its unpenalised refit has no finite estimate, as under separation or in a group without "
     "events. Merge rare levels, or use bootstrap, which keeps the prior, or for two classes "
     "HALClassifier(jeffreys='prior')."
+)
+_TOO_MANY_TIED = (
+    "The equalities tie it to too many columns to refit them all, and the model kept too few of "
+    "those to compare it with. Use a prior that keeps more columns, or bootstrap."
 )
 _ONE_GROUP = (
     "Its column varies in one group only, and the error is measured between groups. Leave it out "
@@ -42,10 +47,12 @@ def coefficient_errors(
     wanted: Ints,
     names: Sequence[str],
     frequency: Floats | None,
+    equalities: Equalities | None,
     n_jobs: int | None,
 ) -> list[Wald]:
     """For each wanted entry of the flattened coefficients. Every refit has the ``kept`` columns."""
-    return errors_of(_tasks(data, estimate, names, frequency), data.owner, kept, wanted, n_jobs)
+    tasks = _tasks(data, estimate, names, frequency, equalities)
+    return errors_of(tasks, data.owner, kept, wanted, n_jobs)
 
 
 def errors_of(
@@ -60,7 +67,7 @@ def errors_of(
         sharing = defaultdict(list)  # columns that have the same controls need only one refit
         for column in progress(np.unique(own % width), "controls"):
             given = np.flatnonzero(kept | (owner == owner[column]))
-            features = owner[predictors.of(column, given)]
+            features = owner[with_ties(predictors, task.tied_sets, column, given)]
             sharing[tuple(np.flatnonzero(np.isin(owner, features)))].append(column)
         jobs = [(np.array(columns), targets) for columns, targets in sharing.items()]
         for by_entry in for_each(task.refitted, jobs, n_jobs):
@@ -76,6 +83,11 @@ class Task:
     start: Estimate
     names: Sequence[str]
     sandwich: Sandwich | None  # None if the curvature alone gives the errors
+    equalities: Equalities | None
+
+    @lazy
+    def tied_sets(self) -> Ints | None:
+        return None if self.equalities is None else self.equalities.tied_sets()
 
     def examined(self, kept: Ints) -> tuple["Task", Predictors]:
         """The task, if its loss is smooth, and its columns weighted by the loss's curvature."""
@@ -105,10 +117,13 @@ class Task:
         weight = weight if weight is not None and weight.any() else rows.weight
         centre = self.data.centres_columns
         design, count = scale_columns(rows.matrix, weight, centre, True).design, len(self.names)
+        # A column that is known to have no effect must not stand in for one that may.
+        absent = np.zeros(count, bool) if self.equalities is None else self.equalities.zero.all(0)
 
         def correlations(column: int) -> Floats:
             products = design.transpose_times(weight * design.columns(np.array([column]))[:, 0])
-            return (products / design.norms / design.norms[column])[:count]
+            found = (products / design.norms / design.norms[column])[:count]
+            return np.where(absent | absent[column], 0.0, found)
 
         n_samples = float(rows.weight.sum())
         return task, Predictors(correlations, count, n_samples, len(kept) + loss.n_samples / 4)
@@ -119,15 +134,20 @@ class Task:
         entries = [(k, j) for k in range(predictors) for j in targets]
         try:
             scaled, start = self._restricted(columns)
-            refit = Refit(scaled.loss, start)
+            index = scaled.layout.index.reshape(predictors, -1)
+            per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
+            space = self.equalities and self.equalities.space(columns, index, per_unit, len(start))
+            refit = Refit(scaled.loss, start, space)
             _require_interior(refit)
         except (ValueError, SolverError) as failure:
             return {k * width + j: failed(failure) for k, j in entries}
-        index, found = scaled.layout.index.reshape(predictors, -1), {}
-        per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
+        found = {}
         for k, j in entries:
             contrast, place = np.zeros(len(start)), np.searchsorted(columns, j)
             contrast[index[:, place]] = self.contrast(k)
+            if space and (value := space.fixed_value(contrast)) is not None:
+                found[k * width + j] = self._fixed(value * per_unit[place], j, columns)
+                continue
             try:
                 if len(tied := refit.confounded(contrast)):
                     raise ValueError(self._tied(j, columns[np.isin(index, tied).any(axis=0)]))
@@ -143,6 +163,13 @@ class Task:
         count = len(self.start.coef)
         relative = as_likelihood(self.data.likelihood).relative_predictors
         return np.eye(count)[predictor] - (1 / count if relative else 0.0)
+
+    def _fixed(self, value: float, target: int, columns: Ints) -> Wald:
+        """For a coefficient that the equalities determine, given these columns alone."""
+        labels: Any = self.tied_sets
+        if np.isin(np.flatnonzero(labels == labels[target]), columns).all():
+            return Wald(value, 0.0)
+        return Wald(trouble=_TOO_MANY_TIED)
 
     def _wald(self, refit: Refit, contrast: Floats) -> Wald:
         loss: Any = refit.loss
@@ -184,7 +211,11 @@ class Task:
 
 
 def _tasks(
-    data: RegressionData, estimate: Estimate, names: Sequence[str], frequency: Floats | None
+    data: RegressionData,
+    estimate: Estimate,
+    names: Sequence[str],
+    frequency: Floats | None,
+    equalities: Equalities | None,
 ) -> list[tuple[int, Task]]:
     """Tasks share nothing but the prior. Each comes with the place of its first coefficient."""
     trusted, tasks = declares(data.likelihood, "is_likelihood"), []
@@ -196,7 +227,9 @@ def _tasks(
         counts = rows.weight if frequency is None else frequency[part.weight > 0]
         exact = trusted and frequency is None and rows.groups is None
         sandwich = None if exact else Sandwich(counts, rows.groups)
-        tasks.append((k * len(names), Task(replace(data, parts=[rows]), start, names, sandwich)))
+        own = equalities and equalities.of_task(predictors)
+        task = Task(replace(data, parts=[rows]), start, names, sandwich, own)
+        tasks.append((k * len(names), task))
     return tasks
 
 

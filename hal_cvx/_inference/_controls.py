@@ -23,17 +23,17 @@ class Predictors:
     ) -> None:
         self._column = lru_cache(max(_CACHED // count, 1))(correlations)
         self._factor = lru_cache(2)(self._factorise)
-        self._count, self._n_samples, self._room = count, n_samples, min(room, count - 1)
+        self._count, self._n_samples, self.room = count, n_samples, min(room, count - 1)
 
     def of(self, column: int, given: Ints) -> Ints:
         """``given`` and the column, with each other column that predicts it beyond chance."""
         chosen = given[given != column].tolist()
-        if len(chosen) >= self._room:
+        if len(chosen) >= self.room:
             return np.union1d(given, [column])
         factor = self._factor(tuple(chosen))
         unexplained = 1 - np.einsum("ij,ij->j", factor, factor)
         shared = self._column(column) - factor[:, column] @ factor
-        while len(chosen) < self._room and (left := shared[column]) > COLLINEAR:
+        while len(chosen) < self.room and (left := shared[column]) > COLLINEAR:
             gains = shared**2 / np.where(unexplained > COLLINEAR, unexplained, np.inf)
             gains[column] = 0.0
             best = int(np.argmax(gains))
@@ -58,3 +58,20 @@ class Predictors:
         kept = independent(square)
         root = np.linalg.cholesky(square[np.ix_(kept, kept)])
         return solve_triangular(root, rows[kept], lower=True, check_finite=False)
+
+
+def with_ties(predictors: Predictors, labels: Ints | None, column: int, given: Ints) -> Ints:
+    """The columns of a refit, when equalities link those that share a label.
+
+    To leave out a linked column is to add an equality, so they all come if there is room. If not,
+    each that came anyway is part of the comparison, and brings the columns that predict it.
+    """
+    chosen = predictors.of(column, given)
+    if labels is None:
+        return chosen
+    linked = np.flatnonzero(np.isin(labels, labels[chosen]))
+    if len(linked) <= predictors.room + 1:
+        return linked
+    for partner in chosen[labels[chosen] == labels[column]]:
+        chosen = predictors.of(partner, chosen)
+    return chosen

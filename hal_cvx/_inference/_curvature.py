@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs, dpstrf
 
+from hal_cvx._inference._equalities import Space
 from hal_cvx._model._common import Floats, Ints, SolverError
+from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._loss import Loss, State, Unpenalised
 
 COLLINEAR = 1e-11  # the share of a column's variance below which the others determine it
@@ -25,25 +27,31 @@ def independent(matrix: Floats) -> Ints:
 
 
 class Refit:
-    """A loss at its minimum. Entries that the others make redundant stay where they start."""
+    """A loss at its minimum. Coordinates that the others make redundant stay where they start.
 
-    def __init__(self, loss: Loss, start: Floats) -> None:
-        self.loss, self.state = loss, loss.at(start)
+    The coordinates are the entries of ``x``, or those in the basis of a ``space``.
+    """
+
+    def __init__(self, loss: Loss, start: Floats, space: Space | None = None) -> None:
+        self.loss, self._space = loss, space
+        self.state = loss.at(start if space is None else space.nearest(start))
         assert self.state.majoriser is not None
-        self._first = self.state.majoriser.hessian(np.arange(len(start)))
+        self._whole = self.state.majoriser.hessian(np.arange(len(start)))
+        self._first = self._whole if space is None else _within(space, self._whole)
         self.free = independent(self._first)
         self._solve = self._first_solve = self._solver(self._first[np.ix_(self.free, self.free)])
         self._descend()
 
     def confounded(self, contrast: Floats) -> Ints:
         """The entries that can change ``contrast @ x`` together, and leave the loss as it is."""
-        if len(self.free) == len(contrast):
+        if len(self.free) == len(self._first):
             return self.free[:0]
-        held = np.setdiff1d(np.arange(len(contrast)), self.free)
-        flat = np.eye(len(contrast))[:, held] - self._first_solve(self._first[:, held])
-        sizes = np.sqrt(self._first.diagonal())
+        basis = np.eye(len(contrast)) if self._space is None else self._space.basis
+        held = np.delete(basis, self.free, axis=1)
+        flat = held - self._first_solve(self._whole @ held)
+        sizes = np.sqrt(self._whole.diagonal())
         sizes = np.where(sizes > 0, sizes, 1.0)
-        flat /= sizes[held]
+        flat /= np.linalg.norm(sizes[:, None] * held, axis=0)
         harmful = np.abs(contrast @ flat) > 1e-5 * np.abs(contrast / sizes).max()
         return np.flatnonzero((np.abs(flat[:, harmful]) * sizes[:, None] > 1e-5).any(axis=1))
 
@@ -85,11 +93,17 @@ class Refit:
             if lower is None:
                 break
             assert lower.majoriser is not None
-            self.state, self._solve = lower, self._solver(lower.majoriser.hessian(self.free))
+            self.state, self._solve = lower, self._solver(self._free_hessian(lower.majoriser))
             if decrement < _DECREMENT or np.array_equal(lower.x, state.x):
                 return
         self._require_finite()
         raise SolverError("The unpenalised refit did not converge.")
+
+    def _free_hessian(self, majoriser: Expansion) -> Floats:
+        if self._space is None:
+            return majoriser.hessian(self.free)
+        basis = self._space.basis[:, self.free]
+        return basis.T @ majoriser.hessian(np.arange(len(basis))) @ basis
 
     def _solver(self, hessian: Floats) -> Solve:
         for damping in (0.0, 1e-12, 1e-6):  # curvature may vanish on the way
@@ -107,14 +121,26 @@ class Refit:
                 solution[free] = dpotrs(factor, right[free])[0]
             return solution
 
-        return solve
+        if (space := self._space) is None:
+            return solve
+        return lambda right: space.basis @ solve(space.basis.T @ right)
 
     def _hessian_times(self, loss: Loss, direction: Floats, length: float) -> Floats:
         ahead, behind = (loss.at(self.state.x + side * direction) for side in (length, -length))
         return (_gradient(ahead) - _gradient(behind)) / (2 * length)
 
     def _require_finite(self) -> None:
-        self.loss.check_finite(self.state, Unpenalised(self.free, lambda _: []), failed=True)
+        free = Unpenalised(self.free, lambda _: [])
+        if (space := self._space) is not None:
+            free = Unpenalised(np.flatnonzero(space.basis[:, self.free].any(axis=1)), space.conic)
+        self.loss.check_finite(self.state, free, failed=True)
+
+
+def _within(space: Space, hessian: Floats) -> Floats:
+    """The Hessian in the basis, with exact zeros along a direction whose terms cancel."""
+    reduced = space.basis.T @ hessian @ space.basis
+    curved = reduced.diagonal() > COLLINEAR * (hessian.diagonal() @ space.basis**2)
+    return reduced * np.outer(curved, curved)
 
 
 def _gradient(state: State) -> Floats:

@@ -13,7 +13,7 @@ from hal_cvx._likelihoods._overrides import declares
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError
 from hal_cvx._partitions._model import Model
 from hal_cvx._partitions._passes import Passes
-from hal_cvx._partitions._reading import PartitionedRegression
+from hal_cvx._partitions._reading import PartitionedRegression, refuse
 from hal_cvx._partitions._steps import refit, settle
 
 _NEAR = 0.02  # a refit that moves eta by less than this needs no pass of its own
@@ -26,7 +26,9 @@ def intervals_in_passes(
     settings, wanted = request.settings, request.wanted
     passes, few = Passes(data, settings.standardize), data.stand_in
     model = passes.first()
-    estimate, kept = first_selection(model, request)
+    estimate, kept, equalities = first_selection(model, request)
+    if equalities is not None:
+        refuse("intervals under equalities need the rows, unless the likelihood is Gaussian")
     kept = np.isin(few.owner, few.owner[kept.any(axis=0)])
     sandwich = reweighted or not declares(few.likelihood, "is_likelihood")
     if sandwich and not passes.like.by_row:
@@ -34,7 +36,7 @@ def intervals_in_passes(
             "From Dask, intervals needs a loss with a value for each row, or a Likelihood class "
             "that sets is_likelihood = True."
         )
-    task = _Task(few, estimate, request.names, None, model, sandwich)
+    task = _Task(few, estimate, request.names, None, None, model, sandwich)
     try:
         task = replace(task, model=task.moved(kept, 0.0))
     except (ValueError, SolverError) as failure:

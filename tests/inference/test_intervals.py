@@ -177,7 +177,7 @@ def test_exact_fits():
         ({"likelihood": hal.Quantile()}, "kink.*bootstrap"),
         ({"likelihood": lambda eta, y: cp.abs(y - eta)}, "kink"),
         ({"constraints": lambda beta: [beta >= 0]}, "constraints are active.*bootstrap"),
-        ({"constraints": lambda beta: [cp.sum(beta) == 1]}, "constraints are active"),
+        ({"constraints": lambda beta: [cp.sum(beta) == 1, beta >= 0]}, "constraints are active"),
         ({"constraints": lambda beta: [cp.norm(beta) <= 1]}, "constraints are active"),
     ],
 )
