@@ -9,6 +9,7 @@ import numpy as np
 from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
+from hal_cvx._data._survival import without_stratum_constants
 from hal_cvx._likelihoods._base import (
     as_likelihood,
     evaluate_loss,
@@ -75,6 +76,7 @@ class RegressionData(Dataset):
     class_factors: Floats | None = None  # which are already in the weights
     task_labels: list[str] | None = None
     dispersion: float = 1.0
+    baselines: np.ndarray | None = None  # the labels of a Cox model's strata
 
     def with_dispersion(self, dispersion: float) -> "RegressionData":
         return self if dispersion == self.dispersion else replace(self, dispersion=dispersion)
@@ -149,7 +151,8 @@ class RegressionData(Dataset):
         self._require_rows(parts)
         pieces, means, scales, informative = [], [], [], []
         for part in parts:
-            columns = scale_columns(part.matrix, part.weight, self.centres_columns, standardize)
+            matrix = without_stratum_constants(self.likelihood, part.matrix, part.targets[0])
+            columns = scale_columns(matrix, part.weight, self.centres_columns, standardize)
             design = columns.design
             if design.intercept and not self.intercept:
                 design = design.without_intercept()

@@ -12,6 +12,7 @@ from hal_cvx._data._frames import Source, is_dask
 from hal_cvx._data._groups import read_groups
 from hal_cvx._data._labels import as_text, require_same_order
 from hal_cvx._data._regression import Rows
+from hal_cvx._data._survival import read_outcome
 from hal_cvx._data._table import Table, open_matrix, read_tables
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_weights
@@ -176,9 +177,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         codes = read_groups(labelled, tables, weights)
         for table, weight, own, (_, target, _) in zip(tables, weights, codes, given, strict=True):
             if listed:
-                targets = [
-                    read_target(as_likelihood(likelihood).arrange_y(target), table, ndim=None)
-                ]
+                targets = [read_outcome(likelihood, target, table, weight > 0)[0]]
             else:
                 targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
             parts.append(Rows(table.matrix, targets, weight, groups=own))

@@ -2,6 +2,7 @@
 
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted
@@ -10,9 +11,10 @@ from hal_cvx._data._dataset import Dataset, Estimate
 from hal_cvx._data._frames import is_dask
 from hal_cvx._data._groups import read_groups
 from hal_cvx._data._regression import Rows
+from hal_cvx._data._survival import known_strata, read_outcome
 from hal_cvx._data._table import Table
 from hal_cvx._data._tall import Tall
-from hal_cvx._data._vectors import read_offset, read_target, read_times
+from hal_cvx._data._vectors import read_offset, read_times
 from hal_cvx._em._loop import MAX_ITER, TOL
 from hal_cvx._estimators._dask import refuse_labels, tall_like_fit
 from hal_cvx._estimators._linear import (
@@ -23,7 +25,7 @@ from hal_cvx._estimators._linear import (
 )
 from hal_cvx._likelihoods._base import as_likelihood, predictor_shape
 from hal_cvx._likelihoods._scores import score_beside
-from hal_cvx._model._common import Floats
+from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._memory import design_bytes, require_memory
 from hal_cvx._partitions._reading import read_regression
 from hal_cvx._partitions._scores import likelihood_score
@@ -86,6 +88,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         The levels of each categorical column, by its position.
     likelihood_ : Likelihood or callable
         The likelihood, with its variance, scale or shape as estimated.
+    strata_ : ndarray
+        The labels of the strata, only if the fit had any.
     dispersion_ : float
     variables_ : dict
         The fitted values of the likelihood's own variables.
@@ -102,6 +106,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     """
 
     likelihood_: Any
+    strata_: np.ndarray
     variables_: dict[str, Any]
 
     def __init__(
@@ -131,7 +136,13 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         self.dispersion = dispersion
 
     def fit(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        groups: Any = None,
+        strata: Any = None,
     ) -> Self:
         """Find a mode of the posterior.
 
@@ -140,7 +151,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         X : array-like, sparse matrix or data frame of shape (n_samples, n_features)
             Or a Dask array or frame, if the likelihood is smooth and a sum over rows.
         y : array-like of shape (n_samples,)
-            `Cox` takes two columns, the time and the event. Your own likelihood may take several.
+            `Cox` takes the time and the event, or the entry, the time and the event. Your own
+            likelihood may take several columns.
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
         offset : array-like of shape (n_samples,), optional
@@ -148,8 +160,10 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         groups : array-like of shape (n_samples,), optional
             A label for each row's subject or site. Folds keep each group whole, and `intervals`
             and resampling must then be given the same labels.
+        strata : array-like of shape (n_samples,), optional
+            For `Cox`, a label for each row. Each stratum has its own baseline hazard.
         """
-        return self._fit(self._read, X, y, sample_weight, offset, groups)
+        return self._fit(self._read, X, y, sample_weight, offset, groups, strata)
 
     def predict(self, X: Any, offset: Any = None) -> Floats:
         """The likelihood's inverse link of the linear predictor, or that itself for a function."""
@@ -158,7 +172,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         eta = self._eta(X, offset)[0]
         return as_likelihood(self.likelihood_).inverse_link(eta)
 
-    def predict_survival(self, X: Any, times: Any = None, offset: Any = None) -> pd.DataFrame:
+    def predict_survival(
+        self, X: Any, times: Any = None, offset: Any = None, strata: Any = None
+    ) -> pd.DataFrame:
         """Each row's probability of having no event up to each time, under `Cox`.
 
         Your own likelihood can offer this too, with a method like `Cox.survival`.
@@ -169,6 +185,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         times : float or array-like, optional
             The default is the distinct times of the training events.
         offset : array-like of shape (n_samples,), optional
+        strata : label or array-like of shape (n_samples,), optional
+            Needed if the fit had strata, and among those that it had.
 
         Returns
         -------
@@ -183,18 +201,24 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             )
         eta, table, _ = self._eta(X, offset)
         times = None if times is None else read_times(times)
-        count = len(self.likelihood_.survival(eta[:1], times)[0])
+        codes = self._known_strata(strata, table)
+        count = len(self.likelihood_.survival(eta[:1], times, *(own[:1] for own in codes))[0])
         reason = f"{len(eta):,} curves at {count:,} times. Pass fewer times, or fewer rows at once"
         require_memory(design_bytes(len(eta), count), reason)
-        times, curves = self.likelihood_.survival(eta, times)
+        times, curves = self.likelihood_.survival(eta, times, *codes)
         return pd.DataFrame(curves, table.index, pd.Index(times, name="time", copy=True))
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, strata: Any = None
+    ) -> float:
         """The likelihood's score: R squared for Gaussian, the mean log-likelihood for your own.
 
         A score that is a share explained compares the fit with a null model that keeps the offset.
+        With ``strata``, `Cox` compares rows only within a stratum, which may be a new one.
         """
         check_is_fitted(self)
+        refuse_labels(X, strata=strata)
+        self._require_strata("score", strata)
         if is_dask(X):
             design = tall_like_fit(self, X).with_target(y).with_weights(sample_weight)
             likelihood, eta_of = as_likelihood(self.likelihood_), self._partition_method("_eta")
@@ -203,20 +227,43 @@ class HALRegressor(RegressorMixin, LinearEstimator):
             )
         eta, table, weight = self._eta(X, offset, sample_weight)
         likelihood = as_likelihood(self.likelihood_)
-        target, used = read_target(likelihood.arrange_y(y), table, ndim=None), weight > 0
+        target = read_outcome(likelihood, y, table, used := weight > 0, strata)[0]
         known = (
             None if (given := read_offset(offset, table, self._width())) is None else given[used]
         )
         rows = eta[used], target[used], weight[used]
         return score_beside(known, likelihood, *rows, self.variables_)
 
+    def _require_strata(self, method: str, strata: Any) -> None:
+        if strata is None and hasattr(self, "strata_"):
+            routed = " In a search, turn on metadata routing and set_score_request(strata=True)."
+            raise ValueError(
+                f"The model was fitted with strata, so {method} needs them too, as in "
+                f"{method}(..., strata=...).{routed if method == 'score' else ''}"
+            )
+
+    def _known_strata(self, strata: Any, table: Table) -> list[Ints]:
+        """The further arguments of ``survival``, which a user's likelihood need not take."""
+        self._require_strata("predict_survival", strata)
+        if strata is None:
+            return []
+        if not hasattr(self, "strata_"):
+            raise ValueError("The model was fitted without strata, so it has only one baseline.")
+        return [known_strata(strata, table, self.strata_)]
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(with_default_dispersion(state))
 
     def _read(
-        self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        offset: Any = None,
+        groups: Any = None,
+        strata: Any = None,
     ) -> tuple[Dataset, Table]:
-        refuse_labels(X, groups=groups)
+        refuse_labels(X, groups=groups, strata=strata)
         likelihood = given_likelihood(self.likelihood)
         predictors = predictor_shape(likelihood)
         if is_dask(X):
@@ -226,16 +273,19 @@ class HALRegressor(RegressorMixin, LinearEstimator):
                 return self._summarised([design.require_width("y", None)], (), likelihood)
             return read_regression(design, likelihood, bool(self.fit_intercept))
         table, weight = self._read_design(X, sample_weight)
-        target = read_target(as_likelihood(likelihood).arrange_y(y), table, ndim=None)
+        target, labels = read_outcome(likelihood, y, table, weight > 0, strata)
         known = read_offset(offset, table, *predictors)
         rows = Rows(
             table.matrix, [target], weight, known, *read_groups([groups], [table], [weight])
         )
-        return self._in_memory([rows], table, (*predictors, len(table.owner)), likelihood)
+        shape = (*predictors, len(table.owner))
+        return self._in_memory([rows], table, shape, likelihood, baselines=labels)
 
     def _attributes(self, estimate: Estimate, data: Any) -> dict[str, Any]:
         coef = estimate.coef.reshape(data.shape)
+        labels = getattr(data, "baselines", None)
         return {
+            **({} if labels is None else {"strata_": labels}),
             "coef_": coef,
             "intercept_": estimate.intercept if coef.ndim == 2 else float(estimate.intercept[0]),
             "support_": coef != 0,

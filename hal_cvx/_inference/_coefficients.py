@@ -11,6 +11,7 @@ from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._regression import RegressionData
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
+from hal_cvx._data._survival import has_risk_sets
 from hal_cvx._em._result import warn
 from hal_cvx._inference._controls import Predictors, with_ties
 from hal_cvx._inference._curvature import Refit
@@ -191,7 +192,11 @@ class Task:
 
     def _row_slopes(self, loss: Any, state: State, direction: Floats) -> Any:
         """Each row's part of the loss's slope along a direction, or None if it has none."""
-        return loss.row_slopes(state, direction)
+        if not has_risk_sets(self.data.likelihood):
+            return loss.row_slopes(state, direction)
+        (rows,), eta = self.data.parts, loss.eta(state.x)
+        change = loss.design.times(direction) / loss.dispersion
+        return self.data.likelihood._row_slopes(eta, rows.targets[0], rows.weight, change)
 
     def _restricted(self, columns: Ints) -> tuple[ScaledRegression, Floats]:
         """The loss on these columns alone, and the model's own estimate as a point of it."""
@@ -203,8 +208,9 @@ class Task:
 
     def _tied(self, target: int, columns: Ints) -> str:
         others = [self.names[each] for each in columns if each != target]
+        constant = "a constant" if self.data.baselines is None else "the strata"
         return (
-            f"The effects of {self.names[target]!r} and {listing(others) or 'a constant'} cannot "
+            f"The effects of {self.names[target]!r} and {listing(others) or constant} cannot "
             "be told apart, since they are collinear. Drop one of the columns, or put them in a "
             "group and use stability_selection."
         )

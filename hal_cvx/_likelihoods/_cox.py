@@ -6,6 +6,7 @@ import numpy as np
 
 from hal_cvx._likelihoods._base import Likelihood, with_value
 from hal_cvx._likelihoods._concordance import concordance
+from hal_cvx._likelihoods._follow_up import FollowUp, require_survival
 from hal_cvx._likelihoods._risk_sets import PartialLikelihood, RiskSets, risk_sets
 from hal_cvx._model._common import Expression, Floats, Ints
 
@@ -15,8 +16,10 @@ _ROUNDING = 1e-15  # relative; what a few sums or products do to a time
 class Cox(Likelihood):
     """Cox regression: the sum over events of ``log(sum(exp(eta[at_risk]))) - eta``.
 
-    ``y`` has two columns: the time, then 1 for an event or 0 for censoring. It may also be a
-    structured array with one boolean field, in either order. There is no intercept.
+    ``y`` has two columns: the time, then 1 for an event or 0 for censoring. With three, the
+    first is the entry, after which the row is at risk. It may also be a structured array whose
+    one boolean field, in any place, is the event. There is no intercept. ``strata`` in
+    `HALRegressor.fit` gives each stratum its own baseline.
 
     Parameters
     ----------
@@ -29,15 +32,19 @@ class Cox(Likelihood):
     Attributes
     ----------
     centre_ : float
-        The mean linear predictor of the training rows. Like the next two, only on ``likelihood_``.
+        The mean linear predictor of the training rows. Like the rest, only on ``likelihood_``.
     times_ : ndarray
-        The distinct times of the training events.
+        The distinct times of the training events, for each stratum in turn.
     log_cumulative_hazard_ : ndarray
         Breslow's estimate at ``times_``, for the mean training row.
+    stratum_ : ndarray or None
+        For each of ``times_``, the position of its stratum in the estimator's ``strata_``.
     """
 
     couples_rows, has_intercept, is_likelihood = True, False, True
+    _has_risk_sets = True
     centre_ = 0.0
+    stratum_: Ints | None = None
     times_: Floats
     log_cumulative_hazard_: Floats
 
@@ -69,33 +76,60 @@ class Cox(Likelihood):
     ) -> tuple[float, float]:
         if not (isinstance(self.ties, str) and self.ties in ("efron", "breslow")):
             raise ValueError(f"ties must be 'efron' or 'breslow'; got {self.ties!r}.")
-        _require_survival(y)
+        require_survival(y)
         return 0.0, 1.0
 
     def count_observations(self, y: Floats, weight: Floats) -> float:
         """The number of events."""
-        return float(weight @ y[:, 1])
+        return float(weight @ FollowUp.of(y).event)
 
     def after_fit(self, eta: Floats, y: Floats, weight: Floats) -> Likelihood:
         sets, centre = self._sets(y, weight), float(np.average(eta, weights=weight))
-        at = np.flatnonzero(sets.deaths)[::-1]
+        _, time, _, stratum = FollowUp.of(y)
+        at, events = np.flatnonzero(sets.deaths)[::-1], np.flatnonzero(sets.events)
+        events = events[np.lexsort((time[events], -sets.segment[events]))]
+        firsts = events[np.diff(sets.segment[events], prepend=-1) != 0]  # one for each of `at`
         steps = np.log(sets.deaths[at]) - PartialLikelihood(sets, eta - centre).log_totals[at]
-        times = np.minimum.reduceat(y[sets.order, 0], sets.starts)[at]
-        hazard = np.logaddexp.accumulate(steps)
-        return with_value(self, centre_=centre, times_=times, log_cumulative_hazard_=hazard)
+        owners = np.zeros(len(at), np.intp) if stratum is None else stratum[firsts]
+        by_stratum = np.split(steps, np.flatnonzero(np.diff(owners)) + 1)
+        return with_value(
+            self,
+            centre_=centre,
+            times_=time[firsts],
+            log_cumulative_hazard_=np.concatenate(list(map(np.logaddexp.accumulate, by_stratum))),
+            stratum_=None if stratum is None else owners,
+        )
 
-    def survival(self, eta: Floats, times: Floats | None) -> tuple[Floats, Floats]:
-        """The times, by default ``times_``, and each row's probability of outlasting each."""
-        times = self.times_ if times is None else times
-        passed = _events_by(times, self.times_)
-        baseline = np.append(-np.inf, self.log_cumulative_hazard_)[passed]
+    def survival(
+        self, eta: Floats, times: Floats | None, strata: Ints | None = None
+    ) -> tuple[Floats, Floats]:
+        """The times, by default those of the events, and each row's chance of outlasting each.
+
+        After a fit with strata, ``strata`` is each row's position in the estimator's ``strata_``.
+        """
+        times = np.unique(self.times_) if times is None else times
+        if self.stratum_ is None:
+            baseline = self._baseline(times, slice(None))
+        elif strata is None:
+            raise ValueError("This fit has a baseline for each stratum, so it needs strata.")
+        else:
+            codes, own = np.unique(strata, return_inverse=True)
+            parts = map(slice, *np.searchsorted(self.stratum_, [codes, codes + 1]))
+            baseline = np.array([self._baseline(times, part) for part in parts])[own]
         with np.errstate(over="ignore"):
-            return times, np.exp(-np.exp(np.add.outer(eta - self.centre_, baseline)))
+            return times, np.exp(-np.exp((eta - self.centre_)[:, None] + baseline))
 
     def score(self, eta: Floats, y: Floats, weight: Floats, **_: Any) -> float:
-        """Harrell's concordance, in which a pair with equal risks counts a half."""
-        _require_survival(y)
+        """Harrell's concordance among rows at risk together. Equal risks count a half."""
+        require_survival(y)
         return concordance(eta, y, weight)
+
+    def _baseline(self, times: Floats, part: slice) -> Floats:
+        passed = _events_by(times, self.times_[part])
+        return np.append(-np.inf, self.log_cumulative_hazard_[part])[passed]
+
+    def _row_slopes(self, eta: Floats, y: Floats, weight: Floats, direction: Floats) -> Floats:
+        return PartialLikelihood(self._sets(y, weight), eta).row_slopes(direction)
 
     def _sets(self, y: Floats, weight: Floats) -> RiskSets:
         return risk_sets(y, weight, self.ties == "efron")
@@ -115,26 +149,3 @@ def _were_single(values: Floats) -> bool:
         single = values.astype(np.float32)
     exact = np.array_equal(single, values)
     return exact and not np.array_equal(single.astype(str).astype(float), values)
-
-
-def _require_survival(y: Floats) -> None:
-    if y.shape[1:] != (2,):
-        raise ValueError(
-            f"For Cox, y needs two columns, the time and then the event, but has shape {y.shape}. "
-            "MultiTaskHAL takes a list of designs, and such a y for each."
-        )
-    time, event = y.T
-    if (odd := (event != 0) & (event != 1)).any():
-        advice = "Recode it, with 0 for every row that was censored."
-        if np.isin(time, (0, 1)).all():
-            advice = "The columns look swapped: put the time first."
-        elif np.isin(event, (1, 2)).all():
-            advice = "If it is coded 1 for censored and 2 for an event, subtract 1."
-        raise ValueError(
-            f"The second column of y is the event and must be 0 or 1, but it contains "
-            f"{event[odd][0]:g}. {advice}"
-        )
-    if time.min() < 0:
-        raise ValueError(f"The first column of y has a negative time, {time.min():g}.")
-    if not event.any():
-        raise ValueError("y has no event: every row of positive weight is censored.")

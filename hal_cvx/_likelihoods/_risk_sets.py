@@ -1,69 +1,57 @@
-"""Cox's partial likelihood and its derivatives, from running sums over rows sorted by time."""
+"""Cox's partial likelihood and its derivatives, from the total risk of each risk set."""
 
 from functools import lru_cache
-from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
+from hal_cvx._likelihoods._follow_up import FollowUp
+from hal_cvx._likelihoods._nested_sets import NestedSets
+from hal_cvx._likelihoods._window_sets import WindowSets
 from hal_cvx._model._common import Expression, Floats, Ints, lazy
 
 _NODES = 8  # a Gauss rule of this order sums a doubling of Efron's terms to 1e-12
-_WIDEST = 200.0  # the range of eta over which one scale keeps exp(eta) and its inverse finite
-
-
-def tied_ranks(values: Floats) -> Ints:
-    """Ranks from zero without gaps, shared by values that differ only by rounding."""
-    order = np.argsort(values)
-    ordered = values[order]
-    size = np.abs(ordered[1:])
-    rounding = np.maximum(1e-11 * np.minimum(size, ordered[-1] - ordered[0]), 1e-15 * size)
-    ranks = np.zeros(len(values), np.intp)
-    ranks[order[1:]] = np.cumsum(np.diff(ordered) > rounding)
-    return ranks
 
 
 class RiskSets:
-    """Rows in segments, latest first: the events at one time, or the rows censored between two.
+    """Sets of rows, latest first, and the terms of the loss.
 
-    The rows at risk at an event are those of its own segment and all before it. The loss is
-    ``sum(count * log(share * total[at] + (1 - share) * total[at - 1])) - events @ eta``, where
-    ``total`` is the running sum of ``weight * exp(eta)`` over segments.
+    The loss is ``sum(count * log(share * total[at] + (1 - share) * total[at - 1])) - events @
+    eta``, where ``total`` sums ``weight * exp(eta)`` over a set. If the set ``at`` ``follows``
+    the one before, that one is the same without its events. Otherwise it counts as empty.
     """
 
     def __init__(self, y: Floats, weight: Floats, efron: bool) -> None:
-        key = y[:, 1] - 2 * tied_ranks(y[:, 0])
-        self.order = np.argsort(key, kind="stable")
-        is_event, key = y[self.order, 1] > 0, key[self.order]
-        first = np.append(True, (key[1:] != key[:-1]) & (is_event[1:] | is_event[:-1]))
-        self.starts, self.segment = np.flatnonzero(first), np.empty(len(y), np.intp)
-        self.segment[self.order] = np.cumsum(first) - 1
-        self.weight, self.events = weight, weight * y[:, 1]
+        follow_up = FollowUp.of(y)
+        joins, leaves = follow_up.keys()
+        self.weight, self.events = weight, weight * follow_up.event
+        self.members: NestedSets | WindowSets
+        if leaves is None:
+            self.members = NestedSets(joins)
+        else:
+            keys, own = np.unique(joins, return_inverse=True)
+            tied = np.bincount(own, self.events) > 1
+            self.members = WindowSets(joins, leaves, keys[tied & efron])
+        self.segment = self.members.segment
         self.deaths = np.bincount(self.segment, self.events)
         at = np.flatnonzero(self.deaths)
         self.at, self.share, self.count = at, np.ones(len(at)), self.deaths[at]
         if efron:
             self.at, self.share, self.count = _efron_terms(self.deaths)
+        self.mixed = (self.share < 1) & self.members.follows[self.at]
 
     def conic(self, eta: Expression) -> tuple[Expression, list[Any]]:
-        """The loss, with a variable that bounds the log of each running sum."""
-        size = self.at.max() + 1
-        total, rows = cp.Variable(size, name="log_risk"), np.flatnonzero(self.segment < size)
-        own = self.segment[rows]
-        members = sparse.csr_array((np.ones(len(own)), (own, np.arange(len(own)))))
-        parts = members @ cp.exp(eta[rows] + np.log(self.weight[rows]) - total[own])
-        if size > 1:
-            parts += cp.hstack([np.zeros(1), cp.exp(total[:-1] - total[1:])])
-        mixed = (self.share < 1) & (self.at > 0)
+        """The loss, with a variable that bounds the log of each total."""
+        total, constraints = self.members.conic(eta, self.weight, self.at.max() + 1)
+        mixed = self.mixed
         loss = np.bincount(self.at, self.count * ~mixed) @ total - self.events @ eta
         loss += self.count[~mixed] @ np.log(self.share[~mixed])
         if mixed.any():
             at, share = self.at[mixed], self.share[mixed]
             both = cp.vstack([total[at] + np.log(share), total[at - 1] + np.log1p(-share)])
             loss += self.count[mixed] @ cp.log_sum_exp(both, axis=0)
-        return loss, [parts <= 1]
+        return loss, constraints
 
 
 def risk_sets(y: Floats, weight: Floats, efron: bool) -> RiskSets:
@@ -73,84 +61,66 @@ def risk_sets(y: Floats, weight: Floats, efron: bool) -> RiskSets:
 
 @lru_cache(maxsize=4)
 def _remembered(y: bytes, weight: bytes, efron: bool) -> RiskSets:
-    return RiskSets(np.frombuffer(y).reshape(-1, 2), np.frombuffer(weight), efron)
+    weights = np.frombuffer(weight)
+    return RiskSets(np.frombuffer(y).reshape(len(weights), -1), weights, efron)
 
 
 class PartialLikelihood:
-    """The loss at one ``eta``. Each running sum is held as a multiple of ``exp(scale)``."""
+    """The loss at one ``eta``."""
 
     def __init__(self, sets: RiskSets, eta: Floats) -> None:
-        self._sets = sets
-        top = np.maximum.accumulate(np.maximum.reduceat(eta[sets.order], sets.starts))
-        ends = np.append(np.flatnonzero(np.diff((top - top[0]) // _WIDEST)) + 1, len(top))
-        self._runs = list(pairwise([0, *ends]))
-        self._scale = top[ends - 1].repeat(np.diff(ends, prepend=0))
-        self._carry = np.exp(-np.diff(self._scale, prepend=self._scale[0]))
-        relative = eta - self._scale[sets.segment]
-        self._risk = sets.weight * np.exp(relative)
-        self._total = self._forward(np.bincount(sets.segment, self._risk))
-        own, before = self._total[sets.at], np.append(0.0, self._total[:-1]) * self._carry
-        mixture = sets.share * own + (1 - sets.share) * before[sets.at]
-        self._own_part = sets.share * own / mixture
+        self._sets, self._sums = sets, sets.members.sums(eta, sets.weight)
+        scale, total, at = self._sums.scale, self._sums.total, sets.at[sets.mixed]
+        own, before = sets.share * total[sets.at], np.zeros(len(sets.at))
+        before[sets.mixed] = total[at - 1] * np.exp(scale[at - 1] - scale[at])
+        mixture = own + (1 - sets.share) * before
+        self._own_part, relative = own / mixture, eta - scale[sets.segment]
         self.value = float(sets.count @ np.log(mixture) - sets.events @ relative)
 
     @property
     def log_totals(self) -> Floats:
-        return np.log(self._total) + self._scale
+        return np.log(self._sums.total) + self._sums.scale
 
     @property
     def gradient(self) -> Floats:
         return self._expected - self._sets.events
 
     def hessian_times(self, directions: Floats) -> Floats:
-        """Each term is a covariance under the shares of risk, so it needs only running means."""
-        risks, bend = self._second_order
-        means = self._forward(risks @ directions)
-        means /= self._total[:, None]
+        """Each term is a covariance under the shares of risk, so it needs only the sets' means."""
+        means = self._sums.means(directions)
         pulls = self._slopes[:, None] * means
-        if bend.any():
-            jumps = bend[1:, None] * np.diff(means, axis=0)
+        if self._bend.any():
+            jumps = self._bend[1:, None] * np.diff(means, axis=0)
             pulls[1:] -= jumps
             pulls[:-1] += jumps
-        pulls /= self._total[:, None]
-        return self._expected[:, None] * directions - risks.T @ self._backward(pulls)
+        return self._expected[:, None] * directions - self._sums.shared_out(pulls)
+
+    def row_slopes(self, direction: Floats) -> Floats:
+        """Each row's part of the slope along a direction: Lin and Wei's score residual, negated."""
+        sets, column = self._sets, direction[:, None]
+        means, own = self._sums.means(column)[:, 0], self._own_part
+        totals = self._by_set(own * means[sets.at] + (1 - own) * means[sets.at - 1])
+        usual = totals / np.where(sets.deaths > 0, sets.deaths, 1.0)
+        return self.hessian_times(column)[:, 0] - sets.events * (direction - usual[sets.segment])
 
     @lazy
     def _slopes(self) -> Floats:
-        """Of the loss, in the log of each running sum."""
-        slopes = self._by_segment(self._own_part)
-        slopes[:-1] += self._by_segment(1 - self._own_part)[1:]
+        """Of the loss, in the log of each total."""
+        slopes = self._by_set(self._own_part)
+        slopes[:-1] += self._by_set(1 - self._own_part)[1:]
         return slopes
 
     @lazy
     def _expected(self) -> Floats:
         """The number of events that each row is expected to have had."""
-        return self._risk * self._backward(self._slopes / self._total)[self._sets.segment]
+        return self._sums.shared_out(self._slopes)
 
     @lazy
-    def _second_order(self) -> tuple[Any, Floats]:
-        layout = self._risk, self._sets.segment, np.arange(len(self._risk) + 1)
-        return sparse.csc_array(layout), self._by_segment(self._own_part * (1 - self._own_part))
+    def _bend(self) -> Floats:
+        return self._by_set(self._own_part * (1 - self._own_part))
 
-    def _by_segment(self, by_term: Floats) -> Floats:
-        return np.bincount(self._sets.at, self._sets.count * by_term, len(self._total))
-
-    def _forward(self, values: Floats) -> Floats:
-        """Running sums, in place."""
-        for start, end in self._runs:
-            if start:
-                values[start] += self._carry[start] * values[start - 1]
-            np.cumsum(values[start:end], axis=0, out=values[start:end])
-        return values
-
-    def _backward(self, values: Floats) -> Floats:
-        """The transpose of `_forward`."""
-        for start, end in reversed(self._runs):
-            run = values[start:end][::-1]
-            np.cumsum(run, axis=0, out=run)
-            if start:
-                values[start - 1] += self._carry[start] * values[start]
-        return values
+    def _by_set(self, by_term: Floats) -> Floats:
+        return np.bincount(self._sets.at, self._sets.count * by_term, len(self._sums.total))
 
 
 def _efron_terms(deaths: Floats) -> tuple[Ints, Floats, Floats]:

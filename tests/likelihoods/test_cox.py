@@ -155,7 +155,8 @@ def test_layouts_of_the_target():
         (YA * [1, 3], "0 or 1"),
         (YA * [-1, 1], "negative time"),
         (YA[:, 0], "two columns"),
-        (YA[:, [0, 0, 1]], "two columns"),
+        (YA[:, [0, 0, 1]], "at or after its time"),
+        (YA[:, [0, 0, 1, 1]], "two columns"),
         (YA * [np.nan, 1], "missing"),
     ],
 )
