@@ -91,6 +91,10 @@ class Dataset(ABC):
         """These rows, with their own weights unless others are given."""
         raise ValueError("Only summaries of the data are kept, so they cannot be resampled.")
 
+    def held_out(self, rows: Ints, train: "Dataset") -> "Dataset":
+        """These rows, coded by what was learned from ``train``, which is a resample."""
+        return self.resampled(rows)
+
     def total_loss(self, estimate: Estimate) -> float:
         """The negative log-likelihood of these rows under an estimate made on any rows."""
         raise ValueError("Only summaries of the data are kept, so their rows cannot be scored.")

@@ -13,7 +13,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from hal_cvx._data._values import Place, as_floats, plain_values, refuse_disguised_text
-from hal_cvx._model._common import Floats, Ints
+from hal_cvx._model._common import Floats, Ints, Mask
 
 
 class Column(NamedTuple):
@@ -115,6 +115,17 @@ class Source:
             return np.array([each.to_numpy() for each in self.series], np.float64).T
         return None
 
+    def as_sparse(self) -> Any:
+        """A sparse input as unchecked floats, by column and without repeated entries."""
+        if self.data.dtype.kind == "c":
+            raise ValueError("X has complex numbers. Complex data not supported.")
+        matrix = sp.csc_array(self.data)
+        matrix.data = as_floats(matrix.data)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()  # the next step works in place, on what may be the user's arrays
+            matrix.sum_duplicates()
+        return matrix
+
     @cached_property
     def series(self) -> list[Any]:
         """The columns of a frame. Taking them together is far quicker than one at a time."""
@@ -125,6 +136,18 @@ class Source:
     def column(self, position: int) -> Column:
         """The checked column at this position. One-dimensional input has only column 0."""
         return _read_column(self._cells(position), self.place(position))
+
+    def observed(self, position: int) -> tuple[Column | None, Mask]:
+        """The checked cells of a column that are not missing, if any, and which ones are."""
+        cells, place = self._cells(position), self.place(position)
+        missing = _missing(cells)
+        if missing.all():
+            return None, missing
+        if missing.any():
+            kept = np.flatnonzero(~missing)
+            cells = cells.iloc[kept] if isinstance(cells, pd.Series) else cells[kept]
+            place = place._replace(kept=kept)
+        return _read_column(cells, place), missing
 
     def _cells(self, position: int) -> Any:
         data = self.data
@@ -141,25 +164,30 @@ class SourceWithGaps(Source):
     """Numeric input in which a missing value of any kind is read as NaN."""
 
     def column(self, position: int) -> Column:
-        cells, place = self._cells(position), self.place(position)
-        if isinstance(cells, nw.Series):
-            missing = cells.is_null().to_numpy()
-            missing = missing | (cells.dtype.is_float() and np.isnan(cells.to_numpy()))
-        elif isinstance(cells, np.ndarray):
-            missing = np.ma.getmaskarray(cells) | pd.isna(np.asarray(cells))
-        else:
-            missing = np.asarray(cells.isna())
-            if cells.dtype.kind == "f":  # an Arrow column can hold NaN beside its nulls
-                missing = np.isnan(cells.to_numpy(dtype=float, na_value=np.nan))
-        values, kept = np.full(len(missing), np.nan), np.flatnonzero(~missing)
-        if len(kept):
-            seen = cells.iloc[kept] if isinstance(cells, pd.Series) else cells[kept]
-            column = _read_column(seen, place._replace(kept=kept))
-            values[kept] = self.numbers(column, position)
-        return Column(values, place)
+        seen, missing = self.observed(position)
+        values = np.full(len(missing), np.nan)
+        if seen is not None:
+            values[~missing] = self.numbers(seen, position)
+        return Column(values, self.place(position))
 
     def numbers(self, column: Column, position: int) -> Floats:
         return column.numbers("This model takes only numeric columns.")
+
+
+def numeric_matrix(source: Source) -> Any:
+    """The whole input at once, or None if it has to be read column by column."""
+    return source.as_sparse() if sp.issparse(source.data) else source.as_matrix()
+
+
+def _missing(cells: Any) -> Mask:
+    if isinstance(cells, nw.Series):
+        nulls = cells.is_null().to_numpy()
+        return nulls | (cells.dtype.is_float() and np.isnan(cells.to_numpy()))
+    if isinstance(cells, np.ndarray):
+        return np.ma.getmaskarray(cells) | pd.isna(np.asarray(cells))
+    if cells.dtype.kind == "f":  # an Arrow column can hold NaN beside its nulls
+        return np.isnan(cells.to_numpy(dtype=float, na_value=np.nan))
+    return np.asarray(cells.isna())
 
 
 def _read_column(cells: Any, place: Place) -> Column:

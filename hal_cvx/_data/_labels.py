@@ -34,7 +34,7 @@ def require_same_order(
 
 def coef_labels(coef_names: list[str], labels: list[str] | None, levels: Any) -> list[str]:
     """What a user calls each coefficient: its column's label, unless columns were encoded."""
-    return coef_names if labels is None or levels else labels
+    return coef_names if labels is None or levels or len(labels) < len(coef_names) else labels
 
 
 def start_by_name(start: Any, names: list[str], square: bool) -> Any:

@@ -14,7 +14,7 @@ from hal_cvx._model._memory import design_bytes, require_memory
 
 Levels = dict[int, np.ndarray]  # of each categorical column by position, the reference level first
 
-
+GAP = "<missing>"  # the level of a missing value
 _MOST_DISTINCT = 0.9  # of the rows; a few repeats do not turn an identifier into a category
 
 
@@ -94,6 +94,10 @@ def owners(n_features: int, levels: Levels, drop_first: bool) -> Ints:
     for j, own in levels.items():
         widths[j] = _width(own, drop_first)
     return np.arange(n_features, dtype=np.intp).repeat(widths)
+
+
+def with_indicator_names(names: Sequence[str], indicated: Ints) -> list[str]:
+    return [*names, *(f"{names[j]}={GAP}" for j in indicated)]
 
 
 def encode(

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hal_cvx._data._dataset import Dataset, Estimate
+from hal_cvx._data._indicators import Filling
 from hal_cvx._data._scaled import ScaledRegression
 from hal_cvx._data._scaling import scale_columns
 from hal_cvx._data._survival import without_stratum_constants
@@ -77,6 +78,7 @@ class RegressionData(Dataset):
     task_labels: list[str] | None = None
     dispersion: float = 1.0
     baselines: np.ndarray | None = None  # the labels of a Cox model's strata
+    filling: Filling | None = None  # if some numeric columns had gaps
 
     def with_dispersion(self, dispersion: float) -> "RegressionData":
         return self if dispersion == self.dispersion else replace(self, dispersion=dispersion)
@@ -112,6 +114,11 @@ class RegressionData(Dataset):
         return None if self.classes is not None else getattr(self.likelihood, "predictors", None)
 
     @property
+    def indicated(self) -> Ints | None:
+        """The features whose gaps the last features indicate."""
+        return None if self.filling is None else self.owner[self.filling.columns]
+
+    @property
     def strata(self) -> Ints | None:
         if self.classes is not None:
             return self.parts[0].targets[0].astype(np.intp)
@@ -139,12 +146,15 @@ class RegressionData(Dataset):
         return [Task(part, y, k) for k, (part, y) in enumerate(targets)]
 
     def resampled(self, rows: Ints, weight: Floats | None = None) -> "RegressionData":
-        parts, start = [], 0
-        for part in self.parts:
-            own = (rows >= start) & (rows < start + len(part.weight))
-            parts.append(part.take(rows[own] - start, None if weight is None else weight[own]))
-            start += len(part.weight)
-        return replace(self, parts=parts)
+        data = self._taken(rows, weight)
+        if self.filling is None:
+            return data
+        frequencies = [part.weight / data.class_weight for part in data.parts]
+        matrices = [part.matrix for part in data.parts]
+        return data._refilled(self.filling.learned(matrices, frequencies))
+
+    def held_out(self, rows: Ints, train: Any) -> "RegressionData":
+        return self._taken(rows)._refilled(train.filling)
 
     def scaled(self, standardize: bool) -> ScaledRegression:
         parts = [part.without_zero_weights() for part in self.parts]
@@ -204,6 +214,21 @@ class RegressionData(Dataset):
         moved[::2] += 0.5
         before, after = (evaluate_loss(likelihood, at, y, **extras) for at in (eta, moved))
         return before.size == len(y) and np.allclose(before[1::2], after[1::2], rtol=1e-9, atol=0)
+
+    def _taken(self, rows: Ints, weight: Floats | None = None) -> "RegressionData":
+        parts, start = [], 0
+        for part in self.parts:
+            own = (rows >= start) & (rows < start + len(part.weight))
+            parts.append(part.take(rows[own] - start, None if weight is None else weight[own]))
+            start += len(part.weight)
+        return replace(self, parts=parts)
+
+    def _refilled(self, filling: Filling | None) -> "RegressionData":
+        if self.filling is None or filling is None:
+            return self
+        refill = self.filling.refilled
+        parts = [replace(part, matrix=refill(part.matrix, filling)) for part in self.parts]
+        return replace(self, parts=parts, filling=filling)
 
     def _losses(self, design: Design, rows: Rows) -> list[RowLoss]:
         """Tasks that share the design are one loss, unless each couples its rows."""

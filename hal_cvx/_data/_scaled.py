@@ -8,10 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from hal_cvx._data._dataset import Estimate, Scaled, Shown, read_start
+from hal_cvx._data._indicators import layout_with_indicators
 from hal_cvx._likelihoods._base import FunctionLikelihood
 from hal_cvx._model._cells import pick, times
 from hal_cvx._model._common import Expression, Floats, Mask
-from hal_cvx._priors._layout import regression_layout
 
 
 class ScaledRegression(Scaled):
@@ -26,8 +26,13 @@ class ScaledRegression(Scaled):
         self._data, self.loss, self._rows = data, rows, rows
         self.index, self._means, self.scales = rows.coefficients, means, scales
         self._centre = rows.centre
-        self.layout = regression_layout(
-            self.index, data.owner, data.names, data.predictor_names, informative.ravel()
+        self.layout = layout_with_indicators(
+            self.index,
+            data.owner,
+            data.names,
+            data.predictor_names,
+            data.indicated,
+            informative.ravel(),
         )
 
     def moved(self, column_means: Floats, target_means: Floats) -> Self:

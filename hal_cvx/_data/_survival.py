@@ -77,7 +77,7 @@ def without_stratum_constants(likelihood: Any, matrix: Any, y: Floats) -> Any:
 def _require_time_at_risk(y: Floats, used: Mask, place: Place) -> None:
     rows = FollowUp.of(y[used])
     joins, leaves = rows.keys()
-    if rows.entry is not None and (empty := joins >= leaves).any():
+    if rows.entry is not None and leaves is not None and (empty := joins >= leaves).any():
         row = first(empty)
         raise place._replace(kept=np.flatnonzero(used)).error(
             f"an entry ({rows.entry[row]:g}) at or after its time ({rows.time[row]:g})",

@@ -9,18 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from hal_cvx._data._frames import Source, SourceWithGaps
+from hal_cvx._data._frames import Source, SourceWithGaps, numeric_matrix
 from hal_cvx._data._labels import as_text, require_same_order
-from hal_cvx._data._levels import Levels, encode, learn_levels, owners
+from hal_cvx._data._levels import Levels, encode, learn_levels, owners, with_indicator_names
 from hal_cvx._data._values import (
-    as_floats,
     check_magnitude,
     first,
     out_of_range,
     sums_of_squares,
 )
 from hal_cvx._data._weights import Tally
-from hal_cvx._model._common import Ints, Mask
+from hal_cvx._model._common import Floats, Ints, Mask
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,8 @@ class Table:
     levels : dict
         The levels of each categorical input column, by position, the reference level first.
     owner : ndarray of int
-        For each matrix column, the input column that it comes from.
+        For each matrix column, the input column that it comes from. Indicators of gaps are
+        numbered after the input columns.
     index : pandas.Index or None
         The row labels.
     labels : list of str or None
@@ -49,6 +49,8 @@ class Table:
         Of the sample weights that came with it.
     ranks : dict
         The ordered levels of each column that counts by rank, by position.
+    means, indicated : ndarray or None
+        If gaps are filled, each input column's mean, and the columns that have an indicator.
     """
 
     matrix: Any
@@ -61,6 +63,8 @@ class Table:
     unseen_levels: Levels = field(default_factory=dict)
     tally: Tally | None = None
     ranks: dict[int, list[str]] = field(default_factory=dict)
+    means: Floats | None = None
+    indicated: Ints | None = None
 
     @classmethod
     def of(cls, matrix: Any, names: list[str] | None = None) -> "Table":
@@ -76,6 +80,7 @@ class Table:
     def coef_names(self) -> list[str]:
         """One name per matrix column, such as "age", "city=Oslo" or "x0"."""
         names = self.names or [f"x{j}" for j in range(self.n_features)]
+        names = names if self.indicated is None else with_indicator_names(names, self.indicated)
         widths = np.bincount(self.owner)
         result = []
         for j, name in enumerate(names):
@@ -111,7 +116,7 @@ def read_tables(
     if not sparse and any(sp.issparse(source.data) for source in sources):
         raise ValueError("Sparse input is not supported by this model. Pass X.toarray().")
     masks = [_mask(rows, source) for rows, source in zip(used, sources, strict=True)]
-    matrices = [_numeric_matrix(source) for source in sources]
+    matrices = [numeric_matrix(source) for source in sources]
     levels, unseen = {}, {}
     if mixed := [k for k, matrix in enumerate(matrices) if matrix is None]:
         columns = [[sources[k].column(j) for j in range(n_features)] for k in mixed]
@@ -134,7 +139,8 @@ def read_tables(
 
 
 def require_distinct_names(table: Table) -> None:
-    if table.levels and len(set(coded := table.coef_names)) < len(coded):
+    is_coded = table.levels or table.indicated is not None
+    if is_coded and len(set(coded := table.coef_names)) < len(coded):
         repeated = next(name for name in coded if coded.count(name) > 1)
         raise ValueError(f"Encoding X gives duplicate columns named {repeated!r}. Rename one.")
 
@@ -171,7 +177,7 @@ def read_table_like(
         )
     if levels and sp.issparse(source.data):
         raise ValueError(f"X is sparse, but {estimator} was fitted with categorical columns.")
-    matrix = None if levels else _numeric_matrix(source)
+    matrix = None if levels else numeric_matrix(source)
     if matrix is None:
         columns = [source.column(j) for j in range(n_features)]
         why, rows = "It was numeric in fit.", _mask(used, source)
@@ -220,20 +226,6 @@ def check_matrix(matrix: Any, source: Source, owner: Any, *, allow_tiny: bool) -
         if matrix.data[matrix.indptr[k] : matrix.indptr[k + 1]].any():
             values = matrix[:, [k]].toarray().ravel()
             check_magnitude(values, source.place(int(owner[k])), allow_tiny=allow_tiny)
-
-
-def _numeric_matrix(source: Source) -> Any:
-    """The whole input at once, or None if it has to be read column by column."""
-    if not sp.issparse(source.data):
-        return source.as_matrix()
-    if source.data.dtype.kind == "c":
-        raise ValueError("X has complex numbers. Complex data not supported.")
-    matrix = sp.csc_array(source.data)
-    matrix.data = as_floats(matrix.data)
-    if not matrix.has_canonical_format:
-        matrix = matrix.copy()  # the next step works in place, on arrays that may be the user's
-        matrix.sum_duplicates()
-    return matrix
 
 
 def _mask(used: Mask | None, source: Source) -> Mask:

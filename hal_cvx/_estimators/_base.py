@@ -29,7 +29,7 @@ from hal_cvx._estimators._resampling import ResamplingMixin
 from hal_cvx._estimators._subproblem import subproblem
 from hal_cvx._estimators._summary import dropped_first_levels, estimate_of, html, summary
 from hal_cvx._fit import Settings
-from hal_cvx._model._common import Mask
+from hal_cvx._model._common import Ints, Mask
 from hal_cvx._model._threads import threads_for
 from hal_cvx._partitions._reading import PartitionedRegression
 from hal_cvx._priors._base import Prior, needs_tuning
@@ -53,6 +53,7 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
     _unseen_levels_: dict[int, np.ndarray] | None = None
     _ranks_: dict[int, list[str]] | None = None
     _fitted_with_: tuple[str, ...] = ()
+    _indicated_: Ints = np.zeros(0, np.intp)
     # A search that routes groups to its splitter alone must not have to say so.
     __metadata_request__fit: ClassVar = {"groups": False}
 
@@ -84,6 +85,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         }
         if hasattr(self, "dispersion"):
             fitted["dispersion_"] = settings.dispersion or fit.prior._dispersion
+        if table.means is not None:
+            fitted |= {"fill_values_": table.means, "_indicated_": table.indicated}
         if table.names is not None:
             fitted["feature_names_in_"] = np.array(table.names, dtype=object)
         # One assignment, so that a failed or interrupted fit leaves the estimator as it was.

@@ -16,7 +16,7 @@ from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_labels, read_offset
 from hal_cvx._data._weights import class_factors
 from hal_cvx._em._loop import MAX_ITER, TOL
-from hal_cvx._estimators._dask import refuse_labels, tall_like_fit
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import LinearEstimator, support, with_default_dispersion
 from hal_cvx._likelihoods._multinomial import for_classes
 from hal_cvx._model._common import Floats
@@ -52,6 +52,8 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     dispersion : "auto" or float, default="auto"
         The loss is divided by it. A tuned fit with ``class_weight`` estimates it, since a few
         heavy rows are less evidence than their weight says.
+    missing : {"error", "indicator"}, default="error"
+        As for `HALRegressor`.
 
     Attributes
     ----------
@@ -60,6 +62,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     intercept_ : ndarray of shape (1,) or (n_classes,)
     support_ : ndarray of bool, of shape (n_coefficients,)
     dispersion_ : float
+    fill_values_ : ndarray of shape (n_features,)
     coef_names_, levels_, prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
         As for `HALRegressor`.
     """
@@ -85,13 +88,14 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
         tol: float = TOL,
         verbose: bool = False,
         dispersion: str | float = "auto",
+        missing: str = "error",
     ) -> None:
         self.prior, self.jeffreys, self.fit_intercept = prior, jeffreys, fit_intercept
         self.standardize, self.constraints, self.start = standardize, constraints, start
         self.criterion, self.cv, self.class_weight = criterion, cv, class_weight
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
-        self.dispersion = dispersion
+        self.dispersion, self.missing = dispersion, missing
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
@@ -155,7 +159,7 @@ class HALClassifier(ClassifierMixin, LinearEstimator):
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None
     ) -> tuple[Dataset, Table]:
-        refuse_labels(X, groups=groups)
+        self._check_options(X, groups=groups)
         if is_dask(X):
             if self.jeffreys is not None:
                 refuse(

@@ -14,6 +14,8 @@ from hal_cvx._partitions._fit import fit_in_passes
 from hal_cvx._partitions._reading import PartitionedRegression, refuse
 from hal_cvx._priors._base import Prior, needs_tuning
 
+FILLS_IN_MEMORY = "missing='indicator' fills gaps only in memory"
+
 
 def fit_any(data: Any, prior: Prior, settings: Settings) -> Fit:
     if isinstance(data, PartitionedRegression):
@@ -24,6 +26,8 @@ def fit_any(data: Any, prior: Prior, settings: Settings) -> Fit:
 def tall_like_fit(model: Any, X: Any) -> Tall:
     """The design, whose partitions will be coded as the data of the fit were."""
     check_is_fitted(model)
+    if hasattr(model, "fill_values_"):
+        require_rows(X, FILLS_IN_MEMORY)
     design = Tall.of(X)
     model._read_like_fit(design.example(model.levels_))  # so that other columns are refused now
     drop_first = dropped_first_levels(model)

@@ -11,9 +11,9 @@ from hal_cvx._estimators._summary import (
     as_estimate,
     entries,
     estimate_of,
+    features_of,
     index_of,
     is_graphical,
-    owners_of,
     rows_of,
 )
 from hal_cvx._inference._intervals import Request, coefficient_intervals, edge_intervals
@@ -106,6 +106,6 @@ def _columns(model: Any, key: Any) -> Any:
     """The coefficient with this name or position, or all those of a categorical column."""
     features = list(getattr(model, "feature_names_in_", ()))
     if isinstance(key, str) and key in features:
-        return np.flatnonzero(owners_of(model) == features.index(key))
+        return np.flatnonzero(features_of(model) == features.index(key))
     names = list(model.coef_names_)
     return Layout(np.arange(len(names)), names=names).find(key)

@@ -1,7 +1,8 @@
 """What the supervised estimators share."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -11,15 +12,18 @@ from sklearn.utils.validation import check_is_fitted
 
 from hal_cvx._data._census import coding, describe
 from hal_cvx._data._dask import map_rows, summarise
-from hal_cvx._data._frames import is_dask
+from hal_cvx._data._filling import FilledSource, read_filled_tables
+from hal_cvx._data._frames import Source, is_dask
+from hal_cvx._data._indicators import Filling
 from hal_cvx._data._regression import RegressionData, Rows
 from hal_cvx._data._summarised import SummarisedRegression
-from hal_cvx._data._table import Table, open_matrix, read_table
+from hal_cvx._data._table import Table, open_matrix, read_tables
 from hal_cvx._data._tall import Tall
+from hal_cvx._data._values import MISSING
 from hal_cvx._data._vectors import read_offset, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._estimators._base import HALEstimator
-from hal_cvx._estimators._dask import tall_like_fit
+from hal_cvx._estimators._dask import FILLS_IN_MEMORY, refuse_labels, require_rows, tall_like_fit
 from hal_cvx._estimators._sklearn_internals import (
     SELECTING_PENALTY,
     SELECTION_THRESHOLD,
@@ -28,7 +32,7 @@ from hal_cvx._estimators._sklearn_internals import (
 from hal_cvx._estimators._summary import owners_of
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._likelihoods._overrides import METHODS, declares
-from hal_cvx._model._common import Floats
+from hal_cvx._model._common import Floats, Mask
 
 
 class LinearEstimator(HALEstimator):
@@ -36,6 +40,8 @@ class LinearEstimator(HALEstimator):
     coef_: Floats
     intercept_: Any
     result_: Any
+    fill_values_: Floats
+    missing = "error"  # for an estimator that was pickled without it
 
     @property
     def feature_importances_(self) -> Floats:
@@ -60,7 +66,7 @@ class LinearEstimator(HALEstimator):
         if len(sizes) != self.n_features_in_:
             raise ValueError(
                 "SelectFromModel needs one coefficient for each column, but a categorical column "
-                f"has several. {advice}"
+                f"has several, as does one with an indicator of its gaps. {advice}"
             )
         if ((sizes > 0) & (sizes < SELECTION_THRESHOLD)).any():
             message = "SelectFromModel drops coefficients below 1e-5, and some here are not zero."
@@ -69,13 +75,36 @@ class LinearEstimator(HALEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self.missing == "indicator"
         return tags
 
     def _read_design(self, X: Any, sample_weight: Any) -> tuple[Table, Floats]:
         source = open_matrix(X, "X")
         weight = read_weights(sample_weight, source)
-        table = read_table(source, weight > 0, drop_first=self._drops_first())
+        (table,) = self._read_tables([source], [weight])
         return (table if sample_weight is None else replace(table, tally=Tally.of(weight))), weight
+
+    def _read_tables(self, sources: list[Source], weights: list[Floats]) -> list[Table]:
+        if self.missing == "indicator":
+            return read_filled_tables(sources, weights, self._drops_first())
+        with _advice_on_gaps():
+            used = [weight > 0 for weight in weights]
+            return read_tables(sources, used, drop_first=self._drops_first())
+
+    def _read_like_fit(self, X: Any, used: Mask | None = None) -> Table:
+        if not hasattr(self, "fill_values_"):
+            with _advice_on_gaps():
+                return super()._read_like_fit(X, used)
+        source = FilledSource(open_matrix(X, "X"), self.fill_values_, self.levels_)
+        return source.with_indicators(super()._read_like_fit(source, used), self._indicated_)
+
+    def _check_options(self, X: Any, **labels: Any) -> None:
+        """Refuse a bad ``missing``, and whatever needs the rows in memory if they are not."""
+        if not (isinstance(self.missing, str) and self.missing in ("error", "indicator")):
+            raise ValueError(f"missing must be 'error' or 'indicator'; got {self.missing!r}.")
+        if self.missing == "indicator":
+            require_rows(X, FILLS_IN_MEMORY)
+        refuse_labels(X, **labels)
 
     def _has_intercept(self) -> bool:
         return getattr(getattr(self, "likelihood", None), "has_intercept", True)
@@ -89,6 +118,9 @@ class LinearEstimator(HALEstimator):
     ) -> tuple[RegressionData, Table]:
         owner, names = table.owner, table.names
         intercept = bool(self.fit_intercept) and self._has_intercept()
+        if table.means is not None and table.indicated is not None and len(table.indicated):
+            columns = np.searchsorted(owner, table.indicated)
+            rest["filling"] = Filling(columns, table.means[table.indicated])
         return RegressionData(parts, owner, names, shape, intercept, likelihood, **rest), table
 
     def _summarised(
@@ -132,6 +164,16 @@ class LinearEstimator(HALEstimator):
         design, method = tall_like_fit(self, X), self._partition_method(name)
         example = method(np.zeros((1, len(self.coef_names_))))
         return map_rows(design.with_offset(offset, self._width()), method, example)
+
+
+@contextmanager
+def _advice_on_gaps() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if MISSING in str(error):
+            error.args = (f"{error} Or fit with missing='indicator', which fills and marks them.",)
+        raise
 
 
 def given_likelihood(likelihood: Any) -> Any:

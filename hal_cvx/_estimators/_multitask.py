@@ -13,12 +13,12 @@ from hal_cvx._data._groups import read_groups
 from hal_cvx._data._labels import as_text, require_same_order
 from hal_cvx._data._regression import Rows
 from hal_cvx._data._survival import read_outcome
-from hal_cvx._data._table import Table, open_matrix, read_tables
+from hal_cvx._data._table import Table, open_matrix
 from hal_cvx._data._tall import Tall
 from hal_cvx._data._vectors import read_offset, read_target, read_weights
 from hal_cvx._data._weights import Tally
 from hal_cvx._em._loop import MAX_ITER, TOL
-from hal_cvx._estimators._dask import refuse_labels, tall_like_fit
+from hal_cvx._estimators._dask import tall_like_fit
 from hal_cvx._estimators._linear import (
     LinearEstimator,
     given_likelihood,
@@ -51,12 +51,15 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         As for `HALRegressor`.
     n_jobs, solver, max_iter, tol, verbose
         As for `HALRegressor`.
+    missing : {"error", "indicator"}, default="error"
+        As for `HALRegressor`. Several designs share their means and indicators.
 
     Attributes
     ----------
     coef_ : ndarray of shape (n_tasks, n_coefficients)
     intercept_ : ndarray of shape (n_tasks,)
     support_ : ndarray of bool, of shape (n_coefficients,)
+    fill_values_ : ndarray of shape (n_features,)
     likelihood_, variables_ : list
         As for `HALRegressor`, for each task.
     coef_names_, levels_, prior_, path_, result_, n_iter_, n_features_in_, feature_names_in_
@@ -84,12 +87,14 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
         max_iter: int = MAX_ITER,
         tol: float = TOL,
         verbose: bool = False,
+        missing: str = "error",
     ) -> None:
         self.prior, self.likelihood, self.fit_intercept = prior, likelihood, fit_intercept
         self.standardize, self.constraints, self.start = standardize, constraints, start
         self.criterion, self.cv = criterion, cv
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
+        self.missing = missing
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
         """Find a mode of the posterior.
@@ -150,7 +155,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
     def _read(
         self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None
     ) -> tuple[Dataset, Table]:
-        refuse_labels(X, groups=groups)
+        self._check_options(X, groups=groups)
         likelihood = given_likelihood(self.likelihood)
         if predictor_shape(likelihood):
             raise ValueError(
@@ -170,8 +175,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             open_matrix(x, f"X[{k}]" if listed else "X") for k, (x, _, _) in enumerate(given)
         ]
         weights = [read_weights(w, x) for x, (_, _, w) in zip(sources, given, strict=True)]
-        used = [weight > 0 for weight in weights]
-        tables = read_tables(sources, used, drop_first=self._drops_first())
+        tables = self._read_tables(sources, weights)
         parts, first = [], replace(tables[0], tally=Tally.of(np.concatenate(weights)))
         labelled = [own for (own,) in _one_each(len(X), groups=groups)] if listed else [groups]
         codes = read_groups(labelled, tables, weights)
@@ -198,7 +202,7 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
     def _by_task(self, **arguments: Any) -> list[tuple[HALRegressor, tuple[Any, ...]]]:
         """Each task as a fitted regressor, with its own share of the arguments."""
         shared: tuple[str, ...] = ("n_features_in_", "feature_names_in_", "levels_", "coef_names_")
-        shared += ("_labels_", "_unseen_levels_")
+        shared += ("_labels_", "_unseen_levels_", "fill_values_", "_indicated_")
         tasks = []
         for k, own in enumerate(_one_each(len(self.coef_), **arguments)):
             task = HALRegressor()

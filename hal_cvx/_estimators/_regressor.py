@@ -73,6 +73,9 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     dispersion : "auto" or float, default="auto"
         The loss is divided by it. A tuned fit estimates it for a loss of your own, if the data
         clearly contradict 1. Otherwise "auto" is 1, or the value that a tuned prior was chosen at.
+    missing : {"error", "indicator"}, default="error"
+        With "indicator", a gap in a numeric column of ``X`` takes the training mean, and a column
+        such as ``"age=<missing>"`` is added at the end. In a category, a gap is one more level.
 
     Attributes
     ----------
@@ -86,6 +89,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
     coef_names_ : ndarray of str
     levels_ : dict
         The levels of each categorical column, by its position.
+    fill_values_ : ndarray of shape (n_features,)
+        What fills a gap in each column, or NaN for a category. Only with ``missing="indicator"``.
     likelihood_ : Likelihood or callable
         The likelihood, with its variance, scale or shape as estimated.
     strata_ : ndarray
@@ -127,13 +132,14 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         tol: float = TOL,
         verbose: bool = False,
         dispersion: str | float = "auto",
+        missing: str = "error",
     ) -> None:
         self.prior, self.likelihood, self.fit_intercept = prior, likelihood, fit_intercept
         self.standardize, self.constraints, self.start = standardize, constraints, start
         self.criterion, self.cv = criterion, cv
         self.one_standard_error, self.n_jobs = one_standard_error, n_jobs
         self.solver, self.max_iter, self.tol, self.verbose = solver, max_iter, tol, verbose
-        self.dispersion = dispersion
+        self.dispersion, self.missing = dispersion, missing
 
     def fit(
         self,
@@ -263,7 +269,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         groups: Any = None,
         strata: Any = None,
     ) -> tuple[Dataset, Table]:
-        refuse_labels(X, groups=groups, strata=strata)
+        self._check_options(X, groups=groups, strata=strata)
         likelihood = given_likelihood(self.likelihood)
         predictors = predictor_shape(likelihood)
         if is_dask(X):

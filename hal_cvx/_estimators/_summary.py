@@ -7,10 +7,10 @@ import numpy as np
 
 from hal_cvx._data._covariance import graph_layout
 from hal_cvx._data._dataset import Estimate
+from hal_cvx._data._indicators import layout_with_indicators
 from hal_cvx._data._levels import owners
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._blocks import Blocks
-from hal_cvx._priors._layout import regression_layout
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,12 +36,19 @@ def as_estimate(model: Any) -> Estimate:
 
 def dropped_first_levels(model: Any) -> bool:
     """Told by the fit itself, since ``fit_intercept`` may have been set since."""
-    return len(model.coef_names_) < len(owners(model.n_features_in_, model.levels_, False))
+    coded = len(model.coef_names_) - len(model._indicated_)
+    return coded < len(owners(model.n_features_in_, model.levels_, False))
+
+
+def features_of(model: Any) -> Ints:
+    """For each of ``coef_names_``, its column of ``X``. Indicators are numbered after those."""
+    count = model.n_features_in_ + len(model._indicated_)
+    return owners(count, model.levels_, dropped_first_levels(model))
 
 
 def owners_of(model: Any) -> Ints:
-    """For each of ``coef_names_``, its column of ``X``."""
-    return owners(model.n_features_in_, model.levels_, dropped_first_levels(model))
+    """The same, but an indicator belongs to the column whose gaps it marks."""
+    return np.append(np.arange(model.n_features_in_), model._indicated_)[features_of(model)]
 
 
 def blocks_of(model: Any, part: int = 0) -> Blocks:
@@ -52,7 +59,9 @@ def blocks_of(model: Any, part: int = 0) -> Blocks:
         layout = graph_layout(count, names, model.penalize_diagonal)
     else:
         index = np.arange(model.coef_.size).reshape(-1, len(model.coef_names_))
-        layout = regression_layout(index, owners_of(model), names, _predictors(model))
+        layout = layout_with_indicators(
+            index, features_of(model), names, _predictors(model), model._indicated_
+        )
     return Blocks(layout, prior.groups, prior.pooling, float(prior.q))
 
 

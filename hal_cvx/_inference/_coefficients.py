@@ -119,7 +119,7 @@ class Task:
         centre = self.data.centres_columns
         design, count = scale_columns(rows.matrix, weight, centre, True).design, len(self.names)
         # A column that is known to have no effect must not stand in for one that may.
-        absent = np.zeros(count, bool) if self.equalities is None else self.equalities.zero.all(0)
+        absent: Any = self.equalities.zero.all(0) if self.equalities else np.zeros(count, bool)
 
         def correlations(column: int) -> Floats:
             products = design.transpose_times(weight * design.columns(np.array([column]))[:, 0])
@@ -132,12 +132,12 @@ class Task:
     def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
         """By entry of the flattened coefficients, for these targets among the columns."""
         (predictors, width), (rows,) = self.start.coef.shape, self.data.parts
-        entries = [(k, j) for k in range(predictors) for j in targets]
+        entries, bound = [(k, j) for k in range(predictors) for j in targets], self.equalities
         try:
             scaled, start = self._restricted(columns)
             index = scaled.layout.index.reshape(predictors, -1)
             per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
-            space = self.equalities and self.equalities.space(columns, index, per_unit, len(start))
+            space = None if bound is None else bound.space(columns, index, per_unit, len(start))
             refit = Refit(scaled.loss, start, space)
             _require_interior(refit)
         except (ValueError, SolverError) as failure:
@@ -182,7 +182,7 @@ class Task:
                 raise ValueError(too_few_rows(len(refit.free), loss.n_samples))
             loss = loss.with_fixed_scale(state.x)
         influence = refit.influence(contrast, loss)
-        variance = contrast @ influence
+        variance = float(contrast @ influence)
         if self.sandwich is not None:
             slopes = self._row_slopes(loss, state, influence)
             variance, df = self.sandwich.variance(slopes, len(refit.free))
@@ -202,7 +202,9 @@ class Task:
         """The loss on these columns alone, and the model's own estimate as a point of it."""
         (rows,), coef = self.data.parts, self.start.coef[:, columns]
         parts, owner = [replace(rows, matrix=rows.matrix[:, columns])], np.arange(len(columns))
-        data = replace(self.data, parts=parts, owner=owner, names=None, shape=coef.shape)
+        data = replace(
+            self.data, parts=parts, owner=owner, names=None, shape=coef.shape, filling=None
+        )
         scaled = data.scaled(True)
         return scaled, scaled.located(replace(self.start, coef=coef))
 

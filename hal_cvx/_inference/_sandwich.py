@@ -18,7 +18,7 @@ class Sandwich(NamedTuple):
         if self.groups is None:
             return float(slopes**2 @ (1 / self.frequency)), np.inf
         totals, n = np.bincount(self.groups, slopes), self.frequency.sum()
-        count = np.count_nonzero(np.bincount(self.groups))
+        count = len(np.unique(self.groups))
         if count < 2:
             raise ValueError("The rows of its task are all in one group.")
         correction = count / (count - 1) * (n - 1) / (n - n_unknowns)
@@ -30,5 +30,5 @@ class Sandwich(NamedTuple):
             return False
         values = np.ravel(column.toarray() if hasattr(column, "toarray") else column)
         # Of two rows in different groups, one is outside that group and so has the usual value.
-        usual = values[[0, np.argmax(self.groups != self.groups[0])]]
+        usual = values[0], values[np.argmax(self.groups != self.groups[0])]
         return any(len(np.unique(self.groups[values != each])) == 1 for each in usual)

@@ -16,7 +16,8 @@ def concordance(risk: Floats, y: Floats, weight: Floats) -> float:
     segment = np.unique(keys, return_inverse=True)[1]
 
     def count(weight: Floats) -> float:
-        return np.bincount(segment, events)[1:] @ np.cumsum(np.bincount(segment, weight))[:-1]
+        before = np.cumsum(np.bincount(segment, weight))[:-1]
+        return float(np.bincount(segment, events)[1:] @ before)
 
     if not count(np.sign(weight)):  # whole numbers cancel exactly
         raise ValueError("Concordance needs a row that outlasts an event, but y has none.")

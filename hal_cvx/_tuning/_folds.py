@@ -58,7 +58,7 @@ def read_splits(data: Dataset, cv: Any) -> list[Split]:
         splits = check_cv(cv).split(rows[:, None], data.target, *[groups] * (groups is not None))
     else:
         rows = rows[weight > 0]
-        splits = _default_splits(data, rows, cv or 5)
+        splits = _default_splits(data, rows, int(cv or 5))
     try:
         listed = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in splits]
     except IndexError as error:
@@ -181,7 +181,7 @@ def _continued(fold: _Fold, task: _Task, scales: list[float]) -> _Fold:
     # Coupled rows have no loss of their own, so a fold counts what it adds to the training rows'.
     coupled = task.data.couples_rows
     train = task.data.resampled(fold.split[0])
-    test = task.data.resampled(np.union1d(*fold.split) if coupled else fold.split[1])
+    test = task.data.held_out(np.union1d(*fold.split) if coupled else fold.split[1], train)
     try:
         scaled, posterior, _ = task.prepare(train)
         modes, starts = _modes(posterior.pilot, task, scales, fold.starts)
