@@ -93,7 +93,8 @@ def read_filled_tables(
         totals = np.zeros((3, width))
         for j in range(width):
             columns = [source.observed(j) for source in sources]
-            if all(seen is None or seen.is_numeric for seen, _ in columns):
+            # An empty column counts as a category, which accepts whatever it holds later.
+            if {seen.is_numeric for seen, _ in columns if seen} == {True}:
                 totals[:, [j]] = sum(map(_totals, map(_with_nan, columns), weights))
             else:
                 levels[j] = _levels_with_gap(columns, used)

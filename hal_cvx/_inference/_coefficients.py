@@ -145,7 +145,9 @@ class Task:
         found = {}
         for k, j in entries:
             contrast, place = np.zeros(len(start)), np.searchsorted(columns, j)
-            contrast[index[:, place]] = self.contrast(k)
+            contrast[index[k, place]] = 1.0
+            if not space or len(refit.confounded(contrast)):  # equalities may set a reference class
+                contrast[index[:, place]] = self.contrast(k)
             if space and (value := space.fixed_value(contrast)) is not None:
                 found[k * width + j] = self._fixed(value * per_unit[place], j, columns)
                 continue

@@ -132,7 +132,7 @@ def test_gaps_that_training_never_saw():
     assert_allclose(model.predict(complete.assign(c=None, d=None)), expected)
     empty = regressor().fit(complete.assign(e=np.nan), Y)
     assert_allclose(
-        empty.predict(complete.assign(e=7.0)), regressor().fit(complete, Y).predict(complete)
+        empty.predict(complete.assign(e="seen")), regressor().fit(complete, Y).predict(complete)
     )
 
 

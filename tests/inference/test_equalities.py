@@ -33,6 +33,16 @@ def test_votes_equal_statsmodels():
     assert frame.loc["age"].tolist() == [0, 0, 0, 0, 1]
 
 
+def test_a_reference_class_equals_statsmodels():
+    data = sm.datasets.anes96.load_pandas().data
+    X, y = data[["selfLR", "age"]], data["PID"] // 3
+    frame = intervals(lambda b: [b[0] == 0], X, y, hal.HALClassifier)
+    result = sm.MNLogit(y, X.assign(const=1)).fit(disp=0)
+    expected = [np.ravel(each[:2].T) for each in (result.params, result.bse)]
+    assert_allclose(frame.iloc[2:, :2].T, expected, rtol=1e-6)
+    assert not frame.iloc[:2, :4].any(axis=None)
+
+
 def test_stack_loss_equals_statsmodels():
     data = sm.datasets.stackloss.load_pandas()
     frame = intervals(lambda b: [cp.sum(b) == 2, b[0] >= 0], data.exog, data.endog)
