@@ -45,6 +45,11 @@ def read_outcome(
         return target, None
     labels, codes = read_row_labels(Source(strata, "strata"), table)
     present = np.unique(codes[used])
+    if len(present) == used.sum():
+        raise ValueError(
+            "strata has a different label in every row, but Cox compares rows only within a "
+            "stratum. To say which subject a row belongs to, pass groups."
+        )
     return with_strata(target, np.searchsorted(present, codes)), labels[present]
 
 

@@ -64,6 +64,9 @@ def written_out(eta, y, strata, weight, ties="efron"):
 
 @pytest.mark.parametrize("ties", RULES)
 @pytest.mark.parametrize("strata", [None, HEART["surgery"]], ids=["one baseline", "strata"])
+@pytest.mark.parametrize(
+    "solver", ["auto", "CLARABEL", pytest.param("SCS", marks=pytest.mark.slow)]
+)
 def test_heart_transplants_against_statsmodels(ties, strata, solver):
     given = {"strata": strata, "offset": np.cos(np.arange(len(XH))) / 3}
     # statsmodels has a row at risk at its entry, so the entries are moved on a little.
@@ -81,7 +84,6 @@ def test_heart_transplants_against_lifelines():
     assert_allclose(frame.iloc[:, :2], peer.summary[["coef", "se(coef)"]], rtol=1e-4)
 
 
-@pytest.mark.slow
 def test_rossi_predictions_against_lifelines():
     data, strata = XR.join(YR).assign(site=np.where(ROSSI["wexp"], "work", "none")), "site"
     peer = CoxPHFitter().fit(
@@ -203,6 +205,8 @@ def test_errors_name_the_cause_and_the_row():
     for method in (model.score, model.intervals, model.bootstrap, model.predict_survival):
         with pytest.raises(ValueError, match="fitted with strata"):
             method(X, 1 if method == model.predict_survival else Y)
+    with pytest.raises(ValueError, match="different label in every row"):
+        model.fit(X, Y, strata=np.arange(60))
     with pytest.raises(ValueError, match="without strata"):
         model.fit(X, Y).predict_survival(X, strata=STRATA)
     with pytest.raises(ValueError, match=r"needs likelihood=Cox\(\)"):
