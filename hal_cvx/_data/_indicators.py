@@ -67,7 +67,7 @@ class _WithIndicators(Layout):
     """
 
     def __init__(self, whole: Layout, n_columns: int, indicated: Ints) -> None:
-        super().__init__(whole.index, whole.owner, whole.names, whole.shape, whole.informative)
+        vars(self).update(vars(whole))
         self._whole, self._n_columns = whole, n_columns
         self._sources = np.append(np.arange(n_columns), indicated)
         self._indicators = {j: n_columns + k for k, j in enumerate(indicated.tolist())}
