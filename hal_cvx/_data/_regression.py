@@ -1,6 +1,6 @@
 """Data for regression and classification: tasks, each with a likelihood of some predictors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from hal_cvx._data._scaling import scale_columns
 from hal_cvx._data._survival import without_stratum_constants
 from hal_cvx._likelihoods._base import (
     as_likelihood,
+    asked_for,
     evaluate_loss,
     predictor_shape,
 )
@@ -79,6 +80,7 @@ class RegressionData(Dataset):
     dispersion: float = 1.0
     baselines: np.ndarray | None = None  # the labels of a Cox model's strata
     filling: Filling | None = None  # if some numeric columns had gaps
+    is_whole: bool = True  # whether these are the columns that the likelihood's predictors name
 
     def with_dispersion(self, dispersion: float) -> "RegressionData":
         return self if dispersion == self.dispersion else replace(self, dispersion=dispersion)
@@ -111,7 +113,16 @@ class RegressionData(Dataset):
     @property
     def predictor_names(self) -> Sequence[str] | None:
         """If each predictor keeps its own features. Classes and tasks keep theirs together."""
-        return None if self.classes is not None else getattr(self.likelihood, "predictors", None)
+        names = None if self.classes is not None else getattr(self.likelihood, "predictors", None)
+        return None if names is None else list(names)
+
+    @property
+    def predictor_columns(self) -> Mapping[str, Any]:
+        """The columns of each predictor that may not use them all."""
+        given = getattr(self.likelihood, "predictors", None)
+        if not (self.is_whole and isinstance(given, Mapping)):
+            return {}
+        return {name: columns for name, columns in given.items() if columns is not None}
 
     @property
     def indicated(self) -> Ints | None:
@@ -184,8 +195,13 @@ class RegressionData(Dataset):
         """Each task's likelihood, after it has seen the fit to its training rows."""
         if not overrides(as_likelihood(self.likelihood), "after_fit"):
             return list(estimate.likelihoods)
-        pairs = zip(estimate.likelihoods, self.tasks(), strict=True)
-        return [own.after_fit(task.eta(estimate), task.y, task.rows.weight) for own, task in pairs]
+        fitted = zip(estimate.likelihoods, self.tasks(), estimate.variables, strict=True)
+        return [
+            own.after_fit(
+                task.eta(estimate), task.y, task.rows.weight, **asked_for(own.after_fit, values)
+            )
+            for own, task, values in fitted
+        ]
 
     def total_loss(self, estimate: Estimate) -> float:
         fitted = zip(self.tasks(), estimate.likelihoods, estimate.variables, strict=True)

@@ -12,6 +12,8 @@ from hal_cvx._data._indicators import layout_with_indicators
 from hal_cvx._likelihoods._base import FunctionLikelihood
 from hal_cvx._model._cells import pick, times
 from hal_cvx._model._common import Expression, Floats, Mask
+from hal_cvx._priors._blocks import listed
+from hal_cvx._priors._layout import Layout
 
 
 class ScaledRegression(Scaled):
@@ -34,6 +36,12 @@ class ScaledRegression(Scaled):
             data.indicated,
             informative.ravel(),
         )
+        if data.predictor_columns:
+            unused = _unused(self.layout, data.predictor_columns)
+            self.zeros, self.layout.informative = (
+                self.layout.index[unused],
+                informative.ravel() & ~unused,
+            )
 
     def moved(self, column_means: Floats, target_means: Floats) -> Self:
         """The same loss, for data that had these means before its rows were made."""
@@ -64,6 +72,7 @@ class ScaledRegression(Scaled):
     def point(self, coef: Any) -> Floats:
         x = self.loss.origin.copy()
         x[self.index] = read_start(coef, self._data.shape).reshape(self.index.shape) * self.scales
+        x[self.zeros] = 0.0
         return x
 
     def located(self, estimate: Estimate) -> Floats:
@@ -95,3 +104,15 @@ class ScaledRegression(Scaled):
     def _in_shape(self, coef: Expression) -> Expression:
         shape = self._data.shape
         return coef if coef.shape == shape else cp.reshape(coef, shape, order="C")
+
+
+def _unused(layout: Layout, columns_of: Mapping[str, Any]) -> Mask:
+    """For each coefficient, whether its predictor may not use its column."""
+    used = np.ones((len(layout.predictors), layout.count // len(layout.predictors)), bool)
+    for name, columns in columns_of.items():
+        used[list(layout.predictors).index(name)] = False
+        try:
+            used.flat[[k for column in listed(columns) for k in layout.find((name, column))]] = True
+        except ValueError as error:
+            raise ValueError(f"predictors[{name!r}]: {error}") from None
+    return ~used.ravel()[layout.owner]

@@ -16,7 +16,7 @@ from hal_cvx._likelihoods._follow_up import (
     require_survival,
     with_strata,
 )
-from hal_cvx._likelihoods._overrides import declares
+from hal_cvx._likelihoods._overrides import declares, has_users_loss
 from hal_cvx._model._common import Floats, Ints, Mask
 from hal_cvx._priors._layout import listing
 
@@ -30,7 +30,8 @@ def read_outcome(
     likelihood: Any, y: Any, table: HasRows, used: Mask, strata: Any = None
 ) -> tuple[Floats, np.ndarray | None]:
     """``y`` as the likelihood takes it, and the labels of the strata of the ``used`` rows."""
-    target = read_target(as_likelihood(likelihood).arrange_y(y), table, ndim=None)
+    own = as_likelihood(likelihood)
+    target = read_target(own.arrange_y(y), table, ndim=None, infinite=has_users_loss(own))
     if not has_risk_sets(likelihood):
         if strata is not None:
             raise ValueError(

@@ -30,16 +30,30 @@ class HasRows(Protocol):
     def index(self) -> Any: ...
 
 
-def read_target(y: Any, table: HasRows, *, ndim: int | None = 1) -> Floats:
+def read_target(y: Any, table: HasRows, *, ndim: int | None = 1, infinite: bool = False) -> Floats:
     """Read a numeric `y`.
 
     `ndim=1` gives a vector, `ndim=2` a matrix, and None a vector unless `y` has several columns.
+    `infinite` lets infinities through, for a likelihood that may give them a meaning.
     """
     source = _open_target(y, table)
-    if ndim == 1 or (ndim is None and source.shape[1:] in [(), (1,)]):
+    if is_vector := ndim == 1 or (ndim is None and source.shape[1:] in [(), (1,)]):
         _require_one_target(source)
-        return read_numbers(source, allow_tiny=False)[:, 0]
-    return read_numbers(source, allow_tiny=False)
+    bounds = _with_infinities(source) if infinite else None
+    if bounds is None:
+        numbers = read_numbers(source, allow_tiny=False)
+    else:
+        finite = Source(np.where(np.isinf(bounds), 0.0, bounds), source.name)
+        numbers = bounds.reshape(read_numbers(finite, allow_tiny=False).shape)
+    return numbers[:, 0] if is_vector else numbers
+
+
+def _with_infinities(source: Source) -> Floats | None:
+    numbers = source.as_matrix()
+    if numbers is None and hasattr(source.data, "to_numpy"):
+        numbers = source.data.to_numpy()
+    is_float = numbers is not None and numbers.dtype.kind == "f"
+    return numbers if is_float and np.isinf(numbers).any() else None  # type: ignore[arg-type]
 
 
 def read_labels(y: Any, table: HasRows) -> tuple[np.ndarray, Ints]:

@@ -160,7 +160,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         level : float, default=0.95
         coefficients : list, optional
             Names or positions in ``coef_names_``, names of categorical columns, pairs as in the
-            index of `summary`, or a mask like ``support_``. The default is all.
+            index of `summary`, or a mask like ``support_``. The default is all. ``"intercept"`` and
+            the names of a likelihood's variables add rows for those.
         n_jobs : int, optional
             Refits to run at once, through joblib. It does not change the result.
 

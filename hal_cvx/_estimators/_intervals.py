@@ -2,10 +2,11 @@
 
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from hal_cvx._data._frames import is_dask
 from hal_cvx._estimators._arguments import read_arguments
 from hal_cvx._estimators._summary import (
     as_estimate,
@@ -46,7 +47,16 @@ def interval_frame(
         frequency = unweighted._read(X, y, **fit_params | {"groups": None})[0].weight
     coef, index = estimate_of(model), index_of(model)
     flat = entries(model, np.arange(coef.size).reshape(coef.shape))
-    rows = np.arange(len(flat)) if coefficients is None else _rows(model, flat, coefficients)
+    others = [] if is_graphical(model) else _unpenalised(model)
+    rows = (
+        np.arange(len(flat)) if coefficients is None else _rows(model, flat, others, coefficients)
+    )
+    if (rows >= len(flat)).any():
+        if is_dask(X):
+            raise ValueError("Intervals for intercepts and variables need X in memory.")
+        flat = np.append(flat, coef.size + np.arange(len(others)))
+        labels = [(each.outer, each.label) if index.nlevels > 1 else each.label for each in others]
+        index = index.append(pd.Index(labels)).set_names(index.names)
     require_level(level)
     dispersion = getattr(model, "dispersion_", 1.0)
     data, settings = data.with_dispersion(dispersion), read_arguments(model)[1]
@@ -65,8 +75,51 @@ def interval_frame(
     return frame
 
 
-def _rows(model: Any, flat: Ints, coefficients: Any) -> Ints:
-    """Rows of the summary, in the order asked for. ``flat`` is each one's place in the estimate."""
+class _Unpenalised(NamedTuple):
+    """An intercept, or one entry of a likelihood's variable."""
+
+    outer: Any  # its predictor, class or task
+    name: str
+    label: str
+    exists: bool = True
+
+
+def _unpenalised(model: Any) -> list[_Unpenalised]:
+    """Each task's intercepts and then its variables."""
+    estimate, (kind, outers) = as_estimate(model), rows_of(model)
+    fitted = bool(model.fit_intercept and model._has_intercept())
+    intercepts = [
+        _Unpenalised(outer, "intercept", "intercept", fitted)
+        for outer in (list(outers)[-len(estimate.intercept) :] if model.coef_.ndim > 1 else [""])
+    ]
+    by_task = [[each] for each in intercepts] if kind == "task" else [intercepts]
+    for own, variables in zip(by_task, estimate.variables, strict=False):
+        outer = own[0].outer if kind == "task" else ""
+        for name, value in variables.items():
+            places = [list(each) or "" for each in np.ndindex(np.shape(value))]
+            own += [_Unpenalised(outer, name, f"{name}{place}") for place in places]
+    return [each for own in by_task for each in own]
+
+
+def _named(model: Any, others: list[_Unpenalised], key: Any) -> list[int]:
+    """Those that a key stands for. A column of the same name comes first."""
+    *outer, name = key if isinstance(key, tuple | list) and len(key) == 2 else [key]
+    columns = [*model.coef_names_, *getattr(model, "feature_names_in_", ())]
+    if not isinstance(name, str) or name in columns:
+        return []
+    found = [
+        k for k, each in enumerate(others) if name in each[1:3] and outer in ([], [each.outer])
+    ]
+    if not all(others[k].exists for k in found):
+        raise ValueError("This model has no intercept.")
+    return found
+
+
+def _rows(model: Any, flat: Ints, others: list[_Unpenalised], coefficients: Any) -> Ints:
+    """Rows of the summary, and after them ``others``, in the order asked for.
+
+    ``flat`` is each row's place in the estimate.
+    """
     nested = index_of(model).nlevels > 1
     one_pair = nested and isinstance(coefficients, tuple) and len(coefficients) == 2
     alone = one_pair or isinstance(coefficients, str) or not np.iterable(coefficients)
@@ -77,7 +130,10 @@ def _rows(model: Any, flat: Ints, coefficients: Any) -> Ints:
         rows = np.flatnonzero(entries(model, keys)).tolist()
     else:
         outer, inner = np.divmod(flat, len(model.coef_names_))
-        rows = [k for key in keys for k in _matching(model, outer, inner, key, nested)]
+        rows = []
+        for key in keys:
+            named = [len(flat) + k for k in _named(model, others, key)]
+            rows += named or _matching(model, outer, inner, key, nested).tolist()
     if not rows:
         raise ValueError("coefficients selects nothing. Leave it out to get them all.")
     return np.array(list(dict.fromkeys(rows)))

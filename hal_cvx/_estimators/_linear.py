@@ -153,7 +153,7 @@ class LinearEstimator(HALEstimator):
     def _partition_method(self, name: str) -> Callable[..., Any]:
         """The method of a copy for coded columns: light to send, and safe from a later fit."""
         light = copy(self)
-        needed = {"coef_", "intercept_", "classes_", "likelihood_"}
+        needed = {"coef_", "intercept_", "classes_", "likelihood_", "variables_"}
         needed |= {"coef_names_", "jeffreys"}  # the classifier's tags read the latter
         light.__dict__ = {k: v for k, v in vars(self).items() if k in needed}
         light.n_features_in_, light.levels_ = len(self.coef_names_), {}

@@ -26,7 +26,8 @@ from hal_cvx._estimators._linear import (
     support,
 )
 from hal_cvx._estimators._regressor import HALRegressor
-from hal_cvx._likelihoods._base import as_likelihood, predictor_shape
+from hal_cvx._likelihoods._base import as_likelihood, predicted, predictor_shape
+from hal_cvx._likelihoods._overrides import has_users_loss
 from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats
 from hal_cvx._partitions._scores import r_squared
@@ -118,8 +119,8 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             return [task.predict(*own) for task, own in self._by_task(X=X, offset=offset)]
         if is_dask(X):
             return self._lazily("predict", X, offset)
-        pairs = zip(self.likelihood_, self._eta(X, offset)[0].T, strict=True)
-        return np.column_stack([as_likelihood(each).inverse_link(eta) for each, eta in pairs])
+        tasks = zip(self.likelihood_, self._eta(X, offset)[0].T, self.variables_, strict=True)
+        return np.column_stack([predicted(*each) for each in tasks])
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> float:
         """The mean over tasks of the likelihood's score."""
@@ -133,7 +134,8 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             design = design.with_offset(offset, len(self.coef_))
             return r_squared(design, self._partition_method("predict"))
         eta, table, weight = self._eta(X, offset, sample_weight)
-        targets, used = read_target(y, table, ndim=2), weight > 0
+        infinite = has_users_loss(as_likelihood(self.likelihood_[0]))
+        targets, used = read_target(y, table, ndim=2, infinite=infinite), weight > 0
         self._require_tasks(targets.shape[1])
         require_same_order(_task_labels(y), self._task_labels_, "y", "fit")
         known = read_offset(offset, table, len(self.coef_))
@@ -183,7 +185,9 @@ class MultiTaskHAL(RegressorMixin, LinearEstimator):
             if listed:
                 targets = [read_outcome(likelihood, target, table, weight > 0)[0]]
             else:
-                targets = list(np.ascontiguousarray(read_target(target, table, ndim=2).T))
+                infinite = has_users_loss(as_likelihood(likelihood))
+                columns = read_target(target, table, ndim=2, infinite=infinite)
+                targets = list(np.ascontiguousarray(columns.T))
             parts.append(Rows(table.matrix, targets, weight, groups=own))
         shape = (sum(len(part.targets) for part in parts), len(first.owner))
         labels = None if listed else _task_labels(y)

@@ -23,7 +23,7 @@ from hal_cvx._estimators._linear import (
     summaries_suffice,
     with_default_dispersion,
 )
-from hal_cvx._likelihoods._base import as_likelihood, predictor_shape
+from hal_cvx._likelihoods._base import as_likelihood, predicted, predictor_shape
 from hal_cvx._likelihoods._scores import score_beside
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._model._memory import design_bytes, require_memory
@@ -42,7 +42,8 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         The default is ``HAL()``, whose scale is chosen from the data.
     likelihood : Likelihood or callable, optional
         The default is ``Gaussian()``. A function ``(eta, y)`` that returns the negative
-        log-likelihood in CVXPY, by row or in total, is a complete likelihood.
+        log-likelihood in CVXPY, by row or in total, is a complete likelihood. `Custom` adds options
+        to one, such as several predictors or a loss that is not convex.
     fit_intercept : bool, default=True
         The intercept is never penalised. `Cox` has none, and ignores this.
     standardize : bool, default=True
@@ -162,7 +163,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         sample_weight : array-like of shape (n_samples,), optional
             Frequencies: a weight of 2 counts a row twice.
         offset : array-like of shape (n_samples,), optional
-            A known part of the linear predictor.
+            A known part of the linear predictor, with a column for each of several predictors.
         groups : array-like of shape (n_samples,), optional
             A label for each row's subject or site. Folds keep each group whole, and `intervals`
             and resampling must then be given the same labels.
@@ -175,8 +176,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         """The likelihood's inverse link of the linear predictor, or that itself for a function."""
         if is_dask(X):
             return self._lazily("predict", X, offset)
-        eta = self._eta(X, offset)[0]
-        return as_likelihood(self.likelihood_).inverse_link(eta)
+        return predicted(self.likelihood_, self._eta(X, offset)[0], self.variables_)
 
     def predict_survival(
         self, X: Any, times: Any = None, offset: Any = None, strata: Any = None

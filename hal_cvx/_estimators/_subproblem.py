@@ -19,6 +19,7 @@ from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats
 from hal_cvx._model._convexity import require_convex_constraints
 from hal_cvx._model._cvxpy import rename, store
 from hal_cvx._model._forms import ConicForm, Notation
+from hal_cvx._model._local import local_model
 from hal_cvx._mstep._legible import legible
 from hal_cvx._mstep._printing import PlainProblem
 
@@ -46,7 +47,10 @@ def subproblem(model: Any, data: Dataset, table: Table, plain: bool) -> Any:
             # A solver takes no infinite weight, so such a cell is held at zero instead.
             infinite = np.isinf(last.weights)
             weights.value, pinned = np.where(infinite, 0.0, last.weights), infinite[cells.owner]
-            _set_parameters(form.parameters, last.loss.latents)
+            latents = last.loss.latents
+            if not loss.has_conic_form:
+                latents = local_model(last.loss.majoriser, np.ones(form.parameters["slope"].size))
+            _set_parameters(form.parameters, latents)
             _set_variables(form, x)
         if plain:
             for name, parameter in form.parameters.items():

@@ -86,7 +86,8 @@ def rows_of(model: Any) -> tuple[str, Any]:
 
 
 def _predictors(model: Any) -> Any:
-    return getattr(getattr(model, "likelihood_", None), "predictors", None)
+    names = getattr(getattr(model, "likelihood_", None), "predictors", None)
+    return None if names is None else list(names)
 
 
 def summary(model: Any) -> "pd.DataFrame":

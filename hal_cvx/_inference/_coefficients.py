@@ -15,7 +15,7 @@ from hal_cvx._data._survival import has_risk_sets
 from hal_cvx._em._result import warn
 from hal_cvx._inference._controls import Predictors, with_ties
 from hal_cvx._inference._curvature import Refit
-from hal_cvx._inference._equalities import Equalities
+from hal_cvx._inference._equalities import Equalities, Space
 from hal_cvx._inference._sandwich import Sandwich
 from hal_cvx._inference._wald import Wald, for_each, too_few_rows
 from hal_cvx._likelihoods._base import as_likelihood
@@ -51,9 +51,21 @@ def coefficient_errors(
     equalities: Equalities | None,
     n_jobs: int | None,
 ) -> list[Wald]:
-    """For each wanted entry of the flattened coefficients. Every refit has the ``kept`` columns."""
+    """For each wanted entry of the flattened coefficients. Every refit has the ``kept`` columns.
+
+    The numbers after those stand for each task's intercepts and variables, in turn.
+    """
     tasks = _tasks(data, estimate, names, frequency, equalities)
-    return errors_of(tasks, data.owner, kept, wanted, n_jobs)
+    is_coefficient = wanted < estimate.coef.size
+    found = errors_of(tasks, data.owner, kept, wanted[is_coefficient], n_jobs)
+    by_entry = dict(zip(wanted[is_coefficient], found, strict=True))
+    if not is_coefficient.all():
+        columns = np.flatnonzero(kept)
+        others = [
+            wald for _, task in tasks for wald in task.examined(columns)[0].unpenalised(columns)
+        ]
+        by_entry |= dict(enumerate(others, estimate.coef.size))
+    return [by_entry[entry] for entry in wanted]
 
 
 def errors_of(
@@ -92,7 +104,7 @@ class Task:
 
     def examined(self, kept: Ints) -> tuple["Task", Predictors]:
         """The task, if its loss is smooth, and its columns weighted by the loss's curvature."""
-        scaled, x = self._restricted(kept if len(kept) else np.zeros(1, np.intp))
+        scaled, x = self._restricted(kept)
         loss: Any = scaled.loss
         state, (rows,), task = loss.at(x), self.data.parts, self
         if state.majoriser is None or state.majoriser.kinked:
@@ -115,7 +127,7 @@ class Task:
             )
             task = replace(self, sandwich=None)
         weight = loss.row_curvature(state)
-        weight = weight if weight is not None and weight.any() else rows.weight
+        weight = np.abs(weight) if weight is not None and weight.any() else rows.weight
         centre = self.data.centres_columns
         design, count = scale_columns(rows.matrix, weight, centre, True).design, len(self.names)
         # A column that is known to have no effect must not stand in for one that may.
@@ -132,19 +144,15 @@ class Task:
     def refitted(self, columns: Ints, targets: list[int]) -> dict[int, Wald]:
         """By entry of the flattened coefficients, for these targets among the columns."""
         (predictors, width), (rows,) = self.start.coef.shape, self.data.parts
-        entries, bound = [(k, j) for k in range(predictors) for j in targets], self.equalities
+        entries = [(k, j) for k in range(predictors) for j in targets]
         try:
-            scaled, start = self._restricted(columns)
-            index = scaled.layout.index.reshape(predictors, -1)
-            per_unit = 1 / (scaled.point(np.ones(index.shape))[index[0]])
-            space = None if bound is None else bound.space(columns, index, per_unit, len(start))
-            refit = Refit(scaled.loss, start, space)
-            _require_interior(refit)
+            scaled, refit, space = self._refit(columns)
         except (ValueError, SolverError) as failure:
             return {k * width + j: failed(failure) for k, j in entries}
+        index, per_unit = _places(scaled)
         found = {}
         for k, j in entries:
-            contrast, place = np.zeros(len(start)), np.searchsorted(columns, j)
+            contrast, place = np.zeros(len(refit.state.x)), np.searchsorted(columns, j)
             contrast[index[k, place]] = 1.0
             if not space or len(refit.confounded(contrast)):  # equalities may set a reference class
                 contrast[index[:, place]] = self.contrast(k)
@@ -160,6 +168,38 @@ class Task:
             except (ValueError, SolverError) as failure:
                 found[k * width + j] = failed(failure)
         return found
+
+    def unpenalised(self, columns: Ints) -> list[Wald]:
+        """The intercepts, and then each entry of each variable, beside these columns."""
+        try:
+            scaled, refit, _ = self._refit(columns)
+        except (ValueError, SolverError) as failure:
+            return [failed(failure)] * len(_unpenalised(self.start))
+        x, units = refit.state.x, scaled.loss.units
+        values = _unpenalised(scaled.in_user_units(x))
+        # They are affine in x, so differences give their contrasts exactly.
+        rises = [_unpenalised(scaled.in_user_units(x + step)) - values for step in np.diag(units)]
+        found = []
+        for value, contrast in zip(values, np.transpose(rises) / units, strict=True):
+            try:
+                if not contrast.any() or len(refit.confounded(contrast)):
+                    raise ValueError("The model does not determine it.")
+                found.append(self._wald(refit, contrast)._replace(estimate=float(value)))
+            except (ValueError, SolverError) as failure:
+                found.append(failed(failure))
+        return found
+
+    def _refit(self, columns: Ints) -> tuple[ScaledRegression, Refit, Space | None]:
+        scaled, start = self._restricted(columns)
+        bound = self.equalities
+        space = (
+            None
+            if bound is None or not len(columns)
+            else bound.space(columns, *_places(scaled), len(start))
+        )
+        refit = Refit(scaled.loss, start, space)
+        _require_interior(refit)
+        return scaled, refit, space
 
     def contrast(self, predictor: int) -> Floats:
         """If only differences between predictors mean anything, ``coef_`` is centred over them."""
@@ -203,9 +243,18 @@ class Task:
     def _restricted(self, columns: Ints) -> tuple[ScaledRegression, Floats]:
         """The loss on these columns alone, and the model's own estimate as a point of it."""
         (rows,), coef = self.data.parts, self.start.coef[:, columns]
-        parts, owner = [replace(rows, matrix=rows.matrix[:, columns])], np.arange(len(columns))
+        matrix = rows.matrix[:, columns]
+        if not len(columns):  # a column of zeros stands for none
+            matrix, coef = np.zeros((len(rows.weight), 1)), np.zeros((len(coef), 1))
+        parts, owner = [replace(rows, matrix=matrix)], np.arange(coef.shape[1])
         data = replace(
-            self.data, parts=parts, owner=owner, names=None, shape=coef.shape, filling=None
+            self.data,
+            parts=parts,
+            owner=owner,
+            names=None,
+            shape=coef.shape,
+            filling=None,
+            is_whole=False,
         )
         scaled = data.scaled(True)
         return scaled, scaled.located(replace(self.start, coef=coef))
@@ -218,6 +267,16 @@ class Task:
             "be told apart, since they are collinear. Drop one of the columns, or put them in a "
             "group and use stability_selection."
         )
+
+
+def _places(scaled: ScaledRegression) -> tuple[Ints, Floats]:
+    """Where each coefficient stands in ``x``, and by column what a unit of ``x`` is worth."""
+    return scaled.index, 1 / scaled.scales[0]
+
+
+def _unpenalised(estimate: Estimate) -> Floats:
+    own = [np.ravel(value) for each in estimate.variables for value in each.values()]
+    return np.concatenate([estimate.intercept, *own])
 
 
 def _tasks(

@@ -8,7 +8,9 @@ from scipy.linalg.lapack import dpotrf, dpotrs, dpstrf
 from hal_cvx._inference._equalities import Space
 from hal_cvx._model._common import Floats, Ints, SolverError
 from hal_cvx._model._expansion import Expansion
+from hal_cvx._model._local import made_definite
 from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._singular import unit_diagonal
 
 COLLINEAR = 1e-11  # the share of a column's variance below which the others determine it
 _DECREMENT = 1e-11  # the squared length, in standard errors, of a step that is the last
@@ -21,8 +23,7 @@ Solve = Callable[[Floats], Floats]
 
 def independent(matrix: Floats) -> Ints:
     """As many columns of a semi-definite matrix as can be told apart."""
-    sizes = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
-    _, order, rank, _ = dpstrf(matrix / np.outer(sizes, sizes), tol=COLLINEAR)
+    _, order, rank, _ = dpstrf(unit_diagonal(matrix)[0], tol=COLLINEAR)
     return np.sort(order[:rank] - 1).astype(np.intp)
 
 
@@ -36,7 +37,7 @@ class Refit:
         self.loss, self._space = loss, space
         self.state = loss.at(start if space is None else space.nearest(start))
         assert self.state.majoriser is not None
-        self._whole = self.state.majoriser.hessian(np.arange(len(start)))
+        self._whole = _hessian(self.state.majoriser, np.arange(len(start)))
         self._first = self._whole if space is None else _within(space, self._whole)
         self.free = independent(self._first)
         self._solve = self._first_solve = self._solver(self._first[np.ix_(self.free, self.free)])
@@ -49,8 +50,7 @@ class Refit:
         basis = np.eye(len(contrast)) if self._space is None else self._space.basis
         held = np.delete(basis, self.free, axis=1)
         flat = held - self._first_solve(self._whole @ held)
-        sizes = np.sqrt(self._whole.diagonal())
-        sizes = np.where(sizes > 0, sizes, 1.0)
+        sizes = unit_diagonal(self._whole)[1]
         flat /= np.linalg.norm(sizes[:, None] * held, axis=0)
         harmful = np.abs(contrast @ flat) > 1e-5 * np.abs(contrast / sizes).max()
         return np.flatnonzero((np.abs(flat[:, harmful]) * sizes[:, None] > 1e-5).any(axis=1))
@@ -94,6 +94,8 @@ class Refit:
                 break
             assert lower.majoriser is not None
             self.state, self._solve = lower, self._solver(self._free_hessian(lower.majoriser))
+            if lower.majoriser.escaped:
+                break
             if decrement < _DECREMENT or np.array_equal(lower.x, state.x):
                 return
         self._require_finite()
@@ -101,9 +103,9 @@ class Refit:
 
     def _free_hessian(self, majoriser: Expansion) -> Floats:
         if self._space is None:
-            return majoriser.hessian(self.free)
+            return _hessian(majoriser, self.free)
         basis = self._space.basis[:, self.free]
-        return basis.T @ majoriser.hessian(np.arange(len(basis))) @ basis
+        return basis.T @ _hessian(majoriser, np.arange(len(basis))) @ basis
 
     def _solver(self, hessian: Floats) -> Solve:
         for damping in (0.0, 1e-12, 1e-6):  # curvature may vanish on the way
@@ -134,6 +136,12 @@ class Refit:
         if (space := self._space) is not None:
             free = Unpenalised(np.flatnonzero(space.basis[:, self.free].any(axis=1)), space.conic)
         self.loss.check_finite(self.state, free, failed=True)
+
+
+def _hessian(majoriser: Expansion, index: Ints) -> Floats:
+    """For steps, and to precondition. Errors come from the true curvature."""
+    hessian = majoriser.hessian(index)
+    return made_definite(hessian, majoriser.noise[index], 0.0) if majoriser.indefinite else hessian
 
 
 def _within(space: Space, hessian: Floats) -> Floats:

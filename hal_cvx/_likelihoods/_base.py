@@ -249,6 +249,11 @@ def asked_for(method: Any, variables: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in variables.items() if takes_all or name in parameters}
 
 
+def predicted(likelihood: Any, eta: Floats, variables: Mapping[str, Any]) -> Floats:
+    link = as_likelihood(likelihood).inverse_link
+    return link(eta, **asked_for(link, variables))
+
+
 def with_value(likelihood: Likelihood, **values: Any) -> Likelihood:
     """A copy with other values, of the same class even if that is a user's subclass."""
     other = copy(likelihood)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from hal_cvx._likelihoods._base import Likelihood
+from hal_cvx._likelihoods._base import FunctionLikelihood, Likelihood
 from hal_cvx._model._common import Floats
 
 METHODS = tuple(name for name, each in vars(Likelihood).items() if callable(each))
@@ -31,6 +31,11 @@ def has_derivatives(likelihood: Likelihood) -> bool:
     """Those of a loss that need not be convex are always read from its expression."""
     written = overrides(likelihood, "derivatives") and follows_loss(likelihood, "derivatives")
     return written and bool(likelihood.convex)
+
+
+def has_users_loss(likelihood: Likelihood) -> bool:
+    built_in = type(likelihood).loss.__module__.startswith("hal_cvx.")
+    return isinstance(likelihood, FunctionLikelihood) or not built_in
 
 
 def declares(likelihood: Any, name: str, about: tuple[str, ...] = ("loss",)) -> bool:

@@ -46,6 +46,12 @@ def inside_domain(
 def require_finite_rows(probe: Probe) -> None:
     """Say why no first guess gave a finite loss."""
     rows, y = np.flatnonzero(~np.isfinite(probe.by_rows())), probe.majoriser.y
+    if np.isinf(y[rows]).any():
+        row = rows[np.isinf(y[rows]).reshape(len(rows), -1).any(axis=1)][0]
+        raise ValueError(
+            f"y has an infinity in row {row}, and the likelihood is not finite there. Drop those "
+            "rows, or give them a term of their own in the loss."
+        )
     where = f", as in the row where y is {y[rows[0]]}" if 0 < len(rows) < len(y) else ""
     raise ValueError(
         f"The likelihood or its slope is not finite at any first guess{where}. Check that the "

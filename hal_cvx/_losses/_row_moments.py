@@ -7,7 +7,6 @@ import numpy as np
 from hal_cvx._losses._rows import RowLoss
 from hal_cvx._model._common import Floats
 
-_NUDGE = 1e-4  # for a slope by differences, as a share of the spread
 _BANDWIDTH_ROUNDS, _BANDWIDTH_STEP = 12, 20.0  # enough to come from any units of y
 
 
@@ -23,8 +22,7 @@ def slopes_and_curvature(loss: RowLoss, state: Any) -> tuple[Floats, float] | No
     if majoriser is None:
         if not loss.by_row:
             return None
-        step, probe = _NUDGE * loss.spread, loss.probe(state.x, state.latents)
-        slopes = (probe.by_rows(step) - probe.by_rows(-step)) / (2 * step)
+        slopes = loss.probe(state.x, state.latents).slopes()
     elif majoriser.terms.curvature is None:
         return None
     else:

@@ -10,6 +10,8 @@ from hal_cvx._likelihoods._overrides import true_objective
 from hal_cvx._losses._row_terms import RowMajoriser
 from hal_cvx._model._common import Floats
 
+_NUDGE = 1e-4  # for a slope by differences, as a share of the spread
+
 
 class Probe(NamedTuple):
     """The loss near one point."""
@@ -24,6 +26,13 @@ class Probe(NamedTuple):
         likelihood, latents, y, weight, *_ = self.majoriser
         values = evaluate_loss(likelihood, self.eta + shift, y, **self.variables, **latents)
         return weight * values / self.dispersion
+
+    def slopes(self) -> Floats:
+        """Each row's weighted slope in each predictor, in the shape of eta."""
+        spreads = np.ravel(self.majoriser.spread)
+        steps = _NUDGE * np.diag(spreads)
+        rises = np.transpose([self.by_rows(step) - self.by_rows(-step) for step in steps])
+        return (rises / (2 * _NUDGE * spreads)).reshape(self.eta.shape)
 
     def second_difference(self, step: Floats | float) -> float:
         likelihood, latents, y, weight, *_ = self.majoriser

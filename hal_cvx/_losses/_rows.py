@@ -22,6 +22,7 @@ from hal_cvx._likelihoods._overrides import (
 )
 from hal_cvx._likelihoods._tasks import by_task, joined, members
 from hal_cvx._losses._audit import Audited, audit_once
+from hal_cvx._losses._clusters import design_effects
 from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._divided import Divided
@@ -248,6 +249,17 @@ class RowLoss(Loss):
             slopes += (ahead.by_rows() - behind.by_rows()) * length / (2 * _NUDGE)
         return slopes
 
+    def design_effects(self, state: Any, groups: Ints) -> Floats:
+        if state.majoriser is not None:
+            slopes = state.majoriser.terms.slopes
+        elif self.by_row:
+            slopes = self.probe(state.x, state.latents).slopes()
+        else:
+            return super().design_effects(state, groups)
+        by_predictor = slopes.reshape(len(groups), -1).T
+        effects = [design_effects(self.design, each, groups) for each in by_predictor]
+        return np.append(effects, np.ones(len(state.x) - self._size))
+
     def probe(self, x: Floats, latents: Mapping[str, Any]) -> Probe:
         return Probe(self._majoriser(latents), self.eta(x), self.variables(x), self.dispersion)
 
@@ -342,8 +354,6 @@ class RowLoss(Loss):
                 raise unreadable(error, "The likelihood") from None
             self.unreadable = str(error)
             return
-        if not (audited.conic and self.likelihood.convex):
-            require_smooth(tape, "The likelihood", declared=not self.likelihood.convex)
         self.indefinite = tape.indefinite
         self._tape, self._written = RowTape.of(tape, self._offset), audited
         sizes = np.abs(np.where(np.isfinite(self._y), self._y, 0.0))
@@ -355,6 +365,8 @@ class RowLoss(Loss):
         )
         if not (audited.conic or self._is_finite(self.origin)):
             require_finite_rows(self.probe(self.origin, self._first_latents))
+        if not (audited.conic and self.likelihood.convex):
+            require_smooth(tape, "The likelihood", declared=not self.likelihood.convex)
         if self.indefinite:
             self._move_to_null_fit()
         elif self.convex and not (tape.kinked or has_guess):

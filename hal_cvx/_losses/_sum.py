@@ -113,6 +113,12 @@ class SumLoss(Loss):
         parts = zip(self._pieces, state.pieces, self._within(index), strict=True)
         return block_diag(*(piece.information(at, own) for piece, at, own in parts if len(own)))
 
+    def design_effects(self, state: Any, groups: Ints) -> Floats:
+        """The pieces' rows follow each other, unless they all share the same ones."""
+        ends = np.cumsum([piece.design.shape[0] for piece in self._pieces])
+        own = np.split(groups, ends[:-1]) if ends[-1] == len(groups) else [groups] * len(ends)
+        return np.concatenate(list(map(RowLoss.design_effects, self._pieces, state.pieces, own)))
+
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
         points = [piece.x for piece in state.pieces]
         for k, index in enumerate(self._within(free.index)):

@@ -10,7 +10,6 @@ from scipy.linalg.lapack import dpotrf
 
 from hal_cvx._model._cells import times
 from hal_cvx._model._common import Floats
-from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._forms import ConicForm, Notation
 from hal_cvx._model._memory import require_memory
 
@@ -18,7 +17,7 @@ _LEAST_CURVATURE = 1e-8  # of the usual; it keeps the model's minimum finite
 _BYTES_PER_ENTRY = 300  # of a matrix of Parameters, while CVXPY compiles it
 
 
-def made_definite(hessian: Floats, noise: Floats) -> Floats:
+def made_definite(hessian: Floats, noise: Floats, least: float = _LEAST_CURVATURE) -> Floats:
     """The matrix if it is positive definite, and otherwise with each eigenvalue's size.
 
     Nocedal and Wright (2006), "Numerical Optimization", section 3.4.
@@ -27,7 +26,7 @@ def made_definite(hessian: Floats, noise: Floats) -> Floats:
         return hessian
     units = np.outer(noise, noise)
     values, vectors = np.linalg.eigh(hessian / units)
-    return (vectors * np.maximum(np.abs(values), _LEAST_CURVATURE)) @ vectors.T * units
+    return (vectors * np.maximum(np.abs(values), least)) @ vectors.T * units
 
 
 def falling_direction(hessian: Floats, noise: Floats) -> Floats:
@@ -51,7 +50,7 @@ def with_local_model(form: ConicForm, units: Floats, notation: Notation) -> Coni
     return replace(form, objective=objective, parameters=parameters)
 
 
-def local_model(majoriser: Expansion, units: Floats) -> dict[str, Any]:
+def local_model(majoriser: Any, units: Floats) -> dict[str, Any]:
     """Those Parameters' values around a point, for unknowns that are counted in these units.
 
     The non-zeros get their exact Hessian where it is definite, so that the last steps are Newton's.

@@ -105,6 +105,12 @@ class Loss(ABC):
         """These rows and columns of the Hessian, or of a stand-in if the loss has kinks."""
         return state.majoriser.hessian(index)
 
+    def design_effects(self, state: State, groups: Ints) -> Floats:
+        """For each entry, how many times its slope's variance grows since rows are in groups."""
+        raise ValueError(
+            "This model cannot be tuned with groups by a criterion. Use criterion='cv'."
+        )
+
     def with_fixed_scale(self, x: Floats) -> "Loss":
         """The loss whose noise scale is fixed at its estimate for ``x``."""
         return self

@@ -72,6 +72,8 @@ def read_regression(tall: Tall, given: Any, intercept: bool) -> tuple[Partitione
         refuse(
             f"{type(likelihood).__name__} ties rows together, so it is not a sum over partitions"
         )
+    if not likelihood.convex:
+        refuse("a loss with convex=False needs several starts, each with many passes")
     if overrides(likelihood, "after_fit"):
         refuse(f"{type(likelihood).__name__}.after_fit needs all the rows at once")
     intercept = intercept and likelihood.has_intercept

@@ -16,6 +16,7 @@ from hal_cvx._priors._base import Prior
 from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._advice import advise
 from hal_cvx._tuning._chosen import solve_chosen
+from hal_cvx._tuning._clusters import settled_design_effects
 from hal_cvx._tuning._criteria import EBIC, check_criterion, name_of
 from hal_cvx._tuning._dispersion import estimate_dispersion, warn_if_overdispersed
 from hal_cvx._tuning._folds import FoldError, cross_validate, interleaved_splits, read_splits
@@ -94,14 +95,18 @@ def tune(
     The first path starts from ``guide``, if that is known.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
+    effects = None
+    if data.groups is not None and splits is None:
+        groups = data.groups[data.weight > 0]
+        guide, effects = None, settled_design_effects(_first(posterior, prior), groups)
     if has_predictors(posterior):
-        guide = searched(emptiest(_first(posterior, prior)), "ebic")
+        guide = searched(emptiest(_first(posterior, prior), effects), "ebic")
         prior = in_units_of_predictors(posterior, prior, guide.fit.x)
         guide = guide._replace(penalties=Penalties(_first(posterior, prior), guide.fit.x))
 
     def attempt(prior: Prior, yardstick: Floats | None) -> Trial:
         own = under(posterior, prior)
-        start = guide if guide and yardstick is None else emptiest(own.pilot)
+        start = guide if guide and yardstick is None else emptiest(own.pilot, effects)
         walks = fit_paths(start, choice.criterion)
         trials = (scored(prior, own, walk, yardstick) for walk in walks)
         return min(trials, key=lambda trial: trial.scores.min())

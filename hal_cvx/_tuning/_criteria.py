@@ -53,17 +53,28 @@ class Charges:
 
     per_coefficient: float
     per_cell: float
+    factors: Any = None  # for each cell, if some are charged more than others
 
     @classmethod
-    def of(cls, criterion: str | EBIC, n_samples: float, n_cells: int) -> "Charges":
+    def of(
+        cls, criterion: str | EBIC, n_samples: float, n_cells: int, factors: Any = None
+    ) -> "Charges":
         if criterion == "aic":
-            return cls(2.0, 0.0)
+            return cls(2.0, 0.0, factors)
         gamma = criterion.gamma if isinstance(criterion, EBIC) else float(criterion != "bic")
-        return cls(np.log(max(n_samples, 2.0)), 2 * gamma * np.log(max(n_cells, 1)))
+        return cls(np.log(max(n_samples, 2.0)), 2 * gamma * np.log(max(n_cells, 1)), factors)
 
     @property
     def halved(self) -> "Charges":
-        return Charges(self.per_coefficient / 2, self.per_cell / 2)
+        return Charges(self.per_coefficient / 2, self.per_cell / 2, self.factors)
+
+    def for_each(self, widths: Any, cells: Any = slice(None)) -> Any:
+        """For these cells, which have so many coefficients each."""
+        return self(widths) * (1.0 if self.factors is None else self.factors[cells])
+
+    def for_support(self, support: Any, coefficients: float, cells: float) -> float:
+        alike = self.factors is None or not support.any()
+        return self(coefficients, cells) * (1.0 if alike else self.factors[support].mean())
 
     def __call__(self, coefficients: Any, cells: Any = 1) -> Any:
         return self.per_coefficient * coefficients + self.per_cell * cells

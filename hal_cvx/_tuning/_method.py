@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._model._common import Floats
 from hal_cvx._tuning._criteria import DECISIVE, EBIC, SAME_SCORE
 from hal_cvx._tuning._filling import refined, steered_to
 from hal_cvx._tuning._penalties import Penalties
@@ -21,8 +22,9 @@ class Guide(NamedTuple):
     criterion: str | EBIC | None = None  # by which it is the best
 
 
-def emptiest(posterior: Posterior) -> Guide:
+def emptiest(posterior: Posterior, design_effects: Floats | None = None) -> Guide:
     refits = Refits(penalties := Penalties(posterior))
+    refits.allow_for(design_effects)
     return Guide(penalties, refits, refits.emptiest())
 
 

@@ -40,7 +40,7 @@ class Refit:
     selected: float  # how many cells the data picked out
 
     def score(self, charges: Charges) -> float:
-        return float(2 * self.loss + charges(self.df, self.selected))
+        return float(2 * self.loss + charges.for_support(self.support, self.df, self.selected))
 
 
 class Refits:
@@ -73,6 +73,7 @@ class Refits:
             self.loss, priors, self.constraints, "auto", posterior.counts
         )
         posterior.counts.reason = reason
+        self._design_effects: Floats | None = None
         self._known: dict[bytes, Refit] = {}
         self.costs: dict[bytes, Floats] = {}  # by support: twice the loss of dropping each cell
         self._last: Solution | None = None  # its multipliers start the next refit
@@ -98,8 +99,15 @@ class Refits:
         singled_out = tuned & ~np.isin(penalties.relative, values[counts.argsort()[-1:]])
         return self.cells.sum(penalties.entries(singled_out)[self.cells.index]) == 0
 
+    def allow_for(self, design_effects: Floats | None) -> None:
+        """From now on, charge each cell as many times as the mean of these over its entries."""
+        if design_effects is not None:
+            self._design_effects = (
+                self.cells.sum(design_effects[self.cells.index]) / self.cells.sizes
+            )
+
     def charges(self, criterion: str | EBIC) -> Charges:
-        return Charges.of(criterion, self.loss.n_samples, self.n_cells)
+        return Charges.of(criterion, self.loss.n_samples, self.n_cells, self._design_effects)
 
     def emptiest(self) -> Refit:
         run, _ = self._penalties.emptiest

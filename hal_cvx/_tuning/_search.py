@@ -44,7 +44,7 @@ class Search:
             return fit.score(self.charges)
         loss, dispersion = self.dispersion_at
         deviance = _with_free_noise(2 * (fit.loss - loss) / dispersion, self.refits.loss.n_samples)
-        return float(deviance + self.charges(fit.df, fit.selected))
+        return float(deviance + self.charges.for_support(fit.support, fit.df, fit.selected))
 
     def best_from(self, fit: Refit) -> Refit:
         """Descend from this fit, and from the dense end for effects that show only together."""
@@ -161,7 +161,7 @@ class Search:
                 return None
             refits.costs[key] = np.full(len(full.support), np.inf)
             refits.costs[key][model.cells] = model.stepwise.worth() * model.stepwise.charges
-        charges = self.charges(refits.loss.identified_share * refits.widths)
+        charges = self.charges.for_each(refits.loss.identified_share * refits.widths)
         return full.support & (refits.costs[key] >= charges / 2)
 
     def _significant(self, fit: Refit) -> Refit | None:
@@ -224,7 +224,8 @@ class Search:
         widths = loss.identified_share * refits.widths[chosen]
         unmoved = refits.size(fit.support & ~chosen)
         room = refits.largest() - unmoved
-        stepwise = Stepwise(sweep, self.charges(widths), widths, room, self._link(fit, unmoved))
+        charges = self.charges.for_each(widths, chosen)
+        stepwise = Stepwise(sweep, charges, widths, room, self._link(fit, unmoved))
         exact = refits.quadratic and room == np.inf
         return Model(
             stepwise, fit, chosen, index, exact, bool(fitting.all()), cells.lengths(falling)[chosen]

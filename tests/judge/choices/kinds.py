@@ -4,7 +4,9 @@ import numpy as np
 
 import hal_cvx as hal
 from tests.judge.choices import families as f
+from tests.judge.choices.predictors import SmoothRecipe
 from tests.judge.choices.recipes import COSTLY, Graphical, Linear
+from tests.smooth import FAMILIES
 
 SLOW = {"cells": COSTLY, "wide": False}
 SIGNS, BOX = (0.0, np.inf), (-0.5, 0.5)
@@ -12,7 +14,7 @@ GROUPS = {"prior": hal.GroupHAL, "groups": True}
 LASSO = {"prior": hal.Laplace(), "convex": True}
 RIDGE = {"prior": hal.Normal(), "convex": True, "has_zeros": False}
 
-KINDS = {
+USUAL = {
     # Built-in likelihoods
     "gaussian": Linear(f.GAUSSIAN, share=6),
     "gaussian-given": Linear(f.GAUSSIAN_GIVEN, share=3),
@@ -73,3 +75,10 @@ KINDS = {
     "cv-ridge-units": Linear(f.GAUSSIAN_ANY_UNITS, share=0.3, cv=True, **RIDGE),
     "cv-laplace+normal": Linear(f.GAUSSIAN_GIVEN, share=0.3, cv=True, sigma=0.5, **LASSO),
 }
+
+# These take a few of the seeds by a draw of their own, so that every other seed keeps its problem.
+OCCASIONAL = {
+    name: SmoothRecipe(FAMILIES[name], wide=False)
+    for name in ("zero-inflated", "mean-and-spread", "beta", "cloglog")
+}
+KINDS = USUAL | OCCASIONAL

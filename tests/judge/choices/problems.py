@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 import hal_cvx as hal
-from tests.judge.choices.kinds import KINDS
+from tests.judge.choices.kinds import KINDS, OCCASIONAL, USUAL
 from tests.judge.choices.recipes import Drawn, Recipe
 
 SMALL_SHARE = 0.55  # of the problems that are not wide, which makes about half of all
+OCCASIONAL_SHARE = 0.005  # for each such kind
 N_FOLDS = 3
 
 
@@ -28,8 +29,12 @@ class Problem(Drawn):
 
 
 def kind_of(seed):
-    shares = np.array([kind.share for kind in KINDS.values()])
-    return list(KINDS)[np.random.default_rng([seed, 0]).choice(len(KINDS), p=shares / shares.sum())]
+    if (place := int(np.random.default_rng([seed, 2]).random() / OCCASIONAL_SHARE)) < len(
+        OCCASIONAL
+    ):
+        return list(OCCASIONAL)[place]
+    shares = np.array([kind.share for kind in USUAL.values()])
+    return list(USUAL)[np.random.default_rng([seed, 0]).choice(len(USUAL), p=shares / shares.sum())]
 
 
 def make_problem(seed, name=None):
