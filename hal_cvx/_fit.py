@@ -139,10 +139,10 @@ def prepare(
         for _ in target._parts()
     ]
     function = settings.constraints and of_x(settings.constraints)
-    constraints = Constraints(_with_zeros(function, scaled.zeros), loss.units)
-    posterior = Posterior.build(
-        loss, terms_of(prior, layouts), constraints, settings.solver, counts
-    )
+    terms = terms_of(prior, layouts)
+    zeros = np.concatenate([scaled.zeros, *(term.zeros for term in terms)])
+    constraints = Constraints(_with_zeros(function, zeros), loss.units)
+    posterior = Posterior.build(loss, terms, constraints, settings.solver, counts)
     return Prepared(scaled, posterior, images)
 
 

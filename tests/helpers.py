@@ -1,5 +1,8 @@
 """Data, comparisons, and every prior beside its penalty as the paper writes it."""
 
+import re
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 from hypothesis import strategies as st
@@ -76,3 +79,11 @@ def assert_same(found, expected, atol=1e-6):
 def log_threshold(z, weight, a, b):
     """The larger stationary point of ``weight * (x - z)**2 / 2 + (a + 1) * log(1 + x / b)``."""
     return (z - b + np.sqrt((z + b) ** 2 - 4 * (a + 1) / weight)) / 2
+
+
+ROOT = Path(__file__).parents[1]
+
+
+def blocks(page):
+    """Each block of Python, and the block of text after it that shows what it prints."""
+    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S)

@@ -131,7 +131,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
             Indexed by name, by task or class and name, or by source and target. ``estimate`` is
             in your units. ``weight`` is what EM's last iteration put on the coefficient's block,
             in standardised units; the later parts of a sum have ``weight_2`` and so on.
-            `bootstrap` adds ``frequency``, ``lower`` and ``upper``, and
+            `bootstrap` adds ``frequency``, ``lower`` and ``upper``, and for a graph
+            ``partial_lower`` and ``partial_upper``, which bound the partial correlation.
             `stability_selection` adds ``stability`` and ``stable``.
         """
         check_is_fitted(self)

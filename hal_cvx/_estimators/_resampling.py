@@ -6,13 +6,14 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
+from scipy import sparse
 
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._labels import coef_labels
 from hal_cvx._data._outliers import without_outliers
 from hal_cvx._estimators._arguments import read_arguments, require_bool
 from hal_cvx._estimators._dask import require_rows
-from hal_cvx._estimators._summary import estimate_of
+from hal_cvx._estimators._summary import estimate_of, is_graphical
 from hal_cvx._fit import Settings
 from hal_cvx._inference._bootstrap import bootstrap
 from hal_cvx._inference._stability import stability_selection
@@ -23,6 +24,7 @@ from hal_cvx._priors._base import Prior
 class ResamplingMixin:
     prior_: Prior
     support_: Mask
+    n_features_in_: int
     levels_: dict[int, np.ndarray]
     coef_names_: np.ndarray
     _labels_: list[str] | None
@@ -30,6 +32,15 @@ class ResamplingMixin:
     _with_named_start: Callable[..., Settings]
     _check_fit_params: Callable[..., None]
     _threads: Callable[..., AbstractContextManager[None]]
+
+    @property
+    def resamples_(self) -> Floats:
+        """The estimate from each resample of `bootstrap` that did not fail, along a first axis."""
+        if "_draws_" not in vars(self):
+            raise AttributeError("resamples_ is set by bootstrap.")
+        (count, *arrays), shape = vars(self)["_draws_"], estimate_of(self).shape
+        draws = sparse.csc_array(tuple(arrays), shape=(count, np.prod(shape)))  # mostly zeros
+        return draws.toarray().reshape(count, *shape)
 
     def bootstrap(
         self,
@@ -46,8 +57,8 @@ class ResamplingMixin:
         """Refit under random row weights, for selection frequencies and percentile intervals.
 
         Sets ``selection_frequency_``, in the shape of ``support_``; ``interval_``, in the shape
-        of the estimate with a last axis for the two ends; ``interval_level_``; and
-        ``n_failed_resamples_``. Intervals for effects too small to be selected reliably cover
+        of the estimate with a last axis for the two ends; ``interval_level_``; ``resamples_``;
+        and ``n_failed_resamples_``. Intervals for effects too small to be selected reliably cover
         less often than ``level``.
 
         A resample that fails is reported in a warning, and counts as lying beyond both ends of
@@ -80,7 +91,16 @@ class ResamplingMixin:
             interval_=found.interval.reshape(*estimate_of(self).shape, 2),
             interval_level_=float(level),
             n_failed_resamples_=found.n_failed,
+            _draws_=(
+                found.draws.shape[0],
+                found.draws.data,
+                found.draws.indices,
+                found.draws.indptr,
+            ),
         )
+        if is_graphical(self):
+            bounds = found.as_partial_correlations(self.n_features_in_).interval
+            self._partial_interval_ = bounds.clip(-1, 1).reshape(*estimate_of(self).shape, 2)
         return self
 
     def stability_selection(

@@ -70,7 +70,9 @@ def index_of(model: Any) -> "pd.Index":
 
     estimate, names = estimate_of(model), model.coef_names_
     if is_graphical(model):
-        return pd.MultiIndex([names, names], _pairs(model), names=["source", "target"])
+        levels = {"class": getattr(model, "classes_", None), "source": names, "target": names}
+        used = list(levels)[-estimate.ndim :]
+        return pd.MultiIndex([levels[each] for each in used], _pairs(model), names=used)
     if estimate.ndim == 1 or (len(estimate) == 1 and hasattr(model, "classes_")):
         return pd.Index(names, name="name")
     level, outer = rows_of(model)
@@ -101,9 +103,10 @@ def summary(model: Any) -> "pd.DataFrame":
     def column(values: Any) -> Any:
         return None if values is None else entries(model, values)
 
-    lower, upper = (
-        np.moveaxis(model.interval_, -1, 0) if hasattr(model, "interval_") else [None] * 2
-    )
+    def bounds(name: str) -> Any:
+        return np.moveaxis(getattr(model, name), -1, 0) if hasattr(model, name) else [None] * 2
+
+    (lower, upper), partial = bounds("interval_"), bounds("_partial_interval_")
     columns = {
         "estimate": column(estimate),
         "partial_correlation": column(getattr(model, "partial_correlation_", None)),
@@ -111,6 +114,8 @@ def summary(model: Any) -> "pd.DataFrame":
         "frequency": column(getattr(model, "selection_frequency_", None)),
         "lower": column(lower),
         "upper": column(upper),
+        "partial_lower": column(partial[0]),
+        "partial_upper": column(partial[1]),
         "stability": column(getattr(model, "stability_", None)),
         "stable": column(getattr(model, "stable_support_", None)),
     }
@@ -169,4 +174,6 @@ def short_name(prior: Any) -> str:
 
 
 def _pairs(model: Any) -> tuple[np.ndarray, ...]:
-    return np.triu_indices(model.n_features_in_, 0 if model.penalize_diagonal else 1)
+    return np.nonzero(
+        np.triu(np.ones(model.precision_.shape, bool), 0 if model.penalize_diagonal else 1)
+    )

@@ -1,6 +1,6 @@
 """The weighted bootstrap: how estimates and supports vary when the rows are reweighted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -27,11 +27,34 @@ from hal_cvx._priors._base import Prior, needs_tuning
 
 @dataclass(frozen=True)
 class Bootstrap:
-    """An entry, or a row, for each entry of the flattened estimate."""
+    """Draws of the flattened estimate, and what they say of each entry."""
 
-    frequency: Floats
-    interval: Floats
+    draws: Any  # sparse, with a row for each resample that did not fail
+    rank: int  # of the draw at each end of an interval; below 1 if failures leave it unbounded
     n_failed: int
+
+    @property
+    def frequency(self) -> Floats:
+        return np.diff(self.draws.indptr) / self.draws.shape[0]
+
+    @property
+    def interval(self) -> Floats:
+        interval = np.zeros((self.draws.shape[1], 2))
+        if self.rank < 1:
+            return interval + np.array([-np.inf, np.inf])
+        used = np.flatnonzero(self.frequency)
+        ordered = np.sort(self.draws[:, used].toarray(), axis=0)
+        interval[used] = ordered[[self.rank - 1, -self.rank]].T
+        return interval
+
+    def as_partial_correlations(self, order: int) -> "Bootstrap":
+        """For draws of one or more precision matrices. The diagonal comes out as -1."""
+        entries = self.draws.tocoo()
+        first = entries.col // order**2 * order**2
+        ends = np.divmod(entries.col - first, order)
+        one, other = (self.draws[entries.row, first + end * (order + 1)] for end in ends)
+        entries.data = -entries.data / np.sqrt(one * other)
+        return replace(self, draws=entries.tocsc())
 
 
 def bootstrap(
@@ -67,16 +90,8 @@ def bootstrap(
         "They count as lying beyond both ends of every interval, and are left out of frequencies.",
     )
     n_failed = n_resamples - len(estimates)
-    draws = sparse.vstack(estimates, format="csc")
-    counts = np.diff(draws.indptr)
-    interval = np.zeros((len(counts), 2))
     # A failure is often an estimate that ran away, so dropping it would flatter the interval.
-    if (rank := max(rank, 1) - n_failed) < 1:
-        interval[:] = -np.inf, np.inf
-    else:
-        used = np.flatnonzero(counts)
-        interval[used] = np.sort(draws[:, used].toarray(), axis=0)[[rank - 1, -rank]].T
-    return Bootstrap(counts / len(estimates), interval, n_failed)
+    return Bootstrap(sparse.vstack(estimates, format="csc"), max(rank, 1) - n_failed, n_failed)
 
 
 def _require_own_rows(data: Dataset) -> None:

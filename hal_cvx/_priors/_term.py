@@ -28,6 +28,7 @@ class AppliedPrior:
         values = {name: self._spread(name) for name in prior.hyperparameters}
         self.penalised: Any = slice(None)
         self.factors = np.ones(self.blocks.count)  # from relative_scale
+        self.zeros = self.cells.index[:0]  # the entries of blocks whose factor is zero
         if prior.scale_name is not None:
             scale = values[prior.scale_name] = self._relative(values[prior.scale_name])
             if np.isinf(scale).any():
@@ -133,7 +134,9 @@ class AppliedPrior:
         if self.prior.relative_scale is None:
             return scale
         factors = self.blocks.spread(self.prior.relative_scale, "relative_scale", default=1.0)
-        self.factors = factors
-        if (factors <= 0).any():
-            raise ValueError(f"relative_scale must be positive; got {factors.min():g}.")
+        if (factors < 0).any():
+            raise ValueError(f"relative_scale must not be negative; got {factors.min():g}.")
+        # A constraint holds a known zero, so its block may keep any scale.
+        self.zeros = self.cells.subset((factors == 0)[self.blocks.of_cell]).index
+        self.factors = factors = np.where(factors == 0, 1.0, factors)
         return np.where(np.isinf(factors), 1.0, scale) * factors

@@ -49,6 +49,7 @@ class Penalties:
         self.informative = informative = np.ones(len(loss.origin))
         if layout.informative is not None:
             informative[layout.index] = layout.informative
+        informative[np.concatenate([each.zeros for each in terms])] = 0.0
         self.sizes = cells.sum(informative[cells.index])
         # The diagonal of a precision matrix may have a penalty, but is never zero.
         self.optional: Mask = (posterior.weights_at_zero > 0) & (cells.lengths(loss.origin) == 0)

@@ -3,20 +3,14 @@
 import doctest
 import re
 import runpy
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
 import hal_cvx as hal
+from tests.helpers import ROOT, blocks
 
-ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def blocks(page):
-    """Each block of Python, and the block of text after it that shows what it prints."""
-    return re.findall(r"```python\n(.*?)```(?:\s*```text\n(.*?)```)?", page.read_text(), re.S)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -56,4 +50,5 @@ def test_scripts(script, expected, capsys):
 
 def test_the_reference_lists_every_public_name():
     listed = re.findall(r"^   ([\w.]+)$", (ROOT / "docs" / "reference.rst").read_text(), re.M)
-    assert sorted(listed) == sorted([*hal.__all__, *(f"plots.{n}" for n in hal.plots.__all__)])
+    nested = [f"{part}.{n}" for part in ("plots", "atoms") for n in getattr(hal, part).__all__]
+    assert sorted(listed) == sorted([*hal.__all__, *nested])

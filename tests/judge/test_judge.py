@@ -6,7 +6,8 @@ import pytest
 from tests.judge.bounds import bound_at
 from tests.judge.optimiser import gain
 from tests.judge.problems import make_problem
-from tests.judge.verdicts import ALLOWED, GAVE_UP, NO_ANSWER, SOLVED, WRONG, judge
+from tests.judge.smooth import make_smooth_problem
+from tests.judge.verdicts import ALLOWED, GAVE_UP, NO_ANSWER, SOLVED, WRONG, judge, judge_smooth
 
 pytestmark = pytest.mark.slow
 
@@ -19,6 +20,18 @@ def test_awkward_problems_get_a_right_answer_or_a_true_reason():
         verdicts[verdict] += 1
     assert verdicts[SOLVED] >= 0.9 * verdicts.total()
     assert verdicts[GAVE_UP] <= 0.01 * (verdicts[SOLVED] + verdicts[GAVE_UP])
+
+
+def test_smooth_losses_reach_a_local_minimum():
+    verdicts = [(*judge_smooth(seed), seed) for seed in range(40)]
+    assert not [each for each in verdicts if each[0] == WRONG]
+    assert sum(each[0] == SOLVED for each in verdicts) >= 38
+
+
+def test_the_judge_of_smooth_losses_sees_through_answers_that_are_too_small():
+    problems = [make_smooth_problem(seed) for seed in range(12)]
+    gains = [each.gain(model) for each in problems if (model := _shrunk(each))]
+    assert len(gains) > 6 and min(gains) > ALLOWED
 
 
 @pytest.mark.parametrize("seed", [200, 516, 607, 647, 707, 729, 532])
@@ -107,7 +120,7 @@ def _shrunk(problem):
         model = problem.fit()
     except ValueError:
         return None
-    name = "precision_" if problem.kind == "graph" else "coef_"
+    name = "precision_" if hasattr(model, "precision_") else "coef_"
     setattr(model, name, 0.9 * getattr(model, name))
     return model if getattr(model, name).any() else None
 

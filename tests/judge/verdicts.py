@@ -13,6 +13,7 @@ import hal_cvx as hal
 from tests.judge.bounds import bound_at, column_scales
 from tests.judge.optimiser import gain, rounding
 from tests.judge.problems import BINARY, COUNTS, make_problem
+from tests.judge.smooth import make_smooth_problem
 
 ALLOWED = 1e-4  # in log posterior
 SOLVED, NO_ANSWER, GAVE_UP, WRONG = "solved", "no answer", "warned or refused", "wrong"
@@ -35,6 +36,21 @@ def judge(seed):
         if not _is_convex(problem):
             return SOLVED, model.result_.route
         return _compare(problem, model, bound, np.random.default_rng(seed))
+    except Exception as error:
+        return WRONG, f"{type(error).__name__}: {error}"
+
+
+def judge_smooth(seed):
+    """The same, for the seed's problem under a loss without a conic form."""
+    problem = make_smooth_problem(seed)
+    try:
+        model, complaint = _fit(problem)
+        if complaint:
+            return GAVE_UP, complaint
+        assert model.result_.converged, "converged is False, in silence"
+        with np.errstate(all="ignore"):
+            assert (found := problem.gain(model)) <= ALLOWED, f"the objective falls by {found:.1e}"
+        return SOLVED, model.result_.route
     except Exception as error:
         return WRONG, f"{type(error).__name__}: {error}"
 

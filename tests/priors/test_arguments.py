@@ -49,7 +49,7 @@ def test_names_mean_what_positions_do(named, positional):
         (hal.HAL(1, {"u": 1}), "b has no value for 'v'"),
         (hal.HAL(1, {"u": [1, 2]}), "must be one number"),
         (hal.HAL(1, 1, relative_scale={"t": 2}), "no column 't'"),
-        (hal.HAL(1, 1, relative_scale={"u": 0}), "relative_scale must be positive"),
+        (hal.HAL(1, 1, relative_scale={"u": -1}), "relative_scale must not be negative"),
         (hal.Laplace(0), "tau must be positive"),
         (hal.Bridge(1, 0), "q must be a positive"),
         (hal.GroupHAL([0, 1], 1, 1), "one label for each feature"),
