@@ -34,7 +34,7 @@ def has_derivatives(likelihood: Likelihood) -> bool:
 
 
 def has_users_loss(likelihood: Likelihood) -> bool:
-    built_in = type(likelihood).loss.__module__.startswith("hal_cvx.")
+    built_in = _written_for(type(likelihood), "loss").__module__.startswith("hal_cvx.")
     return isinstance(likelihood, FunctionLikelihood) or not built_in
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 import hal_cvx as hal
-from tests.smooth import FAMILIES, differences
+from examples.benchmarks.smooth_cases import FAMILIES, differences
 
 QUIRKS = ("units", "mean", "copy", "collinear", "constant", "weights", "offset", "sparse", "signs")
 REACH = 0.1  # in standardised units: enough to leave a saddle, and too little to leave a basin

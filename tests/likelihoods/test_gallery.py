@@ -29,7 +29,8 @@ def page():
     names["show"] = lambda *arguments: calls.append(arguments)
     for code, _ in others:
         exec(code, names)
-    keys = "zip hurdle beta spread tobit interval cloglog multinomial conditional mixture".split()
+    keys = ["zip", "hurdle", "beta", "spread", "tobit", "interval", "cloglog", "multinomial"]
+    keys += ["conditional", "mixture"]
     return SimpleNamespace(**dict(zip(keys, calls, strict=True)))
 
 
@@ -54,7 +55,7 @@ def test_zero_inflated(page, solver):
     likelihood, X, y = page.zip
     X = X.iloc[:, :4]
     model, A = unpenalised(likelihood, X, y, solver=solver), sm.add_constant(X.to_numpy())
-    theirs = sm.ZeroInflatedPoisson(y.to_numpy(), A, A).fit(disp=0, maxiter=500, gtol=1e-10)
+    theirs = sm.ZeroInflatedPoisson(y.to_numpy(), A, A).fit(disp=0, maxiter=500, gtol=1e-7)
     assert_allclose(table(model)[::-1].ravel(), theirs.params, atol=1e-4)
     assert_allclose(model.predict(X), theirs.predict(), rtol=1e-4)
     assert model.score(X, y) * len(y) == pytest.approx(theirs.llf, abs=1e-6)
@@ -64,7 +65,7 @@ def test_hurdle(page):
     _, X, y = page.hurdle
     A = sm.add_constant(X)
     whether = sm.Logit(y > 0, A).fit(**NEWTON)
-    count = TruncatedLFPoisson(y[y > 0], A[y > 0]).fit(disp=0, maxiter=500, gtol=1e-10)
+    count = TruncatedLFPoisson(y[y > 0], A[y > 0]).fit(disp=0, maxiter=500, gtol=1e-7)
     assert_allclose(table(unpenalised(*page.hurdle)), [whether.params, count.params], atol=1e-4)
 
 

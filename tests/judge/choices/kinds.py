@@ -3,10 +3,10 @@
 import numpy as np
 
 import hal_cvx as hal
+from examples.benchmarks.smooth_cases import FAMILIES
 from tests.judge.choices import families as f
 from tests.judge.choices.predictors import SmoothRecipe
 from tests.judge.choices.recipes import COSTLY, Graphical, Linear
-from tests.smooth import FAMILIES
 
 SLOW = {"cells": COSTLY, "wide": False}
 SIGNS, BOX = (0.0, np.inf), (-0.5, 0.5)

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 import hal_cvx as hal
+from examples.benchmarks.smooth_cases import Smooth, differences
 from tests.judge.choices.designs import DESIGNS
 from tests.judge.choices.newton import minimise
 from tests.judge.choices.recipes import Drawn, Recipe, _signal
-from tests.smooth import Smooth, differences
 
 EXTREME = 30.0  # a predictor beyond this has run away, and differences would be rounding error
 
