@@ -120,7 +120,13 @@ def true_null_fit(
 ) -> tuple[Any, Any]:
     """A parent's first guess was written for the parent's loss, and so for its shapes."""
     if y.ndim == offset.ndim == 1 or follows_loss(likelihood, "null_fit"):
-        return likelihood.null_fit(y, weight, offset, intercept)
+        found = likelihood.null_fit(y, weight, offset, intercept)
+        if not (np.iterable(found) and len(found) == 2):
+            raise TypeError(
+                "null_fit must return a pair: a guess at the intercept, and the typical size of a "
+                "change in eta. Each may be an array with an entry for each predictor."
+            )
+        return found
     return 0.0, 1.0
 
 

@@ -34,7 +34,9 @@ from hal_cvx._model._rewriting import free_variables
 _NUMPY_HINT = (
     "eta is a CVXPY expression, not an array, so NumPy, SciPy and math functions do not apply to "
     "it. Write cp.exp(eta) for np.exp(eta), cp.logistic(eta) for np.logaddexp(0, eta), and "
-    "cp.multiply(y, eta) for an elementwise product. NumPy is fine on y alone."
+    "cp.multiply(y, eta) for an elementwise product. hal.atoms has loggamma and "
+    "log_normcdf. For a power x**y, write cp.exp(cp.multiply(y, cp.log(x))). NumPy is fine on y "
+    "alone."
 )
 _SLIP_HINT = (
     " A column of shape (n, 1) and a vector of shape (n,) broadcast to every pair of rows. Keep y "
@@ -43,7 +45,16 @@ _SLIP_HINT = (
 _IF_SMOOTH = "pass hal.Custom(loss, convex=False), or set convex = False in your class"
 _SAME = 1e-9  # two totals that differ by less differ by rounding
 _PASSED: deque[Any] = deque(maxlen=64)
-_SIGNS_OF_NUMPY = ("numpy", "ufunc", "cvxpy", "sequence", "real number", "truth value", "strict")
+_SIGNS_OF_NUMPY = (
+    "numpy",
+    "ufunc",
+    "cvxpy",
+    "sequence",
+    "real number",
+    "truth value",
+    "strict",
+    "0-dimensional",
+)
 
 
 class Audited(NamedTuple):
@@ -177,6 +188,12 @@ def _build(
                 loss, helping = loss_expression(likelihood, eta, y, weight, extras)
         except OutsideRowsError:
             raise
+        except IndexError as error:
+            raise ValueError(
+                f"The likelihood failed on eta, of shape {eta.shape}, or on y, of shape "
+                f"{y.shape}: {error} For a column of eta for each of several predictors, name "
+                "them all, as in hal.Custom(loss, predictors=['mean', 'log_sd'])."
+            ) from error
         except Exception as error:
             if any(sign in str(error).lower() for sign in _SIGNS_OF_NUMPY):
                 raise TypeError(f"The likelihood failed on eta. {_NUMPY_HINT}") from error

@@ -65,6 +65,9 @@ class RowExpansion(Expansion):
 
     @lazy
     def gradient(self) -> Floats:
+        return self._own_gradient()
+
+    def _own_gradient(self) -> Floats:
         by_column = self._design.transpose_times(self.terms.slopes)
         return _flat(by_column.T, self.terms.variable_slopes)
 

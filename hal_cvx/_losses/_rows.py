@@ -1,8 +1,10 @@
 """The loss of a regression: a likelihood of the linear predictors, summed over weighted rows."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 from typing import Any, Self
 
 import cvxpy as cp
@@ -21,17 +23,14 @@ from hal_cvx._likelihoods._overrides import (
     true_objective,
 )
 from hal_cvx._likelihoods._tasks import by_task, joined, members
+from hal_cvx._losses._anchored import Anchor, AnchoredExpansion
 from hal_cvx._losses._audit import Audited, audit_once
 from hal_cvx._losses._clusters import design_effects
 from hal_cvx._losses._curvature import RowCurvature
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._divided import Divided
-from hal_cvx._losses._null_fit import (
-    inside_domain,
-    measured_null_fit,
-    null_fit,
-    require_finite_rows,
-)
+from hal_cvx._losses._local_start import local_start
+from hal_cvx._losses._null_fit import first_guesses, null_fit, require_finite_rows
 from hal_cvx._losses._outside_rows import naming_outside_rows
 from hal_cvx._losses._row_expansion import RowExpansion, linear_predictor
 from hal_cvx._losses._row_form import regression_form
@@ -64,6 +63,7 @@ class RowLoss(Loss):
     """
 
     dispersion = 1.0  # which divides the loss
+    _expansion: Any = RowExpansion
 
     def __init__(
         self,
@@ -117,7 +117,7 @@ class RowLoss(Loss):
             latents = self._latents(likelihood, linear + self._offset, x)
             if self.unreadable is None:
                 terms = self._terms(latents, linear, x[self._size :], known)
-                majoriser = RowExpansion(self.design, x, linear, terms, known)
+                majoriser = self._expansion(self.design, x, linear, terms, known)
         if majoriser is not None and not self._has_objective:
             return State(x, majoriser.value, latents, majoriser)
         extras = self.variables(x) | dict(latents)
@@ -267,6 +267,8 @@ class RowLoss(Loss):
         majoriser = state.majoriser
         if majoriser and majoriser.escaped:
             raise UnboundedError(FALLS_WITHOUT_END.format(where=self._farthest(majoriser.linear)))
+        if isinstance(majoriser, AnchoredExpansion):
+            free = Unpenalised(free.index[majoriser.is_loose[free.index]], free.constraints)
         if not len(free.index) or (majoriser and majoriser.exact):
             return
         if not (failed or self._has_gone_far(state, free.index)):
@@ -359,7 +361,8 @@ class RowLoss(Loss):
         sizes = np.abs(np.where(np.isfinite(self._y), self._y, 0.0))
         sizes = sizes if sizes.shape == self._offset.shape else sizes.ravel()
         intercepts = self.intercepts if self.design.intercept else None
-        self.origin = inside_domain(self._is_finite, self.origin, self._size, intercepts, sizes)
+        guesses = filter(self._is_finite, first_guesses(self.origin, self._size, intercepts, sizes))
+        self.origin = next(guesses, self.origin)
         tape.calibrate(
             np.append(self.eta(self.origin), self.origin[self._size :]), self._first_latents
         )
@@ -368,20 +371,26 @@ class RowLoss(Loss):
         if not (audited.conic and self.likelihood.convex):
             require_smooth(tape, "The likelihood", declared=not self.likelihood.convex)
         if self.indefinite:
-            self._move_to_null_fit()
+            self._move_to_null_fit(chain([self.origin], guesses), intercepts)
         elif self.convex and not (tape.kinked or has_guess):
             self.origin = null_fit(self.at(self.origin).majoriser, self._is_column, self.origin)
 
-    def _move_to_null_fit(self) -> None:
+    def _move_to_null_fit(self, guesses: Iterable[Floats], intercepts: Ints | None) -> None:
         """Its intercepts become the centre, and its curvature gives each predictor's spread."""
         assert self._tape is not None
-        self.origin, spread = measured_null_fit(self.at(self.origin).majoriser, self._is_column)
-        if self.design.intercept:
+        expansions = (self.at(x).majoriser for x in guesses)
+        self.origin, spread, levelled = local_start(expansions, self._is_column, intercepts)
+        if intercepts is not None:
             shift = self.origin[self.intercepts].reshape(self._predictors)
             self.centre, self._offset = self.centre + shift, self._offset + shift
             self.origin[self.intercepts] = 0.0
         self.spread, self._tape = spread, self._tape._replace(measured=True)
         self._set_units()
+        if len(levelled):
+            self.pilot = pilot = copy(self)
+            pilot._expansion = partial(
+                AnchoredExpansion, Anchor.of(self.origin, self.units, levelled)
+            )
 
     def _is_finite(self, x: Floats) -> bool:
         terms = self._terms(self._first_latents, self._linear(x), x[self._size :], None)

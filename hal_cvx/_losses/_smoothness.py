@@ -35,7 +35,8 @@ def require_smooth(tape: Tape, what: str, declared: bool) -> None:
     raise ValueError(
         f"{what} has a kink, as cp.abs, cp.maximum and the norms do. {opening} round the kink "
         "off: write cp.huber(x) or cp.sqrt(cp.square(x) + 1e-4) for cp.abs(x), and "
-        "cp.logistic(x) for cp.pos(x)."
+        "cp.logistic(x) for cp.pos(x). For cp.loggamma and cp.log_normcdf, which are made of "
+        "pieces, use those of hal.atoms."
     )
 
 

@@ -275,3 +275,64 @@ def test_a_start_chooses_among_the_minima_of_a_problem():
     ends = [problem.solve(start=each).estimates[0][0] for each in ({x: [1.0]}, {x: [-1.0]}, "zero")]
     least = (4 - 1 / 400) ** 0.5
     assert_allclose([*ends[:2], abs(ends[2])], [least, -least, least], rtol=1e-6)
+
+
+def negative_binomial_with_zeros(eta, y):
+    count, zero, shape = eta[:, 0], eta[:, 1], cp.exp(eta[:, 2])
+    odds = count - eta[:, 2]
+    plain = hal.atoms.loggamma(y + shape) - hal.atoms.loggamma(shape)
+    plain += cp.multiply(y, odds) - cp.multiply(y + shape, cp.logistic(odds))
+    return cp.logistic(zero) - plain - cp.multiply(y == 0, cp.logistic(zero - plain))
+
+
+def excess_zeros_in_a_few_rows():
+    """Without columns, the spread of the counts explains their zeros, and none are in excess."""
+    rng = np.random.default_rng(0)
+    columns = rng.standard_normal((1500, 3))
+    counts = rng.poisson(rng.gamma(3, np.exp(columns[:, 0]) / 3))
+    counts *= rng.logistic(size=1500) > 4 * columns[:, 1] - 6
+    limited = {"count": None, "zero": None, "log_shape": []}
+    return hal.Custom(negative_binomial_with_zeros, limited, convex=False), columns, counts
+
+
+def test_a_predictor_that_only_the_columns_call_for():
+    likelihood, columns, counts = excess_zeros_in_a_few_rows()
+    with pytest.raises(hal.UnboundedError):
+        regressor(likelihood, hal.Laplace(1e-6)).fit(columns, counts)
+    A, model = sm.add_constant(columns), regressor(likelihood, hal.Laplace(np.inf))
+    truth = [-6, 0, 4, 0, 0, 1, 0, 0, 1 / 3]
+    theirs = sm.ZeroInflatedNegativeBinomialP(counts, A, A).fit(
+        truth, maxiter=500, disp=0, gtol=1e-7
+    )
+    assert_allclose(model.fit(columns, counts).coef_[1], theirs.params[1:4], atol=1e-3)
+
+
+def test_an_extreme_value_starts_beside_its_shape_of_zero():
+    def extreme(eta, y):
+        logs = cp.log1p(cp.multiply(eta[:, 2], (y - eta[:, 0]) / cp.exp(eta[:, 1])))
+        return eta[:, 1] + logs + logs / eta[:, 2] + cp.exp(-logs / eta[:, 2])
+
+    y = stats.genextreme(0.1, 4, 0.2).rvs(300, random_state=0)
+    likelihood = hal.Custom(extreme, dict.fromkeys(["mode", "log_scale", "shape"], ()), False)
+    mode, log_scale, shape = regressor(likelihood).fit(X, y).intercept_
+    assert_allclose([-shape, mode, np.exp(log_scale)], stats.genextreme.fit(y), atol=1e-3)
+
+
+class NoSize(Scaled):
+    def null_fit(self, y, weight, offset, intercept):
+        return 0.0
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "words"),
+    [
+        (hal.Custom(mean_and_spread, convex=False), "predictors="),
+        (hal.Custom(mean_and_spread, ["mean"], convex=False), "name them all"),
+        (hal.Custom(lambda eta, y: cp.loggamma(cp.exp(eta)), convex=False), r"hal\.atoms"),
+        (hal.Custom(lambda eta, y: cp.exp(eta) ** y, convex=False), "For a power"),
+        (NoSize(), "must return a pair"),
+    ],
+)
+def test_a_newcomers_slips_get_a_cure(likelihood, words):
+    with pytest.raises((TypeError, ValueError), match=words):
+        regressor(likelihood).fit(X, NOISY)
