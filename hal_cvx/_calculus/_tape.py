@@ -70,6 +70,7 @@ class Tape:
         self.kinked = any(isinstance(atom.rule, Kink) for atom in reader.atoms)
         self.least_sizes: dict[int, float] = {}
         self.usual_information = np.inf
+        self.last_hessian: tuple[list[Floats], Any] | None = None  # with the atoms' curvatures
         self._latent_constants, self.tips = reader.latent_constants, reader.tips
 
         depth, by_depth = np.zeros(self.width, int), dict[int, list[int]]()
@@ -266,6 +267,10 @@ class Evaluation:
                 parts.append(own + slopes * slopes * totals[atom.output])
             totals += squares @ _joined(parts)
         return totals[: self._tape.size]
+
+    def atom(self, number: int, output: slice) -> tuple[Any, Floats]:
+        """An atom around this point, and the slope of the whole in each of its values."""
+        return self._locals[number], self._adjoints[output]
 
     def log_det(self, number: int) -> LogDet:
         return self._locals[number].log_det

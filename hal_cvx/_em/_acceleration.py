@@ -4,6 +4,7 @@ import numpy as np
 
 from hal_cvx._em._posterior import EStep, Posterior
 from hal_cvx._model._common import Floats
+from hal_cvx._mstep._generalised._solution import GeneralisedSolution
 from hal_cvx._mstep._newton_solution import NewtonSolution
 from hal_cvx._mstep._step import Solution
 
@@ -16,7 +17,7 @@ def extrapolated(
 ) -> EStep | None:
     """The E-step at the guess. ``trail`` has the last points that plain steps went through."""
     step, x = None, trail[-1]
-    if posterior.loss.convex and isinstance(solution, NewtonSolution):
+    if posterior.loss.convex and isinstance(solution, NewtonSolution | GeneralisedSolution):
         same_zeros = ((x == 0) == (trail[-2] == 0)).all()
         if same_zeros:
             step = _newton(posterior, current, solution)
@@ -32,7 +33,7 @@ def extrapolated(
     return ahead if ahead.objective <= current.objective else None
 
 
-def _newton(posterior: Posterior, current: EStep, solution: NewtonSolution) -> Floats | None:
+def _newton(posterior: Posterior, current: EStep, solution: NewtonSolution | GeneralisedSolution) -> Floats | None:
     """Newton's step on the true objective, whose penalty bends as its weights fall."""
     nudged = [prior.at(solution.x * (1 + _NUDGE)).weights for prior in posterior.priors]
     with np.errstate(invalid="ignore"):  # an infinite weight is that of a zero, which stays

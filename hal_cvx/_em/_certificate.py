@@ -17,6 +17,9 @@ from hal_cvx._model._common import Floats, SolverError
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._mstep._checker import Checker
 from hal_cvx._mstep._conic import whole_step
+from hal_cvx._mstep._generalised._checker import GeneralisedChecker
+from hal_cvx._mstep._generalised._solution import GeneralisedSolution
+from hal_cvx._mstep._generalised._step import GeneralisedStep
 from hal_cvx._mstep._newton_solution import NewtonSolution
 
 ALLOWED_GAIN = 1e-6  # in log posterior; about a thousandth of a standard error from the mode
@@ -75,7 +78,11 @@ def _solved_by_cvxpy(posterior: Posterior, run: Run, limits: Limits) -> Run:
 
 
 def _tested_by_newton_steps(posterior: Posterior, run: Run, limits: Limits) -> Run:
-    checker = _checker(posterior, limits)
+    checker: Checker | GeneralisedChecker | None
+    if isinstance(posterior.mstep, GeneralisedStep) and isinstance(run.solution, GeneralisedSolution):
+        checker = GeneralisedChecker(posterior.mstep) if limits.tol < np.inf else None
+    else:
+        checker = _checker(posterior, limits)
     if checker is None:
         return run
     if run.end.loss.majoriser is None:
@@ -121,7 +128,7 @@ def is_mode(posterior: Posterior, x: Floats, limits: Limits) -> bool:
 
 
 def _checker(posterior: Posterior, limits: Limits) -> Checker | None:
-    if posterior.loss.unreadable or limits.tol == np.inf:
+    if posterior.loss.unreadable or posterior.loss.suits_a_solver or limits.tol == np.inf:
         return None
     return posterior.checker
 

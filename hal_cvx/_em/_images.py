@@ -13,13 +13,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from hal_cvx._em._levelling import Levelling
 from hal_cvx._model._affine import Affine, AffineReader, flat
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
 from hal_cvx._model._forms import ConicForm, Notation, Symbol
 from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._model._numeric import value_of
-from hal_cvx._model._sum import SumExpansion
-from hal_cvx._mstep._routes import SUITS_A_SOLVER, suits_a_solver
+from hal_cvx._model._sum import SumExpansion, with_idle_entries
+from hal_cvx._mstep._routes import suits_a_solver
 
 Map = Callable[[Expression], Expression]  # of the loss's flat unknowns
 _UNTIED = 1e-3  # of an image's size; ten times the most that is rounded to an exact zero
@@ -61,8 +62,29 @@ class LiftedLoss(Loss):
             setattr(self, name, getattr(loss, name))
         self.units = np.concatenate([loss.units, *(_units(each, loss.units) for each in images)])
         self.origin = np.append(loss.origin, np.zeros(len(self.units) - self._size))
-        if loss.unreadable is None and suits_a_solver(len(self.units), loss.n_numbers):
-            self.unreadable = SUITS_A_SOLVER
+        self.suits_a_solver = suits_a_solver(len(self.units), loss.n_numbers)
+        self.pilot = loss.pilot and LiftedLoss(loss.pilot, images)
+        self._levelling: dict[bytes, Levelling] = {}  # by the entries that are free
+        if all(each.affine is not None for each in images):
+            self.images = Affine.stack([each.affine for each in images if each.affine is not None])
+
+    @property
+    def unlifted(self) -> Loss:
+        return self._loss
+
+    def unlifted_state(self, state: Any) -> State:
+        own = state.majoriser and state.majoriser.pieces[0]
+        return replace(state, x=state.x[: self._size], majoriser=own)
+
+    def noise(self, state: State) -> Floats:
+        return with_idle_entries(self._loss.noise(self.unlifted_state(state)), self.units)
+
+    def information(self, state: State, index: Ints) -> Floats:
+        own, information = index[index < self._size], np.zeros((len(index), len(index)))
+        if len(own):
+            block = self._loss.information(self.unlifted_state(state), own)
+            information[: len(own), : len(own)] = block
+        return information
 
     def at(self, x: Floats, known: SumExpansion | None = None) -> State:
         state = self._loss.at(x[: self._size], known and known.pieces[0])
@@ -119,8 +141,12 @@ class LiftedLoss(Loss):
                     listed.append(_flat(each, unknowns)[held] == state.x[places[held]])
             return listed
 
-        if self.unreadable is None:
-            own = replace(state, x=state.x[: self._size], majoriser=state.majoriser.pieces[0])  # type: ignore[union-attr]
+        if self.unreadable is not None or (failed and self.suits_a_solver):
+            return
+        if (key := free.index.tobytes()) not in self._levelling:
+            self._levelling[key] = Levelling(self, free.index)
+        own = self.unlifted_state(state)
+        if failed or self._levelling[key].is_possible_at(own):
             index = free.index[free.index < self._size]
             self._loss.check_finite(own, Unpenalised(index, constraints), failed)
 
@@ -144,7 +170,7 @@ class LiftedLoss(Loss):
 _SAME_AS_THE_LOSS = (
     *("n_samples", "n_observations", "convex", "estimates_scale", "measures_noise"),
     *("identified_share", "task_spreads", "unreadable", "compiled"),
-    *("indefinite", "has_conic_form"),
+    *("indefinite", "has_conic_form", "floor", "may_level_off"),
 )
 
 

@@ -12,9 +12,11 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
 from hal_cvx._model._loss import Loss
+from hal_cvx._mstep._generalised._solution import GeneralisedSolution
 
 STAGE = Limits(max_iter=10, tol=1e-3)  # a fit that is only a start need not converge
 _MOST_CELLS_IN_A_LIGHT_FIT = 500
+_SAME_MOVE = 1e-3  # relative; rigid rows yield far less, and unrelated moves seldom come so close
 
 
 @dataclass(frozen=True)
@@ -136,11 +138,17 @@ def _untied(loss: Loss, cells: Cells, at_zero: Floats, run: Run) -> Floats | Non
     order = np.flatnonzero((lengths > 0) & (at_zero > 0))
     order = order[np.argsort(lengths[order])]
     tied = lengths[order[:-1]] > lengths[order[1:]] * (1 - 1e-4)
+    if tied.any() and isinstance(run.solution, GeneralisedSolution):
+        # The edges between two regions of an image are one difference, and cannot be untied.
+        moved = cells.lengths(run.solution.generic_move())[order]
+        tied &= ~np.isclose(moved[:-1], moved[1:], rtol=_SAME_MOVE, atol=0.0)
     if tied.any() and cells.single and majoriser is not None and not majoriser.kinked:
         # Among many cells some tie by chance, but their columns are not alike.
         for k in np.flatnonzero(tied)[:100]:
-            (first, both), (_, second) = majoriser.hessian(np.sort(cells.index[order[k : k + 2]]))
-            tied[k] = both**2 >= 0.5 * first * second
+            pair = np.sort(cells.index[order[k : k + 2]])
+            if pair[1] < len(loss.unlifted.origin):  # an image has no column
+                (first, both), (_, second) = majoriser.hessian(pair)
+                tied[k] = both**2 >= 0.5 * first * second
     if not tied.any():
         return None
     involved = np.union1d(order[:-1][tied], order[1:][tied])

@@ -1,9 +1,12 @@
 """Any CVXPY expression of ``x`` to second order, from its tape."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
+from hal_cvx._calculus._sparse import sparse_hessian
 from hal_cvx._calculus._tape import Evaluation, Multipliers, OuterLogDet, Tape
 from hal_cvx._losses._smoothness import has_escaped
 from hal_cvx._model._common import Floats, Ints, lazy
@@ -89,6 +92,9 @@ class TapeExpansion(Expansion):
 
     def hessian_times(self, direction: Floats) -> Floats:
         return self._at.hessian_times(direction[:, None])[:, 0]
+
+    def sparse_hessian(self) -> Any:
+        return sparse_hessian(self.tape, self._at)
 
     def operator(self, index: Ints, added: Floats) -> Operator:
         if (number := self._matrix_term) is None:

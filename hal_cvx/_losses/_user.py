@@ -21,7 +21,7 @@ from hal_cvx._model._memory import conic_size
 from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._rewriting import substituted
 from hal_cvx._model._variables import attribute_constraints, positions_of
-from hal_cvx._mstep._routes import SUITS_A_SOLVER, suits_a_solver
+from hal_cvx._mstep._routes import suits_a_solver
 
 
 class UserLoss(Loss):
@@ -129,13 +129,15 @@ class UserLoss(Loss):
 
         if state.majoriser and state.majoriser.escaped:
             raise UnboundedError(FALLS_WITHOUT_END.format(where=""))
-        if self.unreadable is None and len(free.index) and self._may_level_off:
+        if len(free.index) and not self.suits_a_solver and self.may_level_off:
             free_here = Unpenalised(free.index, constraints)
             refuse_runaway(self, state, free_here, lambda x: self.at(x).value, failed)
 
     @lazy
-    def _may_level_off(self) -> bool:
+    def may_level_off(self) -> bool:  # type: ignore[override]
         """A quadratic, a kink and a log determinant each reach their limit, or have none."""
+        if self.unreadable is not None:
+            return False
         with CVXPY_LOCK:
             quadratic = self._loss.is_quadratic()
         return self._tape.has_other_atoms and not (self._tape.kinked or quadratic)
@@ -157,5 +159,5 @@ class UserLoss(Loss):
             self.has_conic_form and not tape.log_dets
         ):  # whose cones are dense, however few numbers they have
             self.n_numbers = conic_size([self._loss])[0]
-        if (tape.kinked or self._constraints) and suits_a_solver(len(self.origin), self.n_numbers):
-            raise NoRule(SUITS_A_SOLVER)
+        if tape.kinked or self._constraints:
+            self.suits_a_solver = suits_a_solver(len(self.origin), self.n_numbers)

@@ -51,6 +51,10 @@ class Expansion(ABC):
     @abstractmethod
     def hessian_times(self, direction: Floats) -> Floats: ...
 
+    def sparse_hessian(self) -> Any:
+        """The whole Hessian as a CSR array, if it is known to be large and sparse. It is shared."""
+        return None
+
     def operator(self, index: Ints, added: Floats) -> Operator:
         diagonal = self.noise[index] ** 2 + added
 

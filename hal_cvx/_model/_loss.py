@@ -5,6 +5,10 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+from hal_cvx._model._affine import Affine
 from hal_cvx._model._common import Expression, Floats, Ints
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, substituted_form
@@ -52,6 +56,9 @@ class Loss(ABC):
     identified_share = 1.0  # of the coefficients in a cell
     task_spreads: Sequence[float] = ()  # of the targets, if one prior spans several
     unreadable: str | None = None  # why its states have no expansion, if they have none
+    suits_a_solver = False  # whether, large and sparse, it is too much for dense Newton steps
+    images: Affine | None = None  # the entries of x after the unknowns, as a map of those
+    may_level_off = True  # whether it might fall to a limit that it never reaches
     pilot: "Loss | None" = None  # a loss whose best mode is the only sound start for this one
     compiled: dict[Any, Any] | None = None  # its conic M-steps, if it outlives one fit
 
@@ -84,6 +91,21 @@ class Loss(ABC):
     def interior(self) -> Floats:
         """A point at which the loss is finite, if one is known."""
         return self.origin
+
+    @property
+    def unlifted(self) -> "Loss":
+        """The same loss, of the model's unknowns alone."""
+        return self
+
+    def unlifted_state(self, state: Any) -> State:
+        """The state of that loss."""
+        return state
+
+    def entries(self, index: Ints) -> Affine:
+        """These entries of ``x``, as a map of the model's unknowns."""
+        size = len(self.unlifted.origin)
+        own = Affine(sparse.eye_array(size, format="csr"), np.zeros(size))
+        return Affine.stack([own] if self.images is None else [own, self.images]).take(index)
 
     def lifted(self, unknowns: Floats) -> Floats:
         """``x``, which may hold the values of priors' expressions after the model's unknowns."""

@@ -109,9 +109,11 @@ class SumExpansion(Expansion):
         return np.concatenate([*by_piece, np.zeros(len(self.x) - self._idle.start)])
 
     def _filled(self, by_piece: list[Floats]) -> Floats:
-        """Sizes of slopes, with the usual one in its own units for each idle entry."""
-        known = np.concatenate(by_piece)
-        if len(known) == len(self.x):
-            return known
-        usual = np.median(known * self._units[: len(known)])
-        return np.append(known, usual / self._units[self._idle])
+        return with_idle_entries(np.concatenate(by_piece), self._units)
+
+
+def with_idle_entries(sizes: Floats, units: Floats) -> Floats:
+    """Sizes of slopes, with the usual one in its own units for each entry beyond them."""
+    if len(sizes) == len(units):
+        return sizes
+    return np.append(sizes, np.median(sizes * units[: len(sizes)]) / units[len(sizes) :])

@@ -4,6 +4,7 @@ Armijo (1966), "Minimization of functions having Lipschitz continuous first part
 Shortening by interpolation is in Nocedal and Wright (2006), "Numerical Optimization", chapter 3.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -34,19 +35,30 @@ def line_search(
     x = majoriser.x
     step = target - x
     promised = -(gradient @ step + penalty.change(x, target))
-    rounding = VALUE_ROUNDING * majoriser.magnitude
-    fraction, point = 1.0, target  # x + step could round away the target's exact zeros
-    for _ in range(_MOST_BACKTRACKS):
-        trial = majoriser.at(point)
+    magnitude = majoriser.magnitude
+
+    def tried(fraction: float) -> tuple[Expansion, float]:
+        # x + step could round away the target's exact zeros
+        trial = majoriser.at(target if fraction == 1 else x + fraction * step)
         gained = fall(majoriser, trial, penalty)
-        if majoriser.kinked and fraction == 1:
-            straight = gained > _STRAIGHT * promised > rounding
-            if straight:
-                return Accepted(_lengthened(trial, step, penalty), 1.0)
-        if gained > _SUFFICIENT_DECREASE * fraction * promised - rounding:
+        straight = gained > _STRAIGHT * promised > VALUE_ROUNDING * magnitude
+        if majoriser.kinked and fraction == 1 and straight:
+            trial = _lengthened(trial, step, penalty)
+        return trial, gained
+
+    return backtracked(tried, promised, magnitude)
+
+
+def backtracked(
+    tried: Callable[[float], tuple[Expansion, float]], promised: float, magnitude: float
+) -> Accepted | None:
+    """``tried`` gives the point at a fraction of a step, and what the objective gains there."""
+    fraction = 1.0
+    for _ in range(_MOST_BACKTRACKS):
+        trial, gained = tried(fraction)
+        if gained > _SUFFICIENT_DECREASE * fraction * promised - VALUE_ROUNDING * magnitude:
             return Accepted(trial, fraction)
         fraction *= _share_to_keep(fraction * promised, gained)
-        point = x + fraction * step
     return None
 
 

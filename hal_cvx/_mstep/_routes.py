@@ -1,5 +1,7 @@
 """Choosing the M-step for a model."""
 
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
 from hal_cvx._model._cells import Cells
@@ -7,6 +9,7 @@ from hal_cvx._model._common import Floats, NoRule, SolverError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._conic import whole_step
+from hal_cvx._mstep._generalised._step import GeneralisedStep
 from hal_cvx._mstep._newton import NewtonStep
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._mstep._split import SplitStep
@@ -14,7 +17,7 @@ from hal_cvx._mstep._step import MStep, Solution
 
 _SMALL_MODEL = 300  # unknowns; up to this many, dense Newton steps are quick whatever the loss
 _SPARSE = 10  # a dense Hessian has this many times the numbers of a model that counts as sparse
-SUITS_A_SOLVER = "a large sparse model with kinks or constraints suits its solvers"
+_SUITS_A_SOLVER = "a large sparse model with kinks or constraints suits its solvers"
 
 
 def suits_a_solver(n_unknowns: int, n_numbers: float) -> bool:
@@ -47,12 +50,22 @@ def choose_mstep(
 ) -> MStep:
     """Newton steps if they can read the model, or else CVXPY. Both reach the same answer."""
     counts.reason = loss.unreadable if solver == "auto" else f"solver={solver!r} was named"
-    if counts.reason is None:
-        try:
-            step = NewtonStep(loss, cells, constraints, counts)
-        except NoRule as error:
-            counts.reason = str(error)
-        else:
-            lasso = cells.single and bool((cells.powers == 1).all())
-            return SplitStep(loss, step) if lasso and loss.separable else step
-    return whole_step(loss, cells, constraints, solver, counts)
+    if counts.reason is not None:
+        return whole_step(loss, cells, constraints, solver, counts)
+    on_entries = partial(_on_entries, loss, cells, constraints, counts)
+    with suppress(NoRule):
+        return GeneralisedStep(loss, cells, constraints, on_entries)
+    return on_entries()
+
+
+def _on_entries(loss: Loss, cells: Cells, constraints: Constraints, counts: SolveCounts) -> MStep:
+    """A step to which an image is one more entry of ``x``."""
+    try:
+        if loss.suits_a_solver:
+            raise NoRule(_SUITS_A_SOLVER)
+        step = NewtonStep(loss, cells, constraints, counts)
+    except NoRule as error:
+        counts.reason = str(error)
+        return whole_step(loss, cells, constraints, "auto", counts)
+    lasso = cells.single and bool((cells.powers == 1).all())
+    return SplitStep(loss, step) if lasso and loss.separable else step
