@@ -26,6 +26,7 @@ from hal_cvx._model._common import InfeasibleError, NotConvexError, SolverError,
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._fixed import Bridge, GroupLaplace, Laplace, Normal
 from hal_cvx._priors._hierarchical import HAL, HAR, ExponentialPower, GroupHAL, HierarchicalLasso
+from hal_cvx._priors._on import On
 from hal_cvx._priors._sum import Sum
 from hal_cvx._problem import MAPProblem
 from hal_cvx._tuning._criteria import EBIC
@@ -62,6 +63,7 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "NotConvexError",
+    "On",
     "Path",
     "Poisson",
     "Prior",

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hal_cvx._data._dataset import Dataset, Estimate, Scaled
+from hal_cvx._data._dataset import Dataset, Estimate, Scaled, Shown
 from hal_cvx._data._outliers import fit_despite_outliers
+from hal_cvx._data._ties import with_exact_ties
 from hal_cvx._em._certificate import certified, is_mode
 from hal_cvx._em._images import with_images
 from hal_cvx._em._loop import Limits
@@ -20,8 +21,10 @@ from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._convexity import require_convex_constraints
 from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._functions import checked
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._scales import terms_of
+from hal_cvx._priors._on import targets_by_part
+from hal_cvx._priors._scales import by_scale, left_out, terms_of
 from hal_cvx._tuning._choice import Choice, choose_dispersion, tune
 from hal_cvx._tuning._method import Guide
 from hal_cvx._tuning._path import Path
@@ -61,7 +64,28 @@ class Prepared(NamedTuple):
 
     def estimates(self, x: Floats) -> list[Floats]:
         """What each prior acts on."""
+        x = self.identified(x)
         return [self.scaled.standardised(x) if each is None else x[each] for each in self.images]
+
+    def in_user_units(self, x: Floats) -> Estimate:
+        x, images = self.identified(x), self.posterior.loss.images
+        if images is None:
+            return self.scaled.in_user_units(x[: len(self.scaled.loss.origin)])
+        return with_exact_ties(self.scaled, images, x)
+
+    def identified(self, x: Floats) -> Floats:
+        """A prior on an expression may tell apart points that the loss cannot."""
+        centred = self.posterior.identified(x)
+        listed = [each for each in self.images if each is not None]
+        return centred if all(np.array_equal(centred[k], x[k]) for k in listed) else x
+
+    def shown(self, prior: Prior, x: Floats) -> Shown:
+        """A point on the path. A user's own model has no estimate but the tuned expression."""
+        if self.scaled.has_estimate:
+            return self.scaled.shown(self.in_user_units(x))
+        number, _ = targets_by_part(prior)[list(by_scale(prior)).index(left_out(prior)[0])]
+        values = self.estimates(x)[number]
+        return Shown(values, np.zeros(0), int(np.count_nonzero(values)))
 
     def point(self, start: Any) -> Floats:
         if not isinstance(start, ValuesOfExpressions):
@@ -81,6 +105,8 @@ def fit_model(data: Dataset, prior: Prior, settings: Settings) -> Fit:
 def _fit_once(data: Dataset, prior: Prior, settings: Settings, counts: SolveCounts) -> Fit:
     scaled, posterior, _ = prepared = prepare(data, prior, settings, counts)
     guide, dispersion = None, settings.dispersion
+    if needs_tuning(prior) and posterior.loss.images is None and posterior.loss is not scaled.loss:
+        raise ValueError("To choose its scale, a prior's expression must have only usual atoms.")
     if needs_tuning(prior) and dispersion is None:
         dispersion, guide = dispersion_for(data, prior, settings, posterior)
         settings = replace(settings, dispersion=dispersion)
@@ -88,16 +114,16 @@ def _fit_once(data: Dataset, prior: Prior, settings: Settings, counts: SolveCoun
             scaled, posterior, _ = prepared = prepare(data, prior, settings, counts)
     start, limits, path = check_start(settings.start, prepared.point), settings.limits, None
     if needs_tuning(prior):  # its scale was left out, so choose one along a path
-        for_folds = partial(prepare, settings=settings)
+        for_folds, shown = partial(prepare, settings=settings), partial(prepared.shown, prior)
         prior, path, runs = tune(
-            data, scaled, prior, posterior, start, limits, settings.choice, for_folds, guide
+            data, scaled, prior, posterior, start, limits, settings.choice, for_folds, shown, guide
         )
         prior = prior._with_dispersion(dispersion or 1.0)
     else:
         runs = find_modes(posterior, start, limits)  # EM from each start, best first
         runs[0] = certified(posterior, runs[0], limits)
     result = report(posterior, runs, prepared.estimates, limits)
-    return Fit(scaled.in_user_units(posterior.identified(runs[0].x)), prior, result, path)
+    return Fit(prepared.in_user_units(runs[0].x), prior, result, path)
 
 
 def dispersion_for(
@@ -129,7 +155,7 @@ def prepare(
     def of_x(function: Callable[[Any], Any]) -> Callable[[Expression], Any]:
         return lambda x: function(scaled.expression(x))
 
-    maps = {id(function): of_x(function) for _, function in targets if function is not None}
+    maps = {id(f): of_x(checked(f)) for _, f in targets if f is not None}
     loss, positions = with_images(scaled.loss, list(maps.values()))
     by_function = dict(zip(maps, positions, strict=True))
     images = [by_function.get(id(function)) for _, function in targets]

@@ -38,7 +38,9 @@ def image(side, seed=0):
 def tournament(players, seed=0, games=60):
     first, second = np.triu_indices(players, 1)
     truth = np.repeat([-1.5, 0.0, 1.5], players // 3)
-    wins = np.random.default_rng(seed).binomial(games, 1 / (1 + np.exp(truth[second] - truth[first])))
+    wins = np.random.default_rng(seed).binomial(
+        games, 1 / (1 + np.exp(truth[second] - truth[first]))
+    )
     strength = cp.Variable(players)
     gaps = strength[first] - strength[second]
     return games * cp.sum(cp.logistic(gaps)) - wins @ gaps, gaps, games * len(first)

@@ -1,4 +1,4 @@
-"""The Hessian of a tape as a sparse matrix, for a model with many unknowns and few terms in each."""
+"""The Hessian of a tape as a sparse matrix, for many unknowns that each meet few others."""
 
 from typing import Any
 
@@ -20,7 +20,9 @@ def sparse_hessian(tape: Tape, at: Evaluation) -> Any:
     atoms = [at.atom(k, atom.output) for layer in tape.layers for k, atom, _ in layer.atoms]
     if not all(isinstance(local, Local) for local, _ in atoms):
         return None
-    curvatures = [(local.diagonal * np.ones(local.slopes.shape) * by).ravel() for local, by in atoms]
+    curvatures = [
+        (local.diagonal * np.ones(local.slopes.shape) * by).ravel() for local, by in atoms
+    ]
     diagonal = not tape.inner and all(local.v is None for local, _ in atoms)
     last = tape.last_hessian
     if not (diagonal and last and all(map(np.array_equal, last[0], curvatures))):

@@ -35,6 +35,7 @@ class Scaled(ABC):
 
     loss: Loss
     layout: Layout  # of the estimate, for a prior that is on no expression of it
+    has_estimate = True  # whether x is one, as coefficients are, and not several variables
     zeros: Ints = np.zeros(0, np.intp)  # the entries of x that are held at zero
 
     @abstractmethod

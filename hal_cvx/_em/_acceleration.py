@@ -33,7 +33,9 @@ def extrapolated(
     return ahead if ahead.objective <= current.objective else None
 
 
-def _newton(posterior: Posterior, current: EStep, solution: NewtonSolution | GeneralisedSolution) -> Floats | None:
+def _newton(
+    posterior: Posterior, current: EStep, solution: NewtonSolution | GeneralisedSolution
+) -> Floats | None:
     """Newton's step on the true objective, whose penalty bends as its weights fall."""
     nudged = [prior.at(solution.x * (1 + _NUDGE)).weights for prior in posterior.priors]
     with np.errstate(invalid="ignore"):  # an infinite weight is that of a zero, which stays

@@ -79,7 +79,9 @@ def _solved_by_cvxpy(posterior: Posterior, run: Run, limits: Limits) -> Run:
 
 def _tested_by_newton_steps(posterior: Posterior, run: Run, limits: Limits) -> Run:
     checker: Checker | GeneralisedChecker | None
-    if isinstance(posterior.mstep, GeneralisedStep) and isinstance(run.solution, GeneralisedSolution):
+    if isinstance(posterior.mstep, GeneralisedStep) and isinstance(
+        run.solution, GeneralisedSolution
+    ):
         checker = GeneralisedChecker(posterior.mstep) if limits.tol < np.inf else None
     else:
         checker = _checker(posterior, limits)

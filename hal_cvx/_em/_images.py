@@ -23,6 +23,7 @@ from hal_cvx._model._sum import SumExpansion, with_idle_entries
 from hal_cvx._mstep._routes import suits_a_solver
 
 Map = Callable[[Expression], Expression]  # of the loss's flat unknowns
+_UNMOVED = 1e-10  # in an image's units; a smaller move is rounding error
 _UNTIED = 1e-3  # of an image's size; ten times the most that is rounded to an exact zero
 
 
@@ -79,6 +80,14 @@ class LiftedLoss(Loss):
     def noise(self, state: State) -> Floats:
         return with_idle_entries(self._loss.noise(self.unlifted_state(state)), self.units)
 
+    def design_effects(self, state: State, groups: Ints) -> Floats | None:
+        """An image gets the mean of those of its terms."""
+        own = self._loss.design_effects(self.unlifted_state(state), groups)
+        if own is None or self.images is None:
+            return None
+        shares = self.images.matrix.power(2) @ sparse.diags_array(self._loss.units**2)
+        return np.append(own, shares @ own / np.maximum(shares.sum(axis=1), np.finfo(float).tiny))
+
     def information(self, state: State, index: Ints) -> Floats:
         own, information = index[index < self._size], np.zeros((len(index), len(index)))
         if len(own):
@@ -101,7 +110,7 @@ class LiftedLoss(Loss):
     def form(self, notation: Notation = Notation.SOLVER) -> ConicForm:
         """A solver needs no tie, since each image can be the expression itself."""
         form = self._loss.form(notation)
-        return replace(form, x=cp.hstack([form.x, *(_flat(each, form.x) for each in self._images)]))
+        return replace(form, x=self._with_images(form.x))
 
     @property
     def interior(self) -> Floats:
@@ -134,7 +143,7 @@ class LiftedLoss(Loss):
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         def constraints(unknowns: Expression) -> list[Any]:
             """An image stays where it is, unless it is free."""
-            listed = free.constraints(unknowns)
+            listed = free.constraints(self._with_images(unknowns))
             for each in self._images:
                 places = each.positions.ravel()
                 if (held := ~np.isin(places, free.index)).any():
@@ -152,7 +161,13 @@ class LiftedLoss(Loss):
 
     def centred(self, x: Floats) -> Floats:
         """With an image's zeros carried back, where its entry is a multiple of one unknown."""
-        x = np.append(self._loss.centred(x[: self._size]), x[self._size :])
+        unknowns = x[: self._size]
+        centred = self._loss.centred(unknowns)
+        if centred is not unknowns:
+            moves = (self.lifted(centred) - self.lifted(unknowns))[self._size :]
+            if (np.abs(moves) > _UNMOVED * self.units[self._size :]).any():
+                centred = unknowns
+        x = np.append(centred, x[self._size :])
         for each in self._images:
             if each.affine is not None:
                 matrix, constant = each.affine
@@ -160,6 +175,9 @@ class LiftedLoss(Loss):
                 zeros = alone & (x[each.positions.ravel()] == 0)
                 x[matrix.indices[matrix.indptr[:-1][zeros]]] = 0.0
         return x
+
+    def _with_images(self, unknowns: Expression) -> Expression:
+        return cp.hstack([unknowns, *(_flat(each, unknowns) for each in self._images)])
 
     def _around(self, loss: Loss) -> "LiftedLoss":
         other = copy(self)

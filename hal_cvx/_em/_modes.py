@@ -77,7 +77,7 @@ def random_point(posterior: Posterior, guide: Floats, seed: np.random.SeedSequen
     """A convex fit under random weights, with the noise measured at ``guide``."""
     rng, loss, at_zero = np.random.default_rng(seed), posterior.loss, posterior.weights_at_zero
     # With more unknowns than observations, a very light penalty would interpolate.
-    lightest = 0.05 if len(loss.origin) < loss.n_observations else 0.5
+    lightest = 0.05 if len(loss.unlifted.origin) < loss.n_observations else 0.5
     held = posterior.with_fixed_scale(guide)
     noise = noise_weights(held, guide)
     light = np.minimum(at_zero, noise) * lightest ** rng.random()

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -51,6 +52,10 @@ class Result:
     route : str
         How the M-steps were solved: "newton", or "cvxpy: " and why CVXPY took some or all of them,
         which is slower. It is "unknown" for a fit that was stored by version 0.1.0.
+    priors : list of On or None
+        Those of a `MAPProblem`, with any scales that were chosen. An estimator has ``prior_``.
+    path : Path or None
+        The fits among which a `MAPProblem` chose a scale. An estimator has ``path_``.
     """
 
     estimates: list[Floats]
@@ -64,6 +69,8 @@ class Result:
     n_solves: int
     modes: list[Mode] = field(repr=False)
     route: str = "unknown"
+    priors: list[Any] | None = field(default=None, repr=False)
+    path: Any = field(default=None, repr=False)
 
 
 def report(
@@ -73,7 +80,7 @@ def report(
     limits: Limits,
 ) -> Result:
     """Warn of anything doubtful about the first run, and describe it and its rivals."""
-    run, ends = runs[0], [(each, estimates(posterior.identified(each.x))) for each in runs]
+    run, ends = runs[0], [(each, estimates(each.x)) for each in runs]
     one_step = posterior.improper and limits.max_iter == 1  # the adaptive lasso stops by design
     if run.rose:
         warn(

@@ -13,7 +13,9 @@ from hal_cvx._em._posterior import Posterior
 from hal_cvx._em._saddles import is_clearly_lower, past_saddles
 from hal_cvx._em._starts import Tempering, dense_start, scheduled, tempered, untied
 from hal_cvx._model._common import INTEGER, Floats, SolverError, UnboundedError
+from hal_cvx._model._loss import Loss
 from hal_cvx._model._memory import refits_bytes, require_memory
+from hal_cvx._model._row_space import RowSpace
 
 NAMED_STARTS = ("auto", "zero", "mle", "tempered")
 _MOST_UNKNOWNS_FOR_MLE = 64  # beyond this the unpenalised fit would cost more than all the rest
@@ -130,10 +132,19 @@ def saturated(posterior: Posterior, x: Floats) -> bool:
     loss = posterior.loss
     return bool(
         loss.estimates_scale
-        and len(loss.origin) >= loss.n_observations > 4
-        and np.count_nonzero(x) > _SATURATED * loss.n_observations
+        and len(loss.unlifted.origin) >= loss.n_observations > 4
+        and _dimension(loss, x) > _SATURATED * loss.n_observations
         and np.any(posterior.cells.powers == 1)
         and not _ridged(posterior, x)
+    )
+
+
+def _dimension(loss: Loss, x: Floats) -> int:
+    """That which the zeros leave free."""
+    if loss.images is None:
+        return int(np.count_nonzero(x))
+    return len(
+        RowSpace(loss.entries(np.flatnonzero(x == 0)).matrix, loss.unlifted.units).whole.free
     )
 
 
@@ -154,7 +165,7 @@ def automatic_starts(posterior: Posterior) -> list[Any]:
         return ["mle"]
     if posterior.convex or (loss.indefinite and not posterior.weights_at_zero.any()):
         return ["zero"]
-    affordable = len(loss.origin) < min(loss.n_observations, _MOST_UNKNOWNS_FOR_MLE)
+    affordable = len(loss.unlifted.origin) < min(loss.n_observations, _MOST_UNKNOWNS_FOR_MLE)
     # Without a measure of the noise, tempering alone may never leave zero.
     use_mle = affordable or not loss.measures_noise
     absorbing = np.isinf(posterior.weights_at_zero).any()

@@ -92,7 +92,7 @@ def dense_start(posterior: Posterior, limits: Limits) -> Floats:
     loss, cells = posterior.loss, posterior.cells
     if (closed_form := loss.maximum_likelihood()) is not None:
         return closed_form
-    if len(loss.origin) < loss.n_observations:
+    if len(loss.unlifted.origin) < loss.n_observations:
         with suppress(UnboundedError, SolverError):
             free = posterior.with_weights(np.zeros(cells.count))
             enough = Limits(max(limits.max_iter, 100), min(limits.tol, 1e-4))

@@ -12,15 +12,16 @@ from hal_cvx._fit import Settings
 from hal_cvx._losses._jeffreys import check_jeffreys
 from hal_cvx._model._common import INTEGER, NUMBER
 from hal_cvx._mstep._solvers import check_solver
-from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._base import Prior
 from hal_cvx._priors._hierarchical import HAL
-from hal_cvx._tuning._choice import Choice
+from hal_cvx._priors._on import is_on_expressions
+from hal_cvx._tuning._choice import Choice, warn_of_idle_criterion
 
 
 def read_arguments(model: Any) -> tuple[Prior, Settings]:
     """A copy of the estimator's prior, and how to fit it."""
     prior = HAL() if model.prior is None else model.prior
-    require_prior(prior)
+    _require_prior_of_estimate(prior)
     check_jeffreys(getattr(model, "jeffreys", None))
     for name in ("standardize", "fit_intercept", "penalize_diagonal", "one_standard_error"):
         if hasattr(model, name):
@@ -59,17 +60,26 @@ def warn_of_idle_arguments(prior: Prior, choice: Choice) -> None:
             "by cross-validation, pass criterion='cv' too.",
             UserWarning,
         )
-    elif choice.criterion != "ebic" and not needs_tuning(prior):
-        warn(
-            f"criterion={choice.criterion!r} has no effect, because the prior's scale is given. "
-            "To have it chosen, leave it out, as in HAL() or Laplace().",
-            UserWarning,
-        )
+    else:
+        warn_of_idle_criterion(prior, choice)
+
+
+def _require_prior_of_estimate(prior: Any) -> None:
+    if not isinstance(prior, Prior):
+        raise TypeError(f"prior must be a Prior such as HAL(a=2, b=0.1); got {prior!r}.")
+    for _, function in prior._targets():
+        if not (function is None or callable(function)):
+            raise TypeError(
+                "In an estimator, on takes a function of the estimate, such as cp.diff or "
+                f"lambda beta: D @ beta; got {type(function).__name__}."
+            )
 
 
 def require_prior(prior: Any) -> None:
-    if not isinstance(prior, Prior) or any(on is not None for _, on in prior._targets()):
-        raise TypeError(f"prior must be a Prior such as HAL(a=2, b=0.1); got {prior!r}.")
+    """One that acts on the coefficients themselves."""
+    _require_prior_of_estimate(prior)
+    if is_on_expressions(prior):
+        raise TypeError("This needs a prior on the coefficients. Pass the one inside the On.")
 
 
 def require_bool(value: Any, name: str) -> None:

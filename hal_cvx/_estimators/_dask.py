@@ -13,12 +13,15 @@ from hal_cvx._fit import Fit, Settings, fit_model
 from hal_cvx._partitions._fit import fit_in_passes
 from hal_cvx._partitions._reading import PartitionedRegression, refuse
 from hal_cvx._priors._base import Prior, needs_tuning
+from hal_cvx._priors._on import is_on_expressions
 
 FILLS_IN_MEMORY = "missing='indicator' fills gaps only in memory"
 
 
 def fit_any(data: Any, prior: Prior, settings: Settings) -> Fit:
     if isinstance(data, PartitionedRegression):
+        if is_on_expressions(prior):
+            refuse("only a Gaussian model takes a prior on an expression there")
         return fit_in_passes(data, prior, settings)
     return fit_model(data, prior, settings)
 

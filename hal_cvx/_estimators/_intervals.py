@@ -23,6 +23,7 @@ from hal_cvx._model._common import Ints
 from hal_cvx._partitions._intervals import intervals_in_passes
 from hal_cvx._partitions._reading import PartitionedRegression
 from hal_cvx._priors._layout import Layout, listing
+from hal_cvx._priors._on import is_on_expressions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,6 +40,11 @@ def interval_frame(
 ) -> "pd.DataFrame":
     import pandas as pd
 
+    if "prior_" in vars(model) and is_on_expressions(model.prior_):
+        raise ValueError(
+            "intervals refits each coefficient beside the columns that were kept, which takes no "
+            "account of the ties that a prior on an expression chose. Use bootstrap, which does."
+        )
     data, frequency = model._read_again(X, y, fit_params, model._read_rows_or_covariance), None
     reweighted = getattr(model, "class_weight", None) is not None
     if reweighted and not isinstance(data, PartitionedRegression):

@@ -29,7 +29,7 @@ from hal_cvx._estimators._sklearn_internals import (
     SELECTION_THRESHOLD,
     asked_by_a_selector,
 )
-from hal_cvx._estimators._summary import owners_of
+from hal_cvx._estimators._summary import owners_of, standardised
 from hal_cvx._likelihoods._gaussian import Gaussian
 from hal_cvx._likelihoods._overrides import METHODS, declares
 from hal_cvx._model._common import Floats, Mask
@@ -47,7 +47,7 @@ class LinearEstimator(HALEstimator):
     def feature_importances_(self) -> Floats:
         """For each column of ``X``, the norm of its coefficients in the units of the prior."""
         check_is_fitted(self)
-        squares = np.atleast_2d(self.result_.estimates[0]) ** 2
+        squares = np.atleast_2d(standardised(self)) ** 2
         return np.sqrt(np.bincount(owners_of(self), squares.sum(axis=0)))
 
     @property

@@ -11,6 +11,8 @@ from hal_cvx._data._indicators import layout_with_indicators
 from hal_cvx._data._levels import owners
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._blocks import Blocks
+from hal_cvx._priors._on import On, targets_by_part
+from hal_cvx._priors._sum import Sum
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -97,7 +99,7 @@ def summary(model: Any) -> "pd.DataFrame":
 
     estimate, index = estimate_of(model), index_of(model)
     # The weights of a sum's parts multiply different things, so they cannot be added.
-    parts = range(len(model.result_.weights))
+    parts = [k for k, (_, on) in enumerate(targets_by_part(model.prior_)) if on is None]
     weights = {f"weight_{k + 1}" if k else "weight": _weights(model, k) for k in parts}
 
     def column(values: Any) -> Any:
@@ -134,9 +136,15 @@ def entries(model: Any, values: Any) -> np.ndarray:
     return values[_pairs(model)] if is_graphical(model) else values.ravel()
 
 
+def standardised(model: Any) -> Floats:
+    """The coefficients in the units of the prior, which are the user's if it is on expressions."""
+    plain = (number for number, on in targets_by_part(model.prior_) if on is None)
+    return next((model.result_.estimates[number] for number in plain), model.coef_)
+
+
 def strengths(model: Any) -> Floats:
     """For each row of the summary, its size in standardised units."""
-    sizes = model.partial_correlation_ if is_graphical(model) else model.result_.estimates[0]
+    sizes = model.partial_correlation_ if is_graphical(model) else standardised(model)
     return np.abs(entries(model, sizes))
 
 
@@ -163,8 +171,11 @@ def html(model: Any) -> str:
 
 def short_name(prior: Any) -> str:
     """The prior's class and those of its arguments that are single numbers."""
-    if len(parts := prior._parts()) > 1:
-        return " + ".join(map(short_name, parts.values()))
+    if isinstance(prior, Sum):
+        return " + ".join(map(short_name, prior._terms()))
+    if isinstance(prior, On):
+        inner, name = short_name(prior.prior), getattr(prior.function, "__name__", "...")
+        return f"({inner}).on({name})" if isinstance(prior.prior, Sum) else f"{inner}.on({name})"
     arguments = [
         f"{name}={value:.3g}"
         for name, value in prior.get_params(deep=False).items()

@@ -25,6 +25,7 @@ from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import NUMBER, Floats, Ints
 from hal_cvx._priors._base import Prior
 from hal_cvx._priors._layout import Layout
+from hal_cvx._priors._on import targets_by_part
 from hal_cvx._priors._scales import by_scale, left_out, under, with_scales
 from hal_cvx._tuning._grid import grid
 
@@ -59,7 +60,7 @@ def stability_selection(
     # A scale tuned on all rows would tie the halves together, so each finds its own.
     scaled, posterior, _ = prepare(data, prior, settings := quiet(settings))
     varied = _varied(prior)
-    candidate, count = _candidates(posterior, scaled.layout)
+    candidate, count = _candidates(posterior, prior, scaled.layout)
     margin = (2 * threshold - 1) * count
     cap = min(int(np.sqrt(max_false * margin) + 1e-9), count)
     if cap < 1:
@@ -84,8 +85,15 @@ _FREE, _CONSTANT = -1, -2
 
 def _varied(prior: Prior) -> str:
     """The scale to weaken: of the parts that select, the first left out, or else the first."""
-    parts = by_scale(prior)
-    if name := next((name for name in [*left_out(prior), *parts] if parts[name].q <= 1), None):
+    listed = zip(by_scale(prior).items(), targets_by_part(prior), strict=True)
+    parts = {name: part for (name, part), (_, function) in listed if function is None}
+    if not parts:
+        raise ValueError(
+            "Stability selection selects coefficients, so it needs a prior on those, as in "
+            "HAL() + HAL().on(cp.diff). With a prior on an expression alone, use bootstrap."
+        )
+    names = [name for name in [*left_out(prior), *parts] if name in parts]
+    if name := next((name for name in names if parts[name].q <= 1), None):
         return name
     powers = " and ".join(f"{type(part).__name__} has q = {part.q:g}" for part in parts.values())
     raise ValueError(
@@ -93,9 +101,10 @@ def _varied(prior: Prior) -> str:
     )
 
 
-def _candidates(posterior: Posterior, layout: Layout) -> tuple[Ints, int]:
+def _candidates(posterior: Posterior, prior: Prior, layout: Layout) -> tuple[Ints, int]:
     """For each entry of ``x``, the number of the set that it is selected with; and their count."""
-    selecting = [term for term in posterior.priors if (term.cells.powers == 1).all()]
+    pairs = zip(posterior.priors, targets_by_part(prior), strict=True)
+    selecting = [term for term, (_, on) in pairs if on is None and (term.cells.powers == 1).all()]
     cells = Cells.join([term.cells for term in selecting])
     posterior = replace(posterior, priors=selecting, cells=cells)
     candidate = np.full(len(posterior.loss.origin), _FREE)

@@ -11,7 +11,15 @@ from hal_cvx._losses._expression import TapeExpansion, closed_form, where_defini
 from hal_cvx._losses._runaway import refuse_runaway
 from hal_cvx._losses._smoothness import FALLS_WITHOUT_END, require_smooth, unreadable
 from hal_cvx._losses._units import Rescaling, evaluate
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, NoRule, UnboundedError, lazy
+from hal_cvx._model._common import (
+    CVXPY_LOCK,
+    Expression,
+    Floats,
+    Ints,
+    NoRule,
+    UnboundedError,
+    lazy,
+)
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._convexity import has_conic_form, has_perspective
 from hal_cvx._model._feasibility import discrepancy, implied_by, is_measurable, satisfies
@@ -59,6 +67,22 @@ class UserLoss(Loss):
             return State(x, evaluate(self._loss, self._variables, values).item())
         majoriser = known or TapeExpansion(self._tape, x, self.units, None)
         return State(x, majoriser.value, majoriser=majoriser)
+
+    def as_likelihood_of(self, n_samples: float) -> None:
+        """Take the user's word that this is the negative log-likelihood of so many observations."""
+        if self.unreadable is not None:
+            raise ValueError(
+                f"To choose a scale takes the derivatives of the loss, and there is "
+                f"{self.unreadable}. Give the prior's scale, or write the loss with other atoms."
+            )
+        self.n_samples, self.measures_noise = n_samples, True
+        # An observation of several variables tells of all their pairs.
+        orders = [term.shape.order for term in self._tape.log_dets.values()]
+        self.n_observations = n_samples * (max(orders, default=1) + 1) / 2
+
+    def information(self, state: Any, index: Ints) -> Floats:
+        """A kink is spread out over its typical size."""
+        return state.majoriser.recentred(1.0).hessian(index)
 
     def symbols(self, notation: Notation) -> list[Symbol]:
         return [

@@ -1,5 +1,6 @@
 """Which rows of a sparse matrix are independent, and the coordinates that such rows give."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,7 @@ class RowSpace:
 
 
 class Basis:
-    """The coordinates are the values of ``rows``, and then the unknowns that those leave ``free``."""
+    """The coordinates are the values of ``rows``, and then the unknowns that are ``free``."""
 
     def __init__(self, scaled: Any, rows: Ints, free: Ints, units: Floats) -> None:
         self._scaled, self.rows, self.free, self._units = scaled, rows, free, units[:, None]
@@ -89,7 +90,7 @@ def _sparse_pivots(matrix: Any) -> Ints:
     formulas = [{column: 1.0} for column in range(matrix.shape[1])]
     users = [{column} for column in range(matrix.shape[1])]
     pivots = []
-    for start, end in zip(ends, ends[1:], strict=False):
+    for start, end in pairwise(ends):
         row: dict[int, float] = {}
         for place in range(start, end):
             _add(row, values[place], formulas[columns[place]])
@@ -97,7 +98,7 @@ def _sparse_pivots(matrix: Any) -> Ints:
             pivots.append(-1)
             continue
         least = _LEAST_PIVOT * max(map(abs, row.values()))
-        pivot = min((len(users[k]), -k) for k, value in row.items() if abs(value) >= least)[1] * -1
+        pivot = max((-len(users[k]), k) for k, value in row.items() if abs(value) >= least)[1]
         factor = -1 / row.pop(pivot)
         for user in users[pivot]:
             _add(formulas[user], factor * formulas[user].pop(pivot, 0.0), row)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 from sklearn.base import BaseEstimator
 
-from hal_cvx._model._common import INTEGER, Expression, Floats
+from hal_cvx._model._common import INTEGER, Floats
 from hal_cvx._priors._blocks import as_mapping, listed
 from hal_cvx._priors._display import latex
 from hal_cvx._priors._layout import Layout
@@ -95,14 +95,15 @@ class Prior(BaseEstimator, ABC):
 
         return Sum(self, other) if isinstance(other, Prior) else NotImplemented
 
-    def on(self, expression: Expression) -> "Prior":
-        """Put this prior on an affine CVXPY expression, for `MAPProblem`.
+    def on(self, expression: Any) -> "Prior":
+        """Put this prior on an affine expression, whose entries are then its coefficients.
 
-        The entries of a matrix are its coefficients, row by row.
+        In an estimator, give a function of the estimate, such as ``cvxpy.diff``. In a
+        `MAPProblem`, give the CVXPY expression itself. The result is an `On`.
         """
-        from hal_cvx._priors._on import PriorOn  # a subclass, so it cannot be imported sooner
+        from hal_cvx._priors._on import On  # a subclass, so it cannot be imported sooner
 
-        return PriorOn(self, expression)
+        return On(self, expression)
 
     def penalty(self, x: ArrayLike) -> Any:
         """The penalty of the coefficients along the last axis of ``x``."""

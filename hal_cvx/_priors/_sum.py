@@ -34,11 +34,11 @@ class Sum(Prior):
 
     def penalty(self, x: ArrayLike) -> Any:
         """The total penalty of the coefficients along the last axis of ``x``."""
-        return sum(part.penalty(x) for part in self._parts().values())
+        return sum(each.penalty(x) for each in self._terms())
 
     def weights(self, x: ArrayLike) -> list[Floats]:  # type: ignore[override]
         """EM's weights given ``x``: an array for each part, from left to right."""
-        return [part.weights(x) for part in self._parts().values()]
+        return [each.weights(x) for each in self._terms()]
 
     def logpdf(self, x: ArrayLike) -> Any:
         """The log density up to a constant, which is minus the penalty."""
@@ -66,13 +66,21 @@ class Sum(Prior):
             parts |= {f"{side}__{prefix}": part for prefix, part in prior._parts().items()}
         return parts
 
+    def _terms(self) -> list[Prior]:
+        """The parts, each on its expression if it has one."""
+        return [
+            part if function is None else part.on(function)
+            for target, function in self._targets()
+            for part in target._parts().values()
+        ]
+
     def _targets(self) -> list[tuple[Prior, Any]]:
         self._parts()  # which checks the two sides
         targets = self.first._targets() + self.second._targets()
         return [(self, None)] if all(each is None for _, each in targets) else targets
 
     def _repr_latex_(self) -> str | None:
-        formulas = [part._repr_latex_() for part in self._parts().values()]
+        formulas = [part._repr_latex_() for part in self._terms()]
         if not all(formulas):
             return None
         return "$" + " + ".join(rf"\left[{str(each)[1:-1]}\right]" for each in formulas) + "$"

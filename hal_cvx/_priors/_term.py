@@ -123,8 +123,8 @@ class AppliedPrior:
         values = getattr(self.prior, name)
         if values is None:
             raise ValueError(
-                f"{type(self.prior).__name__} needs a value of {name} here. Only the estimators "
-                "can choose a scale from the data."
+                f"{type(self.prior).__name__} needs a value of {name} here. Only a fit can "
+                "choose a scale from the data."
             )
         return self.blocks.spread(values, name)
 

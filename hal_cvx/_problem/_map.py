@@ -1,6 +1,8 @@
 """The public face of a user's own CVXPY model."""
 
 from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -18,10 +20,13 @@ from hal_cvx._model._threads import threads_for
 from hal_cvx._mstep._solvers import check_solver
 from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._layout import Layout
-from hal_cvx._priors._on import PriorOn
+from hal_cvx._priors._on import On
+from hal_cvx._priors._scales import by_scale, left_out, terms_of
 from hal_cvx._priors._sum import total
-from hal_cvx._priors._term import AppliedPrior
 from hal_cvx._problem._model import UserModel
+from hal_cvx._tuning._choice import Choice, warn_of_idle_criterion
+from hal_cvx._tuning._criteria import EBIC
+from hal_cvx._tuning._path import Path
 
 
 class MAPProblem:
@@ -41,6 +46,10 @@ class MAPProblem:
     convex : bool, default=True
         False says that the loss is smooth and need not be convex. The answer is then a local
         minimum, and ``start`` may give a value to every variable.
+    n_samples : float, optional
+        The number of observations in the loss. With it, a scale that a prior leaves out is chosen
+        as in an estimator. The loss must then be a true negative log-likelihood: squares must be
+        divided by twice the noise variance.
 
     Examples
     --------
@@ -59,7 +68,10 @@ class MAPProblem:
         priors: Sequence[Prior],
         constraints: Sequence[Any] | None = (),
         convex: bool = True,
+        n_samples: float | None = None,
     ) -> None:
+        _check_n_samples(n_samples)
+        self._n_samples = n_samples
         self._attached: list[Any] = list(priors) if isinstance(priors, list | tuple) else [priors]
         with CVXPY_LOCK:
             loss = cp.Constant(loss) if isinstance(loss, NUMBER) else loss
@@ -68,11 +80,11 @@ class MAPProblem:
             if advice := broadcast_advice(listed):
                 warn(advice, UserWarning)
             # Priors on one expression share its entries, so it is rewritten once.
-            rewritten = {id(each.expression): plain(each.expression) for each in self._attached}
-            expressions = [rewritten[id(each.expression)] for each in self._attached]
-            self._model = UserModel(plain(loss, listed), expressions, listed, convex)
+            rewritten = {id(each.function): plain(each.function) for each in self._attached}
+            expressions = [rewritten[id(each.function)] for each in self._attached]
+            self._model = UserModel(plain(loss, listed), expressions, listed, convex, n_samples)
         maps = {key: partial(substituted, each) for key, each in rewritten.items()}
-        self._prior = total([each.prior.on(maps[id(each.expression)]) for each in self._attached])
+        self._prior = total([each.prior.on(maps[id(each.function)]) for each in self._attached])
         self._check_priors()
 
     def solve(
@@ -82,6 +94,7 @@ class MAPProblem:
         max_iter: int = MAX_ITER,
         tol: float = TOL,
         verbose: bool = False,
+        criterion: str | EBIC = "ebic",
     ) -> Result:
         """Find a mode of the posterior, and set each variable's ``value`` to it.
 
@@ -100,6 +113,9 @@ class MAPProblem:
             EM stops when the optimality residual falls below this.
         verbose : bool, default=False
             Print each iteration.
+        criterion : {"ebic", "bic", "aic"} or EBIC, default="ebic"
+            How a scale that a prior leaves out is chosen. The result's ``priors`` have the choice,
+            and its ``path`` has the alternatives.
 
         Returns
         -------
@@ -117,24 +133,62 @@ class MAPProblem:
                 self._check_priors()
             start = self._model.read_start(start) if is_point(start) else start
             limits, solver = Limits(max_iter, tol, verbose), check_solver(solver)
+            settings = Settings(
+                start=start, solver=solver, limits=limits, choice=self._choice(criterion)
+            )
             with threads_for(self._model.size, self._model.size):
-                fit = fit_model(
-                    self._model, self._prior, Settings(start=start, solver=solver, limits=limits)
-                )
+                fit = fit_model(self._model, self._prior, settings)
             best = fit.estimate.coef
         finally:
             self._model.assign(best)
-        return fit.result
+        pairs = zip(fit.prior._targets(), self._attached, strict=True)
+        priors = [deepcopy(chosen).on(given.function) for (chosen, _), given in pairs]
+        return replace(fit.result, priors=priors, path=fit.path and self._renamed(fit.path))
 
     def subproblem(self) -> Any:
         """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
         return prepare(self._model, self._prior, Settings()).posterior.subproblem()
 
+    def _choice(self, criterion: str | EBIC) -> Choice:
+        choice = Choice(criterion)
+        if criterion == "cv":
+            raise ValueError(
+                "criterion='cv' needs rows to hold out, which a MAPProblem cannot tell apart. Use "
+                "'ebic', 'bic' or 'aic', or an estimator."
+            )
+        warn_of_idle_criterion(self._prior, choice)
+        return choice
+
+    def _renamed(self, path: Path) -> Path:
+        """With each scale named as in its own prior, after that prior's place among several."""
+        several = len(self._attached) > 1
+        own = [
+            f"priors[{k}].{name}" if several else name
+            for k, each in enumerate(self._attached)
+            for name in by_scale(each.prior)
+        ]
+        names: dict[Any, str] = dict(zip(by_scale(self._prior), own, strict=True))
+        grids = path.grids and {names[name]: rows for name, rows in path.grids.items()}
+        return replace(path, scale_name=names[path.scale_name], grids=grids)
+
     def _check_priors(self) -> None:
         for each in self._attached:
-            layout = Layout(np.arange(each.expression.size), shape=each.expression.shape)
-            for part in each.prior._parts().values():
-                AppliedPrior(part, layout)
+            each._targets()  # which checks it
+            if needs_tuning(each) and self._n_samples is None:
+                name = left_out(each.prior)[0]
+                raise ValueError(
+                    f"{type(by_scale(each.prior)[name]).__name__} needs a value of "
+                    f"{name.split('__')[-1]} here. Give one, or pass n_samples to MAPProblem to "
+                    "have it chosen from the data."
+                )
+            layout = Layout(np.arange(each.function.size), shape=each.function.shape)
+            terms_of(each.prior, [layout] * len(each._parts()))
+
+
+def _check_n_samples(n_samples: Any) -> None:
+    number = isinstance(n_samples, NUMBER) and not isinstance(n_samples, bool)
+    if not (n_samples is None or (number and 1 <= n_samples < np.inf)):
+        raise ValueError(f"n_samples must be the number of observations; got {n_samples!r}.")
 
 
 def _check_model(loss: Any, priors: list[Any], convex: bool) -> None:
@@ -144,9 +198,9 @@ def _check_model(loss: Any, priors: list[Any], convex: bool) -> None:
         raise TypeError(f"loss must be a CVXPY expression; got {type(loss).__name__}.")
     if loss.size != 1:
         raise ValueError(f"loss must be a scalar; got shape {loss.shape}. Wrap it in cp.sum.")
-    if not priors or not all(isinstance(each, PriorOn) for each in priors):
+    if not priors or not all(isinstance(each, On) for each in priors):
         raise TypeError("priors must be a list of one or more of prior.on(expression).")
-    expressions = [each.expression for each in priors]
+    expressions = [each.function for each in priors]
     for expression in expressions:
         if not isinstance(expression, cp.Expression) or not expression.variables():
             raise TypeError("A prior must be put on a CVXPY expression with variables in it.")

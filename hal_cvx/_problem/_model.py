@@ -1,6 +1,7 @@
 """A user's CVXPY model as a dataset, so that it is fitted as any other."""
 
 from collections.abc import Mapping
+from copy import copy
 from typing import Any
 
 import cvxpy as cp
@@ -22,9 +23,14 @@ class UserModel(Dataset):
     """A loss and constraints, and the expressions that the priors are on."""
 
     def __init__(
-        self, loss: Expression, expressions: list[Expression], constraints: list, convex: bool
+        self,
+        loss: Expression,
+        expressions: list[Expression],
+        constraints: list,
+        convex: bool,
+        n_samples: float | None,
     ) -> None:
-        self._convex = convex
+        self._convex, self._n_samples, self._tuned = convex, n_samples, False
         self._loss, self._expressions, self._constraints = loss, expressions, constraints
         self._roots = [loss, *expressions, *constraints]
         self._variables = _variables_of(self._roots)
@@ -35,7 +41,17 @@ class UserModel(Dataset):
 
     def scaled(self, standardize: bool) -> Scaled:
         parts = self._loss, self._constraints, self._variables
-        return _Unscaled(UserLoss(*parts, self._rescaling, self._compiled, self._convex))
+        loss = UserLoss(*parts, self._rescaling, self._compiled, self._convex)
+        if self._tuned and self._n_samples is not None:
+            loss.as_likelihood_of(self._n_samples)
+        return _Unscaled(loss)
+
+    def for_tuning(self) -> "UserModel":
+        """The count of observations changes nothing else, so a given prior keeps its starts."""
+        _ = self._rescaling  # the copy shares what is compiled, and so must share its units
+        other = copy(self)
+        other._tuned = True
+        return other
 
     def check_parameters(self) -> None:
         require_values(self._roots)
@@ -131,11 +147,16 @@ class UserModel(Dataset):
 class _Unscaled(Scaled):
     """The estimate is ``x`` itself, and a function of it gets a stand-in for each variable."""
 
+    has_estimate = False
+
     def __init__(self, loss: UserLoss) -> None:
         self.loss = self._loss = loss
 
     def in_user_units(self, x: Floats) -> Estimate:
         return Estimate(x[: len(self.loss.origin)], np.zeros(0))
+
+    def standardised(self, x: Floats) -> Floats:
+        return x[: len(self.loss.origin)]
 
     def point(self, coef: Any) -> Floats:
         return np.asarray(coef, dtype=float)

@@ -96,6 +96,12 @@ def _out_of_reach(walk: Walk, chosen: Refit) -> str | None:
     )
     if walk.refits.loss.indefinite and isinstance(walk.failure, UnboundedError):
         return f"{opening} {walk.failure}"
+    if walk.refits.loss.images is not None:
+        return (
+            f"{opening} The prior shrinks away a change that is small beside the number of entries "
+            "that it opens. A smaller shape, as in HAL(a=-0.5), shrinks less, and so does a prior "
+            "on fewer differences."
+        )
     return (
         f"{opening} The prior shrinks away effects "
         "that are large only because their columns are nearly collinear, or small in their units. "

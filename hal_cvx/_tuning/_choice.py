@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._data._dataset import Dataset, Scaled
+from hal_cvx._data._dataset import Dataset, Scaled, Shown
 from hal_cvx._em._loop import Limits, Run
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._result import warn
 from hal_cvx._em._search import Start
 from hal_cvx._model._common import INTEGER, Floats
-from hal_cvx._priors._base import Prior
+from hal_cvx._priors._base import Prior, needs_tuning
 from hal_cvx._priors._scales import left_out, under, with_scales
 from hal_cvx._tuning._advice import advise
 from hal_cvx._tuning._chosen import solve_chosen
@@ -54,6 +55,15 @@ class Choice:
             )
 
 
+def warn_of_idle_criterion(prior: Prior, choice: Choice) -> None:
+    if choice.criterion != "ebic" and not needs_tuning(prior):
+        warn(
+            f"criterion={choice.criterion!r} has no effect, because the prior's scale is given. "
+            "To have it chosen, leave it out, as in HAL() or Laplace().",
+            UserWarning,
+        )
+
+
 def choose_dispersion(
     data: Dataset, prior: Prior, posterior: Posterior, divided: Callable[[float], Posterior]
 ) -> tuple[float, Guide | None]:
@@ -86,13 +96,14 @@ def tune(
     limits: Limits,
     choice: Choice,
     prepare: Callable[..., Any],
+    shown: Callable[[Floats], Shown],
     guide: Guide | None = None,
 ) -> tuple[Prior, Path, list[Run]]:
     """The prior with the scales that it left out, the path of the first, and the runs there.
 
     `fit_paths` finds the best support, and a mode at each scale. A criterion or the folds choose a
     point, and `solve_chosen` solves it in full. ``prepare`` makes the posterior of a fold's rows.
-    The first path starts from ``guide``, if that is known.
+    ``shown`` gives a point as the user sees it. The first path starts from any ``guide``.
     """
     splits = read_splits(data, choice.cv) if choice.criterion == "cv" else None
     effects = None
@@ -126,8 +137,7 @@ def tune(
     trial, grids = search_grids(posterior, prior, attempt)
     points, scores, best, runs = solve_chosen(trial, choice.one_standard_error, start, limits)
     advise(data, trial.walk, choice.criterion, points[best], is_last=best == len(points) - 1)
-    shown = [scaled.shown(scaled.in_user_units(posterior.identified(point.x))) for point in points]
-    coefs, intercepts, counts = map(np.array, zip(*shown, strict=True))
+    coefs, intercepts, counts = map(np.array, zip(*(shown(each.x) for each in points), strict=True))
     scales, (name,) = np.array([point.scale for point in points]), left_out(trial.prior)
     verdict = scores, trial.errors, name_of(choice.criterion), best
     path = Path(scales, coefs, intercepts, counts, *verdict, name, grids or None)

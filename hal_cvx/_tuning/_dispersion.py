@@ -18,6 +18,7 @@ from hal_cvx._model._common import Floats
 from hal_cvx._tuning._method import Guide, emptiest, searched
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._refits import Refit, Refits
+from hal_cvx._tuning._row_refits import refits_of
 from hal_cvx._tuning._search import Search
 
 _NOTABLE = 1.25  # a ratio of dispersions that changes a choice by about a quarter of a charge
@@ -61,7 +62,7 @@ def estimate_dispersion(
     least = _EXACT * empty.value if factors is None else 1.0
     dispersion, fit, found = max(empty.value, least), first, empty
     for number in range(_MOST_ROUNDS):
-        refits = Refits(Penalties(divided(dispersion)))
+        refits = refits_of(Penalties(divided(dispersion)))
         fit = refits.of(fit.support, fit.x)
         search = Search(refits, refits.charges("ebic"))
         if factors is None:  # many effects look like noise until most of them are in
@@ -87,10 +88,10 @@ def warn_if_overdispersed(guide: Guide, advice: str) -> None:
 
 def _ratio(refits: Refits, fit: Refit, factors: Floats | None) -> Ratio | None:
     """None if the rows have no slopes of their own, or the loss no curvature."""
-    loss: Any = refits.loss
+    loss: Any = refits.loss.unlifted
     if (run := refits.run_at(fit)) is None:
         return None
-    if (moments := slopes_and_curvature(loss, run.end.loss)) is None:
+    if (moments := slopes_and_curvature(loss, refits.loss.unlifted_state(run.end.loss))) is None:
         return None
     squares, curvature = moments
     frequency = loss.design.weight / (1.0 if factors is None else factors)

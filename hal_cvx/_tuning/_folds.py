@@ -18,8 +18,8 @@ from hal_cvx._mstep._solvers import SolveCounts
 from hal_cvx._tuning._modes import Starts, modes_at
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._progress import in_parallel
-from hal_cvx._tuning._refits import Refits
 from hal_cvx._tuning._ridge import RidgePath
+from hal_cvx._tuning._row_refits import refits_of
 from hal_cvx._tuning._search import Search
 from hal_cvx._tuning._walk import End, Walk, saturating_share
 
@@ -207,7 +207,7 @@ def _modes(
     penalties, fresh = Penalties(posterior), starts is None
     if (ridge := RidgePath.of(penalties)) is not None:
         return [ridge.mode(scale) for scale in scales], None
-    refits, modes = Refits(penalties), list[Floats]()
+    refits, modes = refits_of(penalties), list[Floats]()
     # A scale means the same here as on all rows only if the noise is measured on the same support.
     if posterior.loss.estimates_scale:
         penalties = Penalties(posterior, refits.of(task.support, posterior.loss.origin).x)

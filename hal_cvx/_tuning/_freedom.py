@@ -7,9 +7,13 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from hal_cvx._em._posterior import Posterior, PriorTerm
-from hal_cvx._model._common import Floats, Mask
+from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._model._loss import Loss, State
+from hal_cvx._model._memory import design_bytes, require_memory
+from hal_cvx._mstep._generalised._systems import RowMatrix, Systems
 
 _LARGEST_MATRIX, _PROBES = 1000, 10  # beyond that order, a trace is estimated from so many probes
+_ROW_PROBES = 100  # each is one solve; for no more unknowns than this, the trace is exact
 _RIGID = 1e200  # a curvature that holds its entry still
 _NEARLY_ZERO = 1e-12  # of a cell's unit, where a power below 2 would have infinite curvature
 _JITTER = 1e-12  # on a unit diagonal, for columns that are copies
@@ -30,6 +34,8 @@ def effective_freedom(posterior: Posterior, x: Floats, counted: Mask) -> float:
     added, chosen = bends(posterior.priors, x, loss.units), counted & moving
     if not chosen.any():
         return 0.0
+    if loss.images is not None:
+        return _trace_through_rows(loss, state, added, moving, cells.index)
     smooth = state.majoriser is not None and not state.majoriser.kinked
     if smooth and moving.sum() > _LARGEST_MATRIX:
         return _estimated_trace(loss, state, np.where(moving, added, _RIGID), chosen)
@@ -53,6 +59,39 @@ def bends(priors: Sequence[PriorTerm], x: Floats, units: Floats) -> Floats:
         bend = np.where(powers > 1, weights, 0.0) * powers * (powers - 1) * lengths ** (powers - 2)
         total += np.bincount(cells.index, np.minimum(bend, _RIGID)[cells.owner], len(x))
     return total
+
+
+def whole_information(loss: Loss, state: State) -> Any:
+    """That of the unknowns alone, which is sparse if it can be."""
+    own, state = loss.unlifted, loss.unlifted_state(state)
+    size = len(own.origin)
+    if state.majoriser and (hessian := state.majoriser.recentred(1.0).sparse_hessian()) is not None:
+        return hessian
+    reason = (
+        f"to tune a prior on an expression takes a Hessian of {size:,} unknowns. Give the scale"
+    )
+    require_memory(design_bytes(size, size), reason)
+    return own.information(state, np.arange(size))
+
+
+def _trace_through_rows(
+    loss: Loss, state: State, added: Floats, moving: Mask, index: Ints
+) -> float:
+    """The same trace over the unknowns in these entries, each of which is a row that bends."""
+    index, hessian = np.unique(index), whole_information(loss, state)
+    rows = RowMatrix(loss.entries(index).matrix.sorted_indices())
+    if rows.full and not isinstance(hessian, np.ndarray):
+        hessian = hessian.toarray()
+    systems = Systems(rows, hessian, loss.noise(state)[: rows.size])
+    solve = systems.factorised(np.minimum(np.where(moving, added, np.inf)[index], systems.rigid))
+    involved, no_pull = np.unique(rows.sparse.indices), np.zeros(rows.count)
+    count = min(len(involved), _ROW_PROBES)
+    # Every so many unknowns share a probe. Those are far apart, so they hardly affect each other.
+    signs, total = np.random.default_rng(0).choice([-1.0, 1.0], len(involved)), 0.0
+    for first in range(count):
+        probe = np.bincount(involved[first::count], signs[first::count], rows.size)
+        total += probe @ solve(hessian @ probe, no_pull)[0]
+    return float(total)
 
 
 def _estimated_trace(loss: Any, state: Any, added: Floats, chosen: Mask) -> float:

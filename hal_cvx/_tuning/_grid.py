@@ -16,6 +16,7 @@ from hal_cvx._tuning._walk import Walk
 # Values of lambda. The first is negligible, so the grid includes doing without the part.
 _KINKED = (0.01, 0.5, 1.0, 2.0, 4.0)  # thresholds, as multiples of the gradient of pure noise
 _SMOOTH = (0.01, 0.1, 0.3, 1.0, 3.0)  # squared, a ridge's curvature as a share of the loss's
+_FIRMLY = 2.0  # times the lambda that just holds a support's zeros
 _HOPELESS = 20.0  # a criterion this far above the best ends a grid, as do two standard errors
 
 
@@ -31,14 +32,22 @@ class Trial:
 
 
 def grid(
-    posterior: Posterior, prior: Prior, name: str, reference: Floats | None = None
+    posterior: Posterior,
+    prior: Prior,
+    name: str,
+    reference: Floats | None = None,
+    walk: Walk | None = None,
 ) -> list[float]:
     """Values of one scale from weak to strong, against the noise that ``reference`` leaves."""
     penalties = Penalties(under(posterior.pilot, prior, name), reference)
-    if not penalties.sparse:
-        return [penalties.scale(lam) for lam in _SMOOTH]
-    size = np.median(np.maximum(penalties.sizes[penalties.tuned], 1))
-    return [penalties.scale(lam * size**0.5) for lam in _KINKED]
+    lams = np.array(_SMOOTH)
+    if penalties.sparse:
+        lams = np.array(_KINKED) * np.median(np.maximum(penalties.sizes[penalties.tuned], 1)) ** 0.5
+    # Noise adds up along a run of ties, so it takes a stronger prior to hold the best support's.
+    if walk and posterior.loss.images is not None and (run := walk.refits.run_at(walk.guide)):
+        entry = penalties.entry(run.solution.gradient(run.end.loss), penalties.support(run.x))
+        lams[1:] *= np.geomspace(1, max(_FIRMLY * entry / lams[-1], 1.0), len(lams))[1:]
+    return [penalties.scale(lam) for lam in lams]
 
 
 def weakest(posterior: Posterior, prior: Prior) -> dict[str, float]:
@@ -62,7 +71,7 @@ def search_grids(
     tie = SAME_SCORE if best.errors is None else 0.0
     for name in list(chosen):
         rows = [(chosen[name], best.scores.min())]
-        for scale in grid(posterior, prior, name, reference)[1:]:
+        for scale in grid(posterior, prior, name, reference, best.walk)[1:]:
             trial = attempt(with_scales(prior, chosen | {name: scale}), reference)
             rows.append((scale, trial.scores.min()))
             if trial.scores.min() < best.scores.min() - tie:

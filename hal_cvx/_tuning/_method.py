@@ -9,6 +9,7 @@ from hal_cvx._tuning._criteria import DECISIVE, EBIC, SAME_SCORE
 from hal_cvx._tuning._filling import refined, steered_to
 from hal_cvx._tuning._penalties import Penalties
 from hal_cvx._tuning._refits import Refit, Refits
+from hal_cvx._tuning._row_refits import refits_of
 from hal_cvx._tuning._search import Search
 from hal_cvx._tuning._walk import Walk
 
@@ -23,7 +24,7 @@ class Guide(NamedTuple):
 
 
 def emptiest(posterior: Posterior, design_effects: Floats | None = None) -> Guide:
-    refits = Refits(penalties := Penalties(posterior))
+    refits = refits_of(penalties := Penalties(posterior))
     refits.allow_for(design_effects)
     return Guide(penalties, refits, refits.emptiest())
 

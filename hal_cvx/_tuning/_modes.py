@@ -60,6 +60,7 @@ def mode(posterior: Posterior, start: Floats | Run, limits: Limits) -> Run:
     """A solve that does not stop at a tie between identical columns, and count both."""
     run = past_saddles(posterior, run_em(posterior, start, limits), limits)
     concave = not all(prior.convex for prior in posterior.priors)
-    if concave and (nudged := untied(posterior, run)) is not None:
+    # The entries of an expression tie by chance, and the final solve looks into that.
+    if concave and posterior.loss.images is None and (nudged := untied(posterior, run)) is not None:
         return run_em(posterior, nudged, limits, run.solution)
     return run

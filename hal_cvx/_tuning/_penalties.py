@@ -1,6 +1,5 @@
 """A prior at every strength, indexed by glmnet's lambda."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -47,13 +46,16 @@ class Penalties:
         self.tuned: Mask = np.repeat([each is term for each in terms], counts)
         self._ends, self.smooth = np.cumsum(counts), ~self.tuned & (cells.powers > 1)
         self.informative = informative = np.ones(len(loss.origin))
-        if layout.informative is not None:
+        # A constant column can still be tied to others.
+        if layout.informative is not None and loss.images is None:
             informative[layout.index] = layout.informative
         informative[np.concatenate([each.zeros for each in terms])] = 0.0
         self.sizes = cells.sum(informative[cells.index])
         # The diagonal of a precision matrix may have a penalty, but is never zero.
         self.optional: Mask = (posterior.weights_at_zero > 0) & (cells.lengths(loss.origin) == 0)
         self.optional &= ~self.smooth
+        if loss.images is not None:  # an expression may have entries that are constants
+            self.optional &= cells.sum(np.diff(loss.entries(cells.index).matrix.indptr)) > 0
         self.candidates: Mask = self.optional & (self.sizes > 0)
         self.shared = bool((self.candidates & ~self.tuned).any())  # whether a held part selects
 
@@ -114,7 +116,7 @@ class Penalties:
         if self.shared:
             light = np.minimum(self.held.weights_at_zero, noise_weights(self.held, self.reference))
             weights = np.where(self.tuned, weights, light)
-        return self._with_weights(posterior, weights, lambda term: term.blocks.q > 1 or term.convex)
+        return self.with_weights(posterior, weights, convex_stay=True)
 
     def entry(self, gradient: Floats, support: Mask, count: int = 1) -> float:
         """The ``lam`` at which so many of the cells outside a support would have entered."""
@@ -128,7 +130,7 @@ class Penalties:
         """The emptiest fit, and the least ``lam`` that keeps it so."""
         loss, weights = self.held.loss, np.where(self.optional & self.tuned, np.inf, 0.0)
         try:
-            empty = self._with_weights(self.held, weights, lambda term: term.blocks.q > 1)
+            empty = self.with_weights(self.held, weights)
             run = run_em(empty, loss.origin, LOOSE)
             gradient = run.solution.gradient(run.end.loss)
             lam = _JUST_ABOVE * max(self.entry(gradient, self.support(run.x)), 1.0)
@@ -141,12 +143,15 @@ class Penalties:
             lam = max(lam, np.sqrt(_RIDGE_TOP * lam ** (2 - self._q) * 2))
         return run, lam
 
-    def _with_weights(
-        self, posterior: Posterior, weights: Floats, stays: Callable[[Any], bool]
+    def with_weights(
+        self, posterior: Posterior, weights: Floats, convex_stay: bool = False
     ) -> Posterior:
+        """With fixed weights, except in the held parts that have no kink, or perhaps are convex."""
+
         def part(term: Any, end: int) -> PriorTerm:
             own = weights[end - term.cells.count : end]
-            return term if term.held and stays(term) else FixedWeights(term.cells, own)
+            stays = term.blocks.q > 1 or (convex_stay and term.convex)
+            return term if term.held and stays else FixedWeights(term.cells, own)
 
         return posterior.with_priors(list(map(part, posterior.priors, self._ends)))
 

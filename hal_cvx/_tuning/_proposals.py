@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from hal_cvx._model._common import Floats, Ints, Mask
+from hal_cvx._tuning._axes import Axes
 from hal_cvx._tuning._criteria import SAME_SCORE
-from hal_cvx._tuning._refits import Refit
 from hal_cvx._tuning._stepwise import Stepwise
 
 MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
@@ -22,26 +22,22 @@ class Proposal(NamedTuple):
 
 
 class Model(NamedTuple):
-    """A quadratic model, and the way from its cells and entries to those of the fit."""
+    """A quadratic model on some axes."""
 
     stepwise: Stepwise
-    fit: Refit
-    cells: Mask
-    entries: Ints
+    axes: Axes
     exact: bool  # whether its scores are the true ones
-    complete: bool  # whether it has every cell that may move
     falling: Floats  # each cell's part in the direction of most negative curvature, if there is one
 
     def flipped(self, cells: Ints) -> Proposal:
         def foreseen() -> Floats:
-            sweep, x = self.stepwise.sweep.copy(), np.zeros(len(self.fit.x))
+            sweep = self.stepwise.sweep.copy()
             sweep.flip(cells)
-            x[self.entries] = sweep.x
-            return x
+            return self.axes.point(sweep.x)
 
-        support = self.fit.support.copy()
-        support[np.flatnonzero(self.cells)[cells]] ^= True
-        return Proposal(support, foreseen)
+        kept = self.stepwise.sweep.kept.copy()
+        kept[cells] ^= True
+        return Proposal(self.axes.support(kept), foreseen)
 
     def moved_to(self, kept: Mask) -> Proposal:
         return self.flipped(np.flatnonzero(kept != self.stepwise.sweep.kept))

@@ -50,6 +50,8 @@ class Refits:
     the prior's own cells, cut into pieces where they overlap.
     """
 
+    independent = True  # whether any cell can be zero or not, whatever the others are
+
     def __init__(self, penalties: Penalties) -> None:
         self._penalties, posterior = penalties, penalties.free
         self.loss, self.constraints = posterior.loss, posterior.constraints
@@ -84,9 +86,14 @@ class Refits:
         """The unknowns that are in every support."""
         return len(self.loss.origin) - len(self.cells.index)
 
+    @property
+    def n_coefficients(self) -> float:
+        """Those of the largest support."""
+        return float(self.widths.sum())
+
     def largest(self, share: float = 0.5) -> float:
         """The size beyond which a fit counts as saturated, like glmnet's ``dfmax``."""
-        if self.n_free + self.widths.sum() <= _ROOMY * self.loss.n_observations:
+        if self.n_free + self.n_coefficients <= _ROOMY * self.loss.n_observations:
             return np.inf
         return share * (self.loss.n_observations - self.n_free)
 
@@ -154,7 +161,7 @@ class Refits:
         x = start.x if isinstance(start, Run) else start
         members = np.zeros(len(x))
         members[self.cells.index] = support[self.cells.owner]
-        selected = self._penalties.count(self._penalties.support(members))
+        selected = self._selected(support, members)
         fit, self.latest = Refit(support, x, np.inf, self.size(support), selected), None
         try:
             run = self._solved(relaxed, x, from_a_mode)
@@ -168,6 +175,10 @@ class Refits:
         fit = replace(fit, x=run.x, loss=run.end.loss.value)
         self._last, self.latest = run.solution, (fit, run)
         return fit
+
+    def _selected(self, support: Mask, members: Floats) -> float:
+        """``members`` marks the entries of the support."""
+        return self._penalties.count(self._penalties.support(members))
 
     def _solved(self, relaxed: Posterior, x: Floats, needed: bool) -> Run:
         # Multipliers make each further digit costly.

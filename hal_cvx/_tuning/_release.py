@@ -19,6 +19,8 @@ def variance_ratio(posterior: Posterior, x: Floats, old: Floats, new: Floats) ->
     It is read from the loss's curvature around ``x``, so that it serves any likelihood.
     """
     loss, index, step = posterior.loss, posterior.cells.index, np.zeros(len(x))
+    if loss.images is not None:  # on which the loss does not depend
+        index = np.unique(loss.entries(index).matrix.indices)
     noise = loss.noise(loss.at(x))[index]
     step[index] = np.cos(index) * np.sqrt(0.1 * loss.n_samples / len(index)) / noise
 

@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from hal_cvx._em._saddles import curvature_within_constraints
+from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, Mask
 from hal_cvx._model._local import falling_direction, made_definite
+from hal_cvx._tuning._axes import LARGEST_SUPPORT, entry_axes
 from hal_cvx._tuning._criteria import SAME_SCORE, Charges
-from hal_cvx._tuning._freedom import bends
 from hal_cvx._tuning._proposals import MOST_TRIES, Model, Proposal
 from hal_cvx._tuning._refits import Refit, Refits
+from hal_cvx._tuning._row_axes import row_axes
+from hal_cvx._tuning._row_refits import RowRefits
 from hal_cvx._tuning._stepwise import Stepwise
 from hal_cvx._tuning._sweep import Sweep
 
@@ -21,7 +23,6 @@ _WAITING = 200  # coefficients outside the support that a model takes in, the st
 _DENSE_END = 500  # and the same when it looks at the dense end
 _SMALL = 64  # coefficients, all of which cost little to fit
 _FEW = 32  # cells; beside more, a look at only some of the others is not worth its cost
-_LARGEST_SUPPORT = 2500  # coefficients; beyond this, a model's matrix is too costly
 _MOST_STEPS = 100  # each of which may flip many cells
 _MOST_PAIRS = 4  # of cells, from each of which a wide problem is searched again
 _LEAST_NOISE = 1e-12  # of the present noise variance; a model cannot see further down
@@ -87,7 +88,7 @@ class Search:
         """A better support, from adding cells that bend the loss downwards and then pruning."""
         if not (self.thorough and self.refits.loss.indefinite):
             return None
-        if fit.df > _LARGEST_SUPPORT or (model := self._model(fit, _DENSE_END)) is None:
+        if fit.df > LARGEST_SUPPORT or (model := self._model(fit, _DENSE_END)) is None:
             return None
         pruning = replace(self, thorough=False, ends=set())
         roomy = (
@@ -108,7 +109,7 @@ class Search:
         return 2 * refits.loss.floor + self.charges(refits.size(proposal.support), 0)
 
     def _proposals(self, fit: Refit, look_far: bool) -> Iterator[Proposal]:
-        if fit.df > _LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
+        if fit.df > LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
             return
         # The model's own best support, and then ever nearer ones in case it has looked too far.
         trail = model.stepwise.copy().descend()
@@ -120,12 +121,12 @@ class Search:
         if not model.exact:
             # Under a cone, refits are costly and the model has little to say.
             yield from islice(model.near_misses(), 2 if self.refits.constraints.others else None)
-        if look_far and (model.complete or fit.selected <= _FEW):
-            wide = model if model.complete else self._model(fit, _DENSE_END) or model
+        if look_far and (model.axes.complete or fit.selected <= _FEW):
+            wide = model if model.axes.complete else self._model(fit, _DENSE_END) or model
             yield from wide.from_dense_end()
         if fit.support.any() and not (self.refits.quadratic or self.refits.constraints.others):
             yield from islice(model.pinned().near_misses(), MOST_TRIES // 2)
-            if look_far and model.complete:
+            if look_far and model.axes.complete:
                 yield from model.pinned().from_dense_end()
 
     def _refit(self, proposal: Proposal, origin: Refit) -> Refit:
@@ -160,11 +161,13 @@ class Search:
             if (model := self._model(full, 0)) is None:
                 return None
             refits.costs[key] = np.full(len(full.support), np.inf)
-            refits.costs[key][model.cells] = model.stepwise.worth() * model.stepwise.charges
+            refits.costs[key][model.axes.cells] = model.stepwise.worth() * model.stepwise.charges
         charges = self.charges.for_each(refits.loss.identified_share * refits.widths)
         return full.support & (refits.costs[key] >= charges / 2)
 
     def _significant(self, fit: Refit) -> Refit | None:
+        if isinstance(self.refits, RowRefits):
+            return self.refits.thinned(self.charges) if self.movable is None else None
         if (support := self.worth_a_look(fit)) is None or (full := self._full_fit(fit)) is None:
             return None
         start = full.x.copy()
@@ -175,6 +178,8 @@ class Search:
         """The refit of every cell, where a model that is made elsewhere would not do as well."""
         refits = self.refits
         if refits.largest() < np.inf or refits.widths.sum() > _DENSE_END:
+            return None
+        if isinstance(refits, RowRefits):  # whose rows have no cost of their own
             return None
         start, small = refits.loss.maximum_likelihood(), refits.widths.sum() <= _SMALL
         if start is None and not (refits.constraints.present or (small and not refits.quadratic)):
@@ -189,47 +194,28 @@ class Search:
 
     def _model(self, fit: Refit, most_waiting: int) -> Model | None:
         """Around a refit, on its cells and the most promising others."""
-        refits, cells = self.refits, self.refits.cells
+        refits = self.refits
         if not self._movable.any() or (run := refits.run_at(fit)) is None:
             return None
-        state, loss = run.end.loss, refits.loss
-        gradient = run.solution.gradient(state)
-        z_scores = cells.lengths(gradient / loss.noise(state)) / np.sqrt(cells.sizes)
-        waiting = np.flatnonzero(self._movable & ~fit.support)
-        waiting = waiting[np.argsort(-z_scores[waiting], kind="stable")]
-        fitting = np.cumsum(cells.sizes[waiting]) - cells.sizes[waiting] < most_waiting
-        chosen = self._movable & fit.support
-        chosen[waiting[fitting & (cells.sizes[waiting] <= _LARGEST_SUPPORT)]] = True
-        always = np.ones(len(state.x), bool)
-        always[cells.index[(chosen | ~fit.support)[cells.owner]]] = False
-        index = np.append(cells.subset(chosen).index, np.flatnonzero(always))
-
-        order = np.argsort(index)
-        places = np.argsort(order)
-        hessian = curvature_within_constraints(loss, run, index[order])[places][:, places]
-        falling = np.zeros(len(state.x))
-        if loss.indefinite:
-            noise = loss.noise(state)[index]
-            falling[index], hessian = (
-                falling_direction(hessian, noise),
-                made_definite(hessian, noise),
-            )
-        gradient = gradient[index]
-        if refits.shrinks:
-            added = bends(refits.shrinking, state.x, loss.units)[index]
-            hessian, gradient = hessian + np.diag(added), gradient + added * state.x[index]
-        if not (chosen.any() and np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+        if isinstance(refits, RowRefits):
+            axes = row_axes(refits, fit, run, self._movable, most_waiting)
+        else:
+            axes = entry_axes(refits, fit, run, self._movable, most_waiting)
+        hessian, falling = axes.hessian, np.zeros(len(axes.centre))
+        if refits.loss.indefinite:
+            falling = falling_direction(hessian, axes.noise)
+            hessian = made_definite(hessian, axes.noise)
+        hessian = hessian + axes.added
+        if not (
+            axes.cells.any() and np.isfinite(hessian).all() and np.isfinite(axes.gradient).all()
+        ):
             return None
-        sweep = Sweep(hessian, gradient, state.x[index], cells.sizes[chosen], fit.support[chosen])
-        widths = loss.identified_share * refits.widths[chosen]
-        unmoved = refits.size(fit.support & ~chosen)
-        room = refits.largest() - unmoved
-        charges = self.charges.for_each(widths, chosen)
-        stepwise = Stepwise(sweep, charges, widths, room, self._link(fit, unmoved))
-        exact = refits.quadratic and room == np.inf
-        return Model(
-            stepwise, fit, chosen, index, exact, bool(fitting.all()), cells.lengths(falling)[chosen]
-        )
+        sweep = Sweep(hessian, axes.gradient, axes.centre, axes.sizes, fit.support[axes.cells])
+        room = refits.largest() - axes.others
+        charges = self.charges.for_each(axes.widths, axes.cells)
+        stepwise = Stepwise(sweep, charges, axes.widths, room, self._link(fit, axes.others))
+        by_cell = Cells(np.arange(axes.sizes.sum()), axes.sizes).lengths(falling)
+        return Model(stepwise, axes, refits.quadratic and room == np.inf, by_cell)
 
     def _link(self, fit: Refit, unmoved: float) -> Any:
         """From a change in the model's deviance to one in twice the loss."""

@@ -62,7 +62,9 @@ class Walk:
         if guided:  # slopes at the empty fit say little of the prior that would keep the guide out
             gain = 2 * (refits.loss.at(empty.x).value - guide.loss)
             self._lam = max(self._lam, np.clip(gain, 0.0, refits.loss.n_samples) ** 0.5)
-        steered = self.selects and not (penalties.shared or penalties.absorbing)
+        steered = (
+            self.selects and refits.independent and not (penalties.shared or penalties.absorbing)
+        )
         self._starts = Starts(empty, empty if penalties.concave and not steered else None)
         self._coarse = steered
 

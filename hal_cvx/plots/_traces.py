@@ -1,5 +1,6 @@
 """How a fit came about: along the path of scales, and over EM's iterations."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from hal_cvx._em._result import Result
 from hal_cvx._estimators._summary import blocks_of, entries, is_graphical, strengths
 from hal_cvx._model._common import INTEGER
+from hal_cvx._priors._on import targets_by_part
 from hal_cvx.plots._estimates import estimate_name, fitted, row_label
 from hal_cvx.plots._style import BLUE, axes, label, legend_beside, named_lines
 
@@ -20,18 +22,31 @@ def path(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model : fitted estimator
+    model : fitted estimator or Result
         Whose prior left its scale to be chosen.
     ax : matplotlib.axes.Axes, optional
     """
-    found, index = _path_of(model), model.summary().index
-    values = np.array([entries(model, coef) for coef in found.coefs])
+    found = _path_of(model)
+    if isinstance(model, Result):
+        values = found.coefs.reshape(len(found.scales), -1)
+        sizes, ylabel = np.abs(values[found.best]), "the prior's expression"
+        name: Callable[[int], str] = "entry {}".format
+    else:
+        values, index = (
+            np.array([entries(model, coef) for coef in found.coefs]),
+            model.summary().index,
+        )
+        sizes, ylabel = strengths(model), estimate_name(model)
+
+        def name(k: int) -> str:
+            return row_label(index, index[k])
+
     used = np.flatnonzero(values.any(axis=0))
-    ranking = used[np.lexsort([-(values[:, used] != 0).sum(axis=0), -strengths(model)[used]])]
+    ranking = used[np.lexsort([-(values[:, used] != 0).sum(axis=0), -sizes[used]])]
     ax = axes(ax, 8.0)
     chosen = _scale_axis(ax, model)
-    lines = named_lines(ax, found.scales, values, ranking, lambda k: row_label(index, index[k]))
-    ax.set_ylabel(estimate_name(model))
+    lines = named_lines(ax, found.scales, values, ranking, name)
+    ax.set_ylabel(ylabel)
     legend_beside(ax, [chosen, *lines])
     return ax
 
@@ -41,7 +56,7 @@ def criterion(model: Any, *, ax: Axes | None = None) -> Axes:
 
     Parameters
     ----------
-    model : fitted estimator
+    model : fitted estimator or Result
         Whose prior left its scale to be chosen.
     ax : matplotlib.axes.Axes, optional
     """
@@ -90,7 +105,8 @@ def weight_trace(fit: Any, *, prior: int = 0, ax: Axes | None = None) -> Axes:
     if not isinstance(prior, INTEGER) or not 0 <= prior < len(result.weights):
         raise ValueError(f"prior must be from 0 to {len(result.weights) - 1}; got {prior!r}.")
     weights = result.weights[prior]
-    blocks = None if fit is result else blocks_of(fit, prior)
+    on_coefficients = fit is not result and targets_by_part(fit.prior_)[prior][1] is None
+    blocks = blocks_of(fit, prior) if on_coefficients else None
 
     def name(block: int) -> str:
         if blocks is None:
@@ -112,16 +128,18 @@ def weight_trace(fit: Any, *, prior: int = 0, ax: Axes | None = None) -> Axes:
 
 
 def _path_of(model: Any) -> Any:
-    if fitted(model).path_ is None:
+    found = model.path if isinstance(model, Result) else fitted(model).path_
+    if found is None:
         raise ValueError(
             "This fit has no path, because its prior's scale was given. Leave the scale out, as in "
             "HAL(a=1)."
         )
-    return model.path_
+    return found
 
 
 def _scale_axis(ax: Axes, model: Any) -> Any:
-    found, name = model.path_, model.path_.scale_name or model.prior_.scale_name
+    found = _path_of(model)
+    name = found.scale_name or model.prior_.scale_name
     ax.set(xscale="log", xlabel=f"scale {name} (larger is a weaker prior)")
     ax.xaxis.set_minor_formatter(NullFormatter())
     if (span := found.scales.max() / found.scales.min()) < 100:  # too few powers of ten

@@ -7,14 +7,14 @@ room that the multiplier leaves on that side of its box. The steps are those of 
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from hal_cvx._model._common import Floats
-from hal_cvx._mstep._generalised._faces import STATS
+from hal_cvx._model._common import Floats, Mask
 from hal_cvx._mstep._generalised._model import Model
 
-_MOST_STEPS = 60  # a problem that has a minimum takes about twenty
+_MOST_STEPS = 60  # a problem that has a minimum takes about a dozen
 _TO_THE_EDGE = 0.99  # the share of the way there that a step may go
 _UNREACHABLE = 1e12  # times the steepest slope; an edge so far off is left out
 _FIRST_GUESS, _BETWEEN_GUESSES = 1e-7, 1e-3  # the gap at each, over the first gap or the last
@@ -22,51 +22,68 @@ _MOST_GUESSES = 4  # by then the gap is rounding error
 _SIDES = np.array([[1.0], [-1.0]])
 
 
+class _Point(NamedTuple):
+    """Or a move of one. The last two have a row for the upper side and one for the lower."""
+
+    step: Floats
+    multipliers: Floats  # without the ridge's share
+    room: Floats
+    parts: Floats
+
+    @property
+    def gap(self) -> float:
+        return float(np.vdot(self.room, self.parts))
+
+    def moved(self, move: "_Point", share: float) -> "_Point":
+        return _Point(*(own + share * change for own, change in zip(self, move, strict=True)))
+
+
 def guesses(model: Model) -> Iterator[tuple[Floats, Floats]]:
     """Signs and multipliers, from ever nearer to the minimiser."""
-    STATS["ip"] += 1
-    systems, (low, high, ridge) = model.systems, model.penalty
-    matrix, errors = systems.rows.matrix, systems.row_errors
-    size = max(model.slope, float(np.abs(model.z / errors).max())) or 1.0
-    edges, free = np.array([high, -low]), low == high
-    bounded = (edges * errors < _UNREACHABLE * size) & ~free
-    if not bounded.any():
-        return
-    inward = np.minimum(size / errors, (high - low) / 2)
-    kink = np.where(edges[0] > 0, np.where(edges[1] > 0, 0.0, inward), -inward)
-    room = np.where(bounded, edges - _SIDES * kink, 1.0)
-    parts = bounded * size * np.minimum(errors, size / room)
-    step, goal, count = np.zeros(len(model.centre)), _FIRST_GUESS * np.sum(parts * room), 0
+    point, bounded = _first_point(model)
+    goal, count = _FIRST_GUESS * point.gap, 0
     for _ in range(_MOST_STEPS):
-        STATS["ipits"] += 1
-        z, ratios = model.z + matrix @ step, parts / room
-        firmness = np.where(free, 0.0, 1 / (ratios[0] + ratios[1] + 1 / systems.rigid))
-        solve = systems.factorised(firmness + ridge)
-        force = model.force(step, kink + ridge * z)
-
-        def towards(products):
-            wanted = bounded * products / room
-            move, change = solve(force, firmness * (wanted[0] - wanted[1] - z))
-            change -= ridge * (matrix @ move)
-            widening = -_SIDES * change * bounded
-            growth = wanted - parts - ratios * widening
-            shrinking = min((widening / room).min(), (growth / np.where(bounded, parts, 1.0)).min())
-            return move, change, widening, growth, 1 / max(-shrinking, _TO_THE_EDGE)
-
-        gap = np.sum(parts * room)
-        *_, widening, growth, reach = towards(0.0)
-        reach = min(reach, 1.0)
-        centring = (np.sum((parts + reach * growth) * (room + reach * widening)) / gap) ** 3
-        move, change, widening, growth, reach = towards(centring * gap / bounded.sum() - growth * widening)
-        share = _TO_THE_EDGE * reach
-        if not np.isfinite(share * gap):
+        if count == _MOST_GUESSES or not 0 < point.gap < np.inf:
             return
+        move, share = _predicted_and_corrected(model, point, bounded)
         # Of two complementary numbers, the one that is bound for zero shrinks faster.
-        on_edge = bounded & (widening * parts < growth * room)
-        step, kink = step + share * move, kink + share * change
-        room, parts = room + share * widening, parts + share * growth
-        if (gap := np.sum(parts * room)) <= goal:
-            yield on_edge[0] * 1.0 - on_edge[1], kink
-            goal, count = _BETWEEN_GUESSES * gap, count + 1
-            if count == _MOST_GUESSES:
-                return
+        on_edge = bounded & (move.room * point.parts < move.parts * point.room)
+        point = point.moved(move, _TO_THE_EDGE * share)
+        if point.gap <= goal:
+            yield on_edge[0] * 1.0 - on_edge[1], point.multipliers
+            goal, count = _BETWEEN_GUESSES * point.gap, count + 1
+
+
+def _first_point(model: Model) -> tuple[_Point, Mask]:
+    """And the sides on which a box has an edge. The others keep a part of 0 and a room of 1."""
+    (low, high, _), errors = model.penalty, model.systems.row_errors
+    size = max(model.slope, float(np.abs(model.z / errors).max())) or 1.0
+    edges = np.array([high, -low])
+    bounded = (edges * errors < _UNREACHABLE * size) & (low < high)
+    inward = np.minimum(size / errors, (high - low) / 2)
+    multipliers = np.where(high > 0, np.where(low < 0, 0.0, inward), -inward)
+    room = np.where(bounded, edges - _SIDES * multipliers, 1.0)
+    parts = bounded * size * np.minimum(errors, size / room)
+    return _Point(np.zeros(len(model.centre)), multipliers, room, parts), bounded
+
+
+def _predicted_and_corrected(model: Model, point: _Point, bounded: Mask) -> tuple[_Point, float]:
+    """A move, and the share of it at which the first edge is reached."""
+    systems, (low, high, ridge) = model.systems, model.penalty
+    matrix, (step, multipliers, room, parts) = systems.rows.matrix, point
+    z, ratios, divisors = model.z + matrix @ step, parts / room, np.where(bounded, parts, 1.0)
+    firmness = (low < high) / (ratios[0] + ratios[1] + 1 / systems.rigid)
+    solve, force = systems.factorised(firmness + ridge), model.force(step, multipliers + ridge * z)
+
+    def towards(products: Floats | float) -> tuple[_Point, float]:
+        wanted = bounded * products / room
+        move, change = solve(force, firmness * (wanted[0] - wanted[1] - z))
+        change -= ridge * (matrix @ move)
+        widening = -_SIDES * change * bounded
+        growth = wanted - parts - ratios * widening
+        shrinking = -min((widening / room).min(), (growth / divisors).min())
+        return _Point(move, change, widening, growth), 1 / max(shrinking, _TO_THE_EDGE)
+
+    move, share = towards(0.0)
+    centring = (point.moved(move, min(share, 1.0)).gap / point.gap) ** 3
+    return towards(centring * point.gap / bounded.sum() - move.parts * move.room)

@@ -1,13 +1,13 @@
 """What Newton steps can still gain from the answer of a generalised lasso."""
 
+import numpy as np
+
 from hal_cvx._model._common import Floats
 from hal_cvx._model._loss import State
 from hal_cvx._mstep._generalised._model import RowPenalty
 from hal_cvx._mstep._generalised._step import GeneralisedStep
 from hal_cvx._mstep._optimality import ROUNDING_FLOOR
 from hal_cvx._mstep._step import Solution
-
-import numpy as np
 
 
 class GeneralisedChecker:

@@ -16,13 +16,13 @@ from hal_cvx._mstep._generalised._model import Answer, Model
 # These are relative to the size of the numbers in a solve.
 _HELD = 4e-15  # what rounding leaves of a row that is held at zero
 _IMPLIED = 1e-11  # and of one that a long chain of such rows holds there
-_BALANCED = 1e-13  # and of the forces on an unknown
+_STALLED = 4e-13  # the most that it may leave, once refinement gains no more
+_BALANCED = 1e-13  # what rounding leaves of the forces on an unknown
 _SURELY_CROSSED = 1e-6  # a row this far past zero is so before refinement too
 _BEYOND = 1e-12  # a multiplier that is no further out of its box is on its edge
 
 _MOST_REFINEMENTS = 12  # each gains a digit at the very least, or else the system is too inexact
 _LEAST_GAIN = 0.3  # of a refinement that is worth another
-STATS = {"faces": 0, "ip": 0, "ipits": 0, "ref": 0}
 
 
 class _Face(NamedTuple):
@@ -41,7 +41,6 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
     forbidden = np.isinf(np.where(signs > 0, high, low))
     signs = np.where(free, 1.0, np.where(forbidden, 0.0, signs))
     for _ in range(most):
-        STATS["faces"] += 1
         inside = np.minimum(np.maximum(multipliers, low), high)
         start = np.where(signs == 0, inside, np.where(signs > 0, high, low))
         face = _refined(model, signs, _Face(0 * model.centre, model.z, start, 0 * start))
@@ -52,10 +51,12 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
             crossed, excess = _faults(model, signs, face, _IMPLIED)
             if not (crossed.any() or excess.any()):
                 return _answer(model, signs, face)
-        if not model.systems.rows.independent:  # other rows may hold one at zero, and relieve it
+        if model.systems.rows.independent:
+            excess = _peaks(excess)
+        else:  # other rows may hold one at zero, and relieve it
             pulled = signs * yielded * model.systems.rigid * model.systems.row_errors
             crossed |= ~free & (pulled < -_SURELY_CROSSED * model.size(face.step))
-        signs = _next_guess(model, signs, crossed, excess)
+        signs = np.where(crossed, 0.0, signs) + np.sign(excess)
         if (key := hash(signs.tobytes())) in seen:
             break
         seen.add(key)
@@ -64,17 +65,6 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
 
 def stiffness_of(model: Model, signs: Floats) -> Floats:
     return np.where(signs == 0, model.systems.rigid, model.penalty.ridge)
-
-
-def _next_guess(model, signs, crossed, excess):
-    import os
-    mode = os.environ.get("MODE", "a")
-    signs = np.where(crossed, 0.0, signs)
-    if "d" in mode and crossed.any() and model.systems.rows.independent:
-        return signs
-    if model.systems.rows.independent or "p" in mode:
-        excess = _peaks(excess)
-    return np.where(excess != 0, np.sign(excess), signs)
 
 
 def _peaks(excess: Floats) -> Floats:
@@ -91,8 +81,7 @@ def _peaks(excess: Floats) -> Floats:
 
 def _refined(model: Model, signs: Floats, face: _Face) -> _Face:
     """One solve for what the face's equations still lack."""
-    STATS["ref"] += 1
-    systems, (low, high, ridge) = model.systems, model.penalty
+    systems, (low, high, _) = model.systems, model.penalty
     stiffness = stiffness_of(model, signs)
     beyond = np.where(signs == 0, 0.0, face.multipliers - np.where(signs > 0, high, low))
     force, pull = model.force(face.step, face.multipliers), beyond - stiffness * face.z
@@ -118,7 +107,7 @@ def _exact(model: Model, signs: Floats, face: _Face) -> _Face:
         if left > _LEAST_GAIN * before:
             break
         face, before = _refined(model, signs, face), left
-    if left > 100 * _HELD:
+    if left > _STALLED:
         raise Singular
     return face
 

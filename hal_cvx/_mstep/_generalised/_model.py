@@ -66,5 +66,8 @@ class Model:
     @lazy
     def _size(self) -> float:
         systems = self.systems
-        sizes = np.abs(self.centre / systems.errors).max(), np.abs(self.z / systems.row_errors).max()
+        sizes = (
+            np.abs(self.centre / systems.errors).max(),
+            np.abs(self.z / systems.row_errors).max(),
+        )
         return float(max(*sizes, _SHARE_OF_SLOPE * self.slope))

@@ -16,7 +16,7 @@ _ROUNDING = 1e-14  # of a row's terms; a smaller value is a zero that was rounde
 
 
 class PenalisedRows:
-    """A row for each entry of ``x`` that has a prior or a sign, and then one for each constraint."""
+    """A row for each entry of ``x`` that has a prior or a sign, and then the constraints."""
 
     def __init__(self, loss: Loss, cells: Cells, users: Constraints) -> None:
         if ((cells.powers == 1) & (cells.sizes > 1)).any():

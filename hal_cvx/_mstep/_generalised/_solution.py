@@ -86,11 +86,17 @@ class GeneralisedSolution:
             goal = goal or _ACCURACY**2 * size
             if not size > goal > 0:
                 break
-            direction, unbent = solved + size / before * direction, residual + size / before * unbent
+            direction, unbent = (
+                solved + size / before * direction,
+                residual + size / before * unbent,
+            )
             product = unbent + matrix.transpose @ (bends * (matrix.matrix @ direction))
             if not (curvature := direction @ product) > 0:
                 return None
-            step, residual = step + size / curvature * direction, residual - size / curvature * product
+            step, residual = (
+                step + size / curvature * direction,
+                residual - size / curvature * product,
+            )
         if not np.ndim(step):
             return None
         moved = np.where(z == 0, 0.0, z + matrix.matrix @ step)
@@ -100,7 +106,9 @@ class GeneralisedSolution:
         """A change in ``x`` that keeps its zeros, and is otherwise in no special direction."""
         rows = self.rows
         step = self._response(generic(rows.size) / self.model.systems.errors)
-        return np.bincount(rows.entries, (rows.matrix.matrix @ step)[: len(rows.entries)], len(self.x))
+        return np.bincount(
+            rows.entries, (rows.matrix.matrix @ step)[: len(rows.entries)], len(self.x)
+        )
 
     def _response(self, force: Floats) -> Floats:
         """The step that a force brings about, on the present zeros."""

@@ -20,12 +20,11 @@ from hal_cvx._mstep._generalised._rows import PenalisedRows
 from hal_cvx._mstep._generalised._solution import GeneralisedSolution
 from hal_cvx._mstep._generalised._systems import Systems
 from hal_cvx._mstep._line_search import backtracked
-from hal_cvx._mstep._optimality import ROUNDING_FLOOR
 from hal_cvx._mstep._step import MStep, Solution
 
 _MOST_STEPS = 100  # far more than a problem that has a minimum should need
-import os
-_MOST_GUESSES = int(os.environ.get("G", 25))  # which cost about as much as the interior-point method
+_MOST_GUESSES = 25  # which cost about as much as the interior-point method
+_MOST_GUESSES_IF_DEPENDENT = 4  # there, a guess that is not soon right seldom comes right
 _GUESSES_TO_FINISH = 6  # that method's own guess is wrong in a few rows at most
 _LARGEST_DENSE = 3000  # unknowns, whose Hessian takes 72 MB
 _STAGNANT = 0.5  # near the answer, a Newton step does far better than to halve the residual
@@ -121,8 +120,9 @@ def _same(hessian: Any, other: Any) -> bool:
 
 def _minimiser(model: Model, multipliers: Floats) -> Answer | None:
     """From the present signs if that is quick, and otherwise from those of an interior point."""
+    most = _MOST_GUESSES if model.systems.rows.independent else _MOST_GUESSES_IF_DEPENDENT
     with suppress(Singular):
-        if answer := settled(model, np.sign(model.z), multipliers, _MOST_GUESSES):
+        if answer := settled(model, np.sign(model.z), multipliers, most):
             return answer
         for signs, inside in guesses(model):
             if answer := settled(model, signs, inside, _GUESSES_TO_FINISH):
