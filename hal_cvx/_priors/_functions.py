@@ -19,9 +19,13 @@ def checked(function: Callable[[Any], Any]) -> Callable[[Any], Expression]:
         try:
             value = function(estimate)
         except Exception as error:  # CVXPY raises a bare one for some shapes
+            one_row = estimate.ndim == 2 and estimate.shape[0] == 1
+            advice = (
+                " It has one row, so write lambda coef: cp.diff(coef[0]) or the like." * one_row
+            )
             raise ValueError(
-                f"The function given to on failed on the estimate, a CVXPY expression of shape "
-                f"{estimate.shape}, with {type(error).__name__}: {error}"
+                "The function given to on failed on the estimate, a CVXPY expression of shape "
+                f"{estimate.shape}, with {error!r}.{advice}"
             ) from error
         _require_affine(value, estimate)
         return value

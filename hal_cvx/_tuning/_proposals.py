@@ -52,6 +52,13 @@ class Model(NamedTuple):
         charges = np.where(self.stepwise.sweep.kept, SAME_SCORE, self.stepwise.charges)
         return self._replace(stepwise=replace(self.stepwise, charges=charges))
 
+    def downhill(self) -> Iterator[Proposal]:
+        """The model's own best support, and then ever nearer ones in case it has looked too far."""
+        trail = self.stepwise.copy().descend()
+        while trail:
+            yield self.moved_to(trail[-1])
+            trail = trail[: len(trail) // 2]
+
     def from_dense_end(self) -> Iterator[Proposal]:
         far = self.stepwise.copy()
         far.fill()

@@ -28,14 +28,17 @@ _WORTH_OF_A_ROW = 2.0  # squared z-score; a cluster of mere noise gains up to 1 
 _COPIES = 5  # of the array with a column for each axis
 
 
-def row_axes(refits: RowRefits, fit: Refit, run: Run, movable: Mask, most_waiting: int) -> Axes:
-    """Those of a refit's own cells, and of the most promising others."""
+def row_axes(
+    refits: RowRefits, fit: Refit, run: Run, movable: Mask, most_waiting: int, view: Mask | None
+) -> Axes:
+    """Those of a refit's own cells, and of the most promising others, by preference in ``view``."""
     state, loss, cells, rows = run.end.loss, refits.loss, refits.cells, refits.rows
     every, hessian = refits.every_entry, whole_information(loss, state)
     noise, size = loss.noise(state)[: rows.size], rows.size
     added = bends(refits.shrinking, state.x, loss.units)
     gradient = every.matrix.T @ (run.solution.gradient(state) + added * state.x)
-    basis = _basis(refits, fit, movable, _newton_step(hessian, gradient, noise))
+    view = np.ones(cells.count, bool) if view is None else view
+    basis = _basis(refits, fit, movable, view, _newton_step(hessian, gradient, noise))
     owner = np.append(cells.owner[basis.rows], np.full(len(basis.free), cells.count))
     sizes, slopes = (
         np.bincount(owner, minlength=cells.count + 1)[:-1],
@@ -57,7 +60,7 @@ def row_axes(refits: RowRefits, fit: Refit, run: Run, movable: Mask, most_waitin
     directions = basis.directions(index)
     if not rows.independent:
         # Any shape can be cut out of an image, so a long boundary has to earn its length.
-        opened = _moves(refits, directions)[~fit.support[cells.owner]].sum(axis=0)
+        opened = _moves(refits, directions)[(view & ~fit.support)[cells.owner]].sum(axis=0)
         costly = (opened > _FEW_ROWS) & ~inside[index]
         costly &= np.append(squares, 0.0)[owner[index]] < _WORTH_OF_A_ROW * opened
         chosen[owner[index[costly]]] = False
@@ -112,7 +115,7 @@ def _newton_step(hessian: Any, gradient: Floats, noise: Floats) -> Floats:
     return -np.linalg.solve(hessian + np.diag(_RIDGE * noise**2), gradient)
 
 
-def _basis(refits: RowRefits, fit: Refit, movable: Mask, step: Floats) -> Basis:
+def _basis(refits: RowRefits, fit: Refit, movable: Mask, view: Mask, step: Floats) -> Basis:
     """First the zeros, those that the data would leave smallest first. Then the weakest others.
 
     On an image that is a minimum spanning tree, whose branches are the regions worth a trial.
@@ -120,7 +123,8 @@ def _basis(refits: RowRefits, fit: Refit, movable: Mask, step: Floats) -> Basis:
     cells, rows = refits.cells, refits.rows
     kept, fixed = fit.support[cells.owner], ~movable[cells.owner]
     values = np.where(kept, fit.x[cells.index], rows.matrix @ step) / refits.loss.units[cells.index]
-    return rows.basis(np.lexsort([cells.norm(values)[cells.owner], fixed == kept, kept]))
+    sizes = cells.norm(values)[cells.owner]
+    return rows.basis(np.lexsort([sizes, ~view[cells.owner], fixed == kept, kept]))
 
 
 def _deviations(basis: Basis, inside: Ints, hessian: Any, noise: Floats) -> Floats:

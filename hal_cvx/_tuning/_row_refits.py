@@ -35,6 +35,20 @@ class RowRefits(Refits):
     def every_entry(self) -> Affine:
         return self.loss.entries(np.arange(len(self.loss.origin)))
 
+    @lazy
+    def views(self) -> list[Mask]:
+        """The cells of each expression in a sum whose rows are dependent, to be tried as a basis.
+
+        From few rows, the steps of a chain show a long run that its single entries do not.
+        """
+        selecting = [term for term in self._penalties.terms if term not in self.shrinking]
+        if self.independent or len(selecting) < 2:
+            return []
+        on_images = (
+            term.cells.index for term in selecting if term.cells.index[0] >= self.rows.size
+        )
+        return [self.cells.sum(np.isin(self.cells.index, index)) > 0 for index in on_images]
+
     @property
     def n_free(self) -> int:
         return self.rows.size - self._involved

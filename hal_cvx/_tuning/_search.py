@@ -111,11 +111,10 @@ class Search:
     def _proposals(self, fit: Refit, look_far: bool) -> Iterator[Proposal]:
         if fit.df > LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
             return
-        # The model's own best support, and then ever nearer ones in case it has looked too far.
-        trail = model.stepwise.copy().descend()
-        while trail:
-            yield model.moved_to(trail[-1])
-            trail = trail[: len(trail) // 2]
+        yield from model.downhill()
+        for view in self.refits.views if isinstance(self.refits, RowRefits) else ():
+            if (other := self._model(fit, _WAITING, view)) is not None:
+                yield from other.downhill()
         if not self.thorough:
             return
         if not model.exact:
@@ -192,13 +191,13 @@ class Search:
         candidates = self.refits.candidates
         return candidates if self.movable is None else candidates & self.movable
 
-    def _model(self, fit: Refit, most_waiting: int) -> Model | None:
+    def _model(self, fit: Refit, most_waiting: int, view: Mask | None = None) -> Model | None:
         """Around a refit, on its cells and the most promising others."""
         refits = self.refits
         if not self._movable.any() or (run := refits.run_at(fit)) is None:
             return None
         if isinstance(refits, RowRefits):
-            axes = row_axes(refits, fit, run, self._movable, most_waiting)
+            axes = row_axes(refits, fit, run, self._movable, most_waiting, view)
         else:
             axes = entry_axes(refits, fit, run, self._movable, most_waiting)
         hessian, falling = axes.hessian, np.zeros(len(axes.centre))

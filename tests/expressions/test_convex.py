@@ -74,14 +74,23 @@ def draw(seed, sizes):
     constraints = CONSTRAINTS[rng.choice(["none"] * 3 + list(CONSTRAINTS))](x)
     taus = [10 ** rng.uniform(-1.3, 0.7) * rng.lognormal(0, 0.3, each.size) for each in expressions]
     sigma = rng.choice([np.inf, np.inf, 1.0, 0.05])
-    return x, loss, expressions, constraints, taus, sigma
+    return x, loss, expressions, constraints, taus, sigma, int(rng.choice([1, 1, 2, 3]))
+
+
+def laplace(expression, tau, width):
+    """On runs of so many entries: the prior, and its penalty in CVXPY."""
+    if width == 1:
+        return hal.Laplace(tau).on(expression), cp.abs(expression) @ (1 / tau)
+    padded = cp.hstack([expression, np.zeros(-expression.size % width + width)])
+    norms = cp.norm(cp.reshape(padded, (-1, width), order="C")[:-1], axis=1)
+    prior = hal.GroupLaplace(np.arange(expression.size) // width, tau[::width])
+    return prior.on(expression), norms @ (1 / tau[::width])
 
 
 def assert_equals_cvxpy(seed, sizes):
-    x, loss, expressions, constraints, taus, sigma = draw(seed, sizes)
-    pairs = list(zip(expressions, taus, strict=True))
-    priors = [hal.Laplace(tau).on(each) for each, tau in pairs]
-    objective = loss + sum(cp.abs(each) @ (1 / tau) for each, tau in pairs)
+    x, loss, expressions, constraints, taus, sigma, width = draw(seed, sizes)
+    pairs = [laplace(each, tau, width) for each, tau in zip(expressions, taus, strict=True)]
+    priors, objective = [prior for prior, _ in pairs], loss + sum(penalty for _, penalty in pairs)
     if sigma < np.inf:
         priors.append(hal.Normal(sigma).on(expressions[-1]))
         objective += cp.sum_squares(expressions[-1]) / (2 * sigma**2)
@@ -96,8 +105,9 @@ def assert_equals_cvxpy(seed, sizes):
     assert value <= plain.value + 1e-8 * (1 + abs(plain.value))
     np.testing.assert_allclose(ours, x.value, atol=1e-4)
     for estimate, each in zip(result.estimates, expressions, strict=False):
-        sizes = np.abs(each.value)
-        assert not estimate[sizes < TIED].any() and estimate[sizes > APART].all()
+        group = np.arange(each.size) // width
+        sizes, kept = np.bincount(group, np.abs(each.value)), np.bincount(group, estimate != 0)
+        assert not kept[sizes < TIED].any() and kept[sizes > APART].all()
 
 
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")

@@ -56,7 +56,7 @@ def guesses(model: Model) -> Iterator[tuple[Floats, Floats]]:
 
 def _first_point(model: Model) -> tuple[_Point, Mask]:
     """And the sides on which a box has an edge. The others keep a part of 0 and a room of 1."""
-    (low, high, _), errors = model.penalty, model.systems.row_errors
+    (low, high, *_), errors = model.penalty, model.systems.row_errors
     size = max(model.slope, float(np.abs(model.z / errors).max())) or 1.0
     edges = np.array([high, -low])
     bounded = (edges * errors < _UNREACHABLE * size) & (low < high)
@@ -69,7 +69,7 @@ def _first_point(model: Model) -> tuple[_Point, Mask]:
 
 def _predicted_and_corrected(model: Model, point: _Point, bounded: Mask) -> tuple[_Point, float]:
     """A move, and the share of it at which the first edge is reached."""
-    systems, (low, high, ridge) = model.systems, model.penalty
+    systems, (low, high, ridge, _) = model.systems, model.penalty
     matrix, (step, multipliers, room, parts) = systems.rows.matrix, point
     z, ratios, divisors = model.z + matrix @ step, parts / room, np.where(bounded, parts, 1.0)
     firmness = (low < high) / (ratios[0] + ratios[1] + 1 / systems.rigid)

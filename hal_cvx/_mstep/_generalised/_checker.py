@@ -1,10 +1,7 @@
 """What Newton steps can still gain from the answer of a generalised lasso."""
 
-import numpy as np
-
 from hal_cvx._model._common import Floats
 from hal_cvx._model._loss import State
-from hal_cvx._mstep._generalised._model import RowPenalty
 from hal_cvx._mstep._generalised._step import GeneralisedStep
 from hal_cvx._mstep._optimality import ROUNDING_FLOOR
 from hal_cvx._mstep._step import Solution
@@ -25,7 +22,6 @@ class GeneralisedChecker:
         assert state.majoriser is not None
         if (found := self.step.attempt(state, weights, ROUNDING_FLOOR, solution)) is None:
             return None, 0.0
-        rows, (low, high, ridge) = self.step.rows, found.model.penalty
-        low, high = (np.where(np.isinf(edge), 0.0, edge) for edge in (low, high))
-        rise = RowPenalty(low, high, ridge).change(rows.stated(state.x), rows.stated(found.x))
+        rows, penalty = self.step.rows, found.model.penalty.priced(0.0)
+        rise = penalty.change(rows.stated(state.x), rows.stated(found.x))
         return found.x, state.majoriser.value - found.majoriser.value - rise

@@ -21,6 +21,7 @@ _BALANCED = 1e-13  # what rounding leaves of the forces on an unknown
 _SURELY_CROSSED = 1e-6  # a row this far past zero is so before refinement too
 _BEYOND = 1e-12  # a multiplier that is no further out of its box is on its edge
 
+_STIFF = 1e3  # a ridge, over the loss's curvature, that magnifies the rounding of its row
 _MOST_REFINEMENTS = 12  # each gains a digit at the very least, or else the system is too inexact
 _LEAST_GAIN = 0.3  # of a refinement that is worth another
 
@@ -36,7 +37,7 @@ class _Face(NamedTuple):
 
 def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answer | None:
     """The minimiser, if it is found within so many guesses. The first is ``signs``."""
-    low, high, _ = model.penalty
+    low, high, *_ = model.penalty
     free, seen = low == high, set()
     forbidden = np.isinf(np.where(signs > 0, high, low))
     signs = np.where(free, 1.0, np.where(forbidden, 0.0, signs))
@@ -63,7 +64,7 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
     return None
 
 
-def stiffness_of(model: Model, signs: Floats) -> Floats:
+def _stiffness(model: Model, signs: Floats) -> Floats:
     return np.where(signs == 0, model.systems.rigid, model.penalty.ridge)
 
 
@@ -81,8 +82,8 @@ def _peaks(excess: Floats) -> Floats:
 
 def _refined(model: Model, signs: Floats, face: _Face) -> _Face:
     """One solve for what the face's equations still lack."""
-    systems, (low, high, _) = model.systems, model.penalty
-    stiffness = stiffness_of(model, signs)
+    systems, (low, high, *_) = model.systems, model.penalty
+    stiffness = _stiffness(model, signs)
     beyond = np.where(signs == 0, 0.0, face.multipliers - np.where(signs > 0, high, low))
     force, pull = model.force(face.step, face.multipliers), beyond - stiffness * face.z
     move, change = systems.factorised(stiffness)(force, pull)
@@ -114,7 +115,7 @@ def _exact(model: Model, signs: Floats, face: _Face) -> _Face:
 
 def _faults(model: Model, signs: Floats, face: _Face, margin: float) -> tuple[Mask, Floats]:
     """The rows on the wrong side of zero, and how far each multiplier is out of its box."""
-    (low, high, _), errors = model.penalty, model.systems.row_errors
+    (low, high, *_), errors = model.penalty, model.systems.row_errors
     size = model.size(face.step)
     margin = _HELD if model.systems.rows.independent and not model.systems.normal else margin
     crossed = (signs * face.z < -margin * size * errors) & (low < high)
@@ -125,12 +126,15 @@ def _faults(model: Model, signs: Floats, face: _Face, margin: float) -> tuple[Ma
 
 
 def _answer(model: Model, signs: Floats, face: _Face) -> Answer:
-    (low, high, ridge), systems = model.penalty, model.systems
+    (low, high, ridge, _), systems = model.penalty, model.systems
     resolution = _HELD if systems.rows.independent else _IMPLIED
     resolution *= model.size(face.step) * systems.row_errors
     z = np.where((signs == 0) | (np.abs(face.z) <= resolution), 0.0, face.z)
     # Under a stiff ridge, a row's multiplier knows its value to more digits than the step does.
-    stiff = (signs != 0) & (ridge * systems.row_errors**2 > 1)
+    stiff = (signs != 0) & (ridge * systems.row_errors**2 > _STIFF)
     if stiff.any():
-        z[stiff] = (face.multipliers - np.where(signs > 0, high, low))[stiff] / ridge[stiff]
-    return Answer(face.step, z, face.multipliers, signs)
+        beyond = face.multipliers - np.where(signs > 0, high, low)
+        stiff &= (z != 0) | (np.abs(beyond) * systems.row_errors**2 > _STIFF * resolution)
+        z[stiff] = beyond[stiff] / ridge[stiff]
+    solve, no_pull = systems.factorised(_stiffness(model, signs)), np.zeros(len(z))
+    return Answer(face.step, z, face.multipliers, lambda force: solve(force, no_pull)[0])

@@ -1,5 +1,6 @@
 """A quadratic model of the loss, with a kink and a ridge on each row, and its solutions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from hal_cvx._model._common import Floats, lazy
 from hal_cvx._mstep._generalised._systems import Systems
+from hal_cvx._mstep._penalty import Groups, Penalty
 
 _SHARE_OF_SLOPE = 1e-3  # a step that cancels to nothing is still rounded in proportion to a slope
 
@@ -20,23 +22,40 @@ class RowPenalty(NamedTuple):
     low: Floats
     high: Floats
     ridge: Floats
+    groups: Groups | None = None  # of rows that have no box, under their weighted norms
 
     def change(self, z: Floats, moved: Floats) -> float:
         """Term by term, so that a small one is not lost to rounding. The box must be finite."""
         before, after = (np.maximum(self.low * each, self.high * each) for each in (z, moved))
-        return float((after - before).sum() + self.ridge @ ((moved - z) * (moved + z)) / 2)
+        change = (after - before).sum() + self.ridge @ ((moved - z) * (moved + z)) / 2
+        if self.groups is not None:
+            change += Penalty(0 * z, self.groups).change(z, moved)
+        return float(change)
+
+    def priced(self, price: Floats | float) -> "RowPenalty":
+        """With this in place of each infinite edge, so that a violation has a finite cost."""
+        low, high = self.low, self.high
+        return self._replace(
+            low=np.where(np.isinf(low), -price, low), high=np.where(np.isinf(high), price, high)
+        )
 
     def subgradient(self, z: Floats, near: Floats) -> Floats:
         """The one that is nearest to these multipliers."""
         at_zero = np.minimum(np.maximum(near, self.low), self.high)
-        return np.where(z > 0, self.high, np.where(z < 0, self.low, at_zero)) + self.ridge * z
+        found = np.where(z > 0, self.high, np.where(z < 0, self.low, at_zero)) + self.ridge * z
+        if (groups := self.groups) is None:
+            return found
+        inside = groups.directions(near) * np.minimum(groups.lengths(near), groups.weights)
+        return found + np.where(
+            groups.lengths(z) > 0, groups.weights * groups.directions(z), inside
+        )
 
 
 class Answer(NamedTuple):
     step: Floats
     z: Floats  # the rows' values after it, with exact zeros
     multipliers: Floats
-    signs: Floats  # zero for a row that is held at zero, or else the side of the box it is on
+    response: Callable[[Floats], Floats]  # the further step that a force would bring about
 
 
 @dataclass(frozen=True)

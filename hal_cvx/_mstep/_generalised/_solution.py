@@ -1,5 +1,6 @@
 """The answer of a generalised lasso's M-step, and what EM asks of it afterwards."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,6 @@ from hal_cvx._model._common import Floats, lazy
 from hal_cvx._model._expansion import Expansion
 from hal_cvx._model._feasibility import generic
 from hal_cvx._model._loss import State
-from hal_cvx._mstep._generalised._faces import stiffness_of
 from hal_cvx._mstep._generalised._model import Answer, Model, RowPenalty
 from hal_cvx._mstep._generalised._rows import PenalisedRows
 from hal_cvx._mstep._optimality import ROUNDING_FLOOR
@@ -62,7 +62,8 @@ class GeneralisedSolution:
         if rows is self.rows:
             return self.answer.multipliers
         own = self.answer.multipliers[: len(self.rows.entries)]
-        return rows.stated(np.bincount(self.rows.entries, own, len(self.x)))
+        shares = np.maximum(np.bincount(rows.entries, minlength=len(self.x)), 1)
+        return rows.stated(np.bincount(self.rows.entries, own, len(self.x)) / shares)
 
     def second_order_step(self, state: State, weights: Floats, rates: Floats) -> Floats | None:
         """Newton's step on the present zeros, if each weight changes at this rate with the log of
@@ -70,50 +71,28 @@ class GeneralisedSolution:
 
         The last factorisation lacks only that bend, so it preconditions conjugate gradients.
         """
-        rows, cells, z = self.rows, self.cells, self.answer.z
-        lengths, matrix = cells.lengths(self.x), rows.matrix
-        moving = (lengths > 0) & (cells.sizes == 1)
-        bends, powers = np.zeros(cells.count), cells.powers[moving]
-        bends[moving] = rates[moving] * powers * lengths[moving] ** (powers - 2)
-        bends = rows.stated(np.bincount(cells.index, bends[cells.owner], len(self.x)))
+        rows, cells, x = self.rows, self.cells, self.x
+        lengths = cells.lengths(x)
+        lengths[lengths == 0] = np.inf
+        bends = (
+            np.where(lengths < np.inf, rates, 0.0) * cells.powers * lengths ** (cells.powers - 2)
+        )
+        units = x[cells.index] / lengths[cells.owner]  # a cell bends only along its own direction
         residual = -self._slope(state.majoriser, rows.penalty(weights))
         if not (bends.any() and np.isfinite(residual).all()):
             return None
-        step, direction, unbent, size, goal = 0.0, 0.0, 0.0, np.inf, None
-        for _ in range(_MOST_ITERATIONS):
-            solved = self._response(residual)
-            before, size = size, residual @ solved
-            goal = goal or _ACCURACY**2 * size
-            if not size > goal > 0:
-                break
-            direction, unbent = (
-                solved + size / before * direction,
-                residual + size / before * unbent,
-            )
-            product = unbent + matrix.transpose @ (bends * (matrix.matrix @ direction))
-            if not (curvature := direction @ product) > 0:
-                return None
-            step, residual = (
-                step + size / curvature * direction,
-                residual - size / curvature * product,
-            )
-        if not np.ndim(step):
-            return None
-        moved = np.where(z == 0, 0.0, z + matrix.matrix @ step)
-        return rows.point(self.x[: rows.size] + step, moved) - self.x
+
+        def bent(step: Floats) -> Floats:
+            along = bends * cells.sum(units * rows.move(step)[cells.index])
+            return rows.force(np.bincount(cells.index, units * along[cells.owner], len(x)))
+
+        step = _conjugate_gradients(self.answer.response, bent, residual)
+        return None if step is None else np.where(x == 0, 0.0, rows.move(step))
 
     def generic_move(self) -> Floats:
         """A change in ``x`` that keeps its zeros, and is otherwise in no special direction."""
-        rows = self.rows
-        step = self._response(generic(rows.size) / self.model.systems.errors)
-        return np.bincount(
-            rows.entries, (rows.matrix.matrix @ step)[: len(rows.entries)], len(self.x)
-        )
-
-    def _response(self, force: Floats) -> Floats:
-        """The step that a force brings about, on the present zeros."""
-        solve = self.model.systems.factorised(stiffness_of(self.model, self.answer.signs))
-        return solve(force, np.zeros(self.rows.matrix.count))[0]
+        force = generic(self.rows.size) / self.model.systems.errors
+        return self.rows.move(self.answer.response(force))
 
     def _slope(self, majoriser: Any, penalty: RowPenalty) -> Floats:
         """That of the Lagrangian, under the nearest multipliers that the penalty allows."""
@@ -124,3 +103,24 @@ class GeneralisedSolution:
     def _residual(self, majoriser: Any, penalty: RowPenalty) -> float:
         gaps = np.abs(self._slope(majoriser, penalty)) / majoriser.pieces[0].gradient_scale
         return float(np.nan_to_num(gaps.max(), nan=np.inf, posinf=np.inf))
+
+
+def _conjugate_gradients(
+    inverse: Callable[[Floats], Floats], added: Callable[[Floats], Floats], residual: Floats
+) -> Floats | None:
+    """For a matrix whose ``inverse`` is known, plus another. None if the sum is not definite."""
+    step = direction = times_first = np.zeros(len(residual))
+    size, goal = np.inf, 0.0
+    for _ in range(_MOST_ITERATIONS):
+        solved = inverse(residual)
+        before, size = size, residual @ solved
+        goal = goal or _ACCURACY**2 * size
+        if not size > goal > 0:
+            break
+        direction = solved + size / before * direction
+        times_first = residual + size / before * times_first
+        product = times_first + added(direction)
+        if not (curvature := direction @ product) > 0:
+            return None
+        step, residual = step + size / curvature * direction, residual - size / curvature * product
+    return step

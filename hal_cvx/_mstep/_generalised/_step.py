@@ -15,6 +15,7 @@ from hal_cvx._model._loss import Loss, State
 from hal_cvx._mstep._generalised._barrier import guesses
 from hal_cvx._mstep._generalised._faces import settled
 from hal_cvx._mstep._generalised._factors import Singular
+from hal_cvx._mstep._generalised._groups import minimiser_with_groups
 from hal_cvx._mstep._generalised._model import Answer, Model, RowPenalty
 from hal_cvx._mstep._generalised._rows import PenalisedRows
 from hal_cvx._mstep._generalised._solution import GeneralisedSolution
@@ -97,11 +98,7 @@ class GeneralisedStep:
         self, here: Expansion, model: Model, answer: Answer
     ) -> tuple[Expansion, float] | None:
         """A constraint that does not hold yet is paid for, at a price that its multiplier sets."""
-        low, high, ridge = model.penalty
-        price = _PRICE * np.abs(answer.multipliers)
-        paid = RowPenalty(
-            np.where(np.isinf(low), -price, low), np.where(np.isinf(high), price, high), ridge
-        )
+        paid = model.penalty.priced(_PRICE * np.abs(answer.multipliers))
 
         def tried(fraction: float) -> tuple[Expansion, float]:
             z = answer.z if fraction == 1 else model.z + fraction * (answer.z - model.z)
@@ -119,12 +116,18 @@ def _same(hessian: Any, other: Any) -> bool:
 
 
 def _minimiser(model: Model, multipliers: Floats) -> Answer | None:
-    """From the present signs if that is quick, and otherwise from those of an interior point."""
+    if model.penalty.groups is None:
+        return _from_guess(model, np.sign(model.z), multipliers)
+    return minimiser_with_groups(model, multipliers, _from_guess)
+
+
+def _from_guess(model: Model, signs: Floats, multipliers: Floats) -> Answer | None:
+    """From these signs if that is quick, and otherwise from those of an interior point."""
     most = _MOST_GUESSES if model.systems.rows.independent else _MOST_GUESSES_IF_DEPENDENT
     with suppress(Singular):
-        if answer := settled(model, np.sign(model.z), multipliers, most):
+        if answer := settled(model, signs, multipliers, most):
             return answer
-        for signs, inside in guesses(model):
-            if answer := settled(model, signs, inside, _GUESSES_TO_FINISH):
+        for guess in guesses(model):
+            if answer := settled(model, *guess, _GUESSES_TO_FINISH):
                 return answer
-    return _minimiser(model, multipliers) if model.systems.made_more_exact() else None
+    return _from_guess(model, signs, multipliers) if model.systems.made_more_exact() else None
