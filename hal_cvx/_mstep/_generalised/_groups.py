@@ -18,6 +18,8 @@ from hal_cvx._mstep._generalised._systems import RowMatrix, Systems
 from hal_cvx._mstep._penalty import Groups
 
 _MOST_TURNS = 30  # near the answer each doubles the digits
+_STIFFEST = 1e7  # a ridge, over the loss's curvature, beyond which its group is held at zero
+_KEPT = 0.05  # of a group's length in one turn; to close it at once can cycle
 _ALIGNED = 1e-11  # of the largest force; a multiplier that is so near a subgradient is one
 
 
@@ -29,7 +31,8 @@ def minimiser_with_groups(
     assert groups is not None
     leads, curved = np.append(True, np.diff(groups.labels) != 0), groups.weights > 0
     multipliers = penalty.subgradient(z, multipliers)
-    radial = groups.lengths(z)
+    radial = size = groups.lengths(z)
+    variances = groups.total(systems.row_errors**2) / groups.total(np.ones(len(z)))
     for _ in range(_MOST_TURNS):
         along = np.where(curved, groups.directions(multipliers - penalty.ridge * z), leads)
         turn = _reflection(groups, along, leads)
@@ -38,11 +41,10 @@ def minimiser_with_groups(
         rows.ill_conditioned = systems.rows.ill_conditioned
         turned = Systems(rows, systems.hessian, 1 / systems.errors)
 
-        bend = np.maximum(groups.lengths(multipliers), groups.weights) / np.abs(radial)
-        across = curved & ~leads
-        held = across & ~(bend < turned.rigid)
+        bend = np.maximum(groups.lengths(multipliers), groups.weights) / size
+        held = curved & ~(bend * variances < _STIFFEST)
         edge = np.where(held, np.inf, groups.weights * leads)
-        ridge = np.where(across & ~held, bend, penalty.ridge)
+        ridge = np.where(curved & ~(leads | held), bend, penalty.ridge)
         flat = RowPenalty(penalty.low - edge, penalty.high + edge, ridge)
         signs = np.sign(np.where(curved, radial * leads, z))
         local = replace(model, systems=turned, z=turn @ model.z, penalty=flat)
@@ -52,6 +54,9 @@ def minimiser_with_groups(
 
         radial = np.abs(groups.total(answer.z * leads))
         z, multipliers = turn @ answer.z, turn @ answer.multipliers
+        # A group that strains at zero is given room to turn, and loses it only by degrees.
+        strain = np.maximum(groups.lengths(multipliers) - groups.weights, 0.0) * (radial == 0)
+        size = np.maximum(np.maximum(radial, strain * variances), _KEPT * size)
         gaps = np.abs(penalty.subgradient(z, multipliers) - multipliers)[curved]
         largest = max(model.slope, np.abs(multipliers * systems.row_errors).max())
         if (gaps * systems.row_errors[curved] <= _ALIGNED * largest).all():

@@ -5,6 +5,7 @@ import numpy as np
 import hal_cvx as hal
 from examples.benchmarks.smooth_cases import FAMILIES
 from tests.judge.choices import families as f
+from tests.judge.choices import ties
 from tests.judge.choices.predictors import SmoothRecipe
 from tests.judge.choices.recipes import COSTLY, Graphical, Linear
 
@@ -80,5 +81,12 @@ USUAL = {
 OCCASIONAL = {
     name: SmoothRecipe(FAMILIES[name], wide=False)
     for name in ("zero-inflated", "mean-and-spread", "beta", "cloglog")
+}
+OCCASIONAL |= {
+    "steps": ties.Tied(f.GAUSSIAN, ties.steps),
+    "steps-logistic": ties.Tied(f.LOGISTIC, ties.steps),
+    "bends": ties.Tied(f.GAUSSIAN_GIVEN, ties.bends),
+    "all-pairs": ties.Tied(f.GAUSSIAN, ties.pairs),
+    "entries-and-steps": ties.Tied(f.GAUSSIAN, ties.entries_and_steps),
 }
 KINDS = USUAL | OCCASIONAL

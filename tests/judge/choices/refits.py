@@ -9,6 +9,7 @@ full_fits     whether the model with every cell can be fitted
 nested        whether a support's loss bounds those of its subsets, and k is `size`
 size          a support's number of coefficients
 refit         its loss and its k
+selected      its g, if that is not its number of cells
 support_of    the support of an estimate, such as an entry of ``path_.coefs``
 estimate_of   the estimate of a fitted estimator
 """

@@ -17,7 +17,8 @@ class Score:
         self._per_cell = 2 * gamma * np.log(model.cells)
 
     def __call__(self, support):
-        return self.deviance(support) + self.charge(self._refit(support)[1], len(support))
+        selected = getattr(self.model, "selected", len)(support)
+        return self.deviance(support) + self.charge(self._refit(support)[1], selected)
 
     def deviance(self, support):
         return 2 * self._refit(support)[0] / self._dispersion
