@@ -68,7 +68,7 @@ class UserLoss(Loss):
         majoriser = known or TapeExpansion(self._tape, x, self.units, None)
         return State(x, majoriser.value, majoriser=majoriser)
 
-    def as_likelihood_of(self, n_samples: float) -> None:
+    def take_as_likelihood(self, n_samples: float, origin: Floats | None) -> None:
         """Take the user's word that this is the negative log-likelihood of so many observations."""
         if self.unreadable is not None:
             raise ValueError(
@@ -76,6 +76,7 @@ class UserLoss(Loss):
                 f"{self.unreadable}. Give the prior's scale, or write the loss with other atoms."
             )
         self.n_samples, self.measures_noise = n_samples, True
+        self.origin = self.interior if origin is None else origin
         # An observation of several variables tells of all their pairs.
         orders = [term.shape.order for term in self._tape.log_dets.values()]
         self.n_observations = n_samples * (max(orders, default=1) + 1) / 2

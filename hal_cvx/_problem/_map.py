@@ -1,6 +1,7 @@
 """The public face of a user's own CVXPY model."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
@@ -9,11 +10,20 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from hal_cvx._em._loop import MAX_ITER, TOL, Limits
+from hal_cvx._em._loop import MAX_ITER, TOL, Limits, run_em
 from hal_cvx._em._result import Result, warn
 from hal_cvx._em._search import is_point
+from hal_cvx._em._starts import STAGE
 from hal_cvx._fit import Settings, fit_model, prepare
-from hal_cvx._model._common import CVXPY_LOCK, NUMBER, Expression, NotConvexError
+from hal_cvx._model._common import (
+    CVXPY_LOCK,
+    NUMBER,
+    Expression,
+    InfeasibleError,
+    NotConvexError,
+    SolverError,
+    UnboundedError,
+)
 from hal_cvx._model._convexity import broadcast_advice, require_convex, require_convex_constraints
 from hal_cvx._model._rewriting import plain, substituted
 from hal_cvx._model._threads import threads_for
@@ -82,7 +92,7 @@ class MAPProblem:
             # Priors on one expression share its entries, so it is rewritten once.
             rewritten = {id(each.function): plain(each.function) for each in self._attached}
             expressions = [rewritten[id(each.function)] for each in self._attached]
-            self._model = UserModel(plain(loss, listed), expressions, listed, convex, n_samples)
+            self._model = UserModel(plain(loss, listed), expressions, listed, convex)
         maps = {key: partial(substituted, each) for key, each in rewritten.items()}
         self._prior = total([each.prior.on(maps[id(each.function)]) for each in self._attached])
         self._check_priors()
@@ -137,7 +147,7 @@ class MAPProblem:
                 start=start, solver=solver, limits=limits, choice=self._choice(criterion)
             )
             with threads_for(self._model.size, self._model.size):
-                fit = fit_model(self._model, self._prior, settings)
+                fit = fit_model(self._data(settings), self._prior, settings)
             best = fit.estimate.coef
         finally:
             self._model.assign(best)
@@ -148,6 +158,24 @@ class MAPProblem:
     def subproblem(self) -> Any:
         """The parameterised ``cvxpy.Problem`` that each EM iteration solves."""
         return prepare(self._model, self._prior, Settings()).posterior.subproblem()
+
+    def _data(self, settings: Settings) -> UserModel:
+        """Tuning measures the noise at the origin, so that becomes the fit with every zero."""
+        if self._n_samples is None or not needs_tuning(self._prior):
+            return self._model
+        model = self._model.as_likelihood(self._n_samples, None)
+        posterior = prepare(model, self._prior, settings).posterior
+        loss, penalised = posterior.loss, posterior.weights_at_zero > 0
+        # Where the domain or the constraints forbid those zeros, any finite point will do.
+        for weights in np.where(penalised, np.inf, 0.0), penalised * 1.0:
+            with suppress(InfeasibleError, SolverError, UnboundedError):
+                x = run_em(posterior.with_weights(weights), loss.origin, STAGE).x
+                zeroed = x.copy()
+                zeroed[posterior.cells.subset(penalised).index] = 0.0
+                for origin in zeroed, x:
+                    if np.isfinite(loss.at(origin).value):
+                        return model.as_likelihood(self._n_samples, origin[: model.size])
+        return model
 
     def _choice(self, criterion: str | EBIC) -> Choice:
         choice = Choice(criterion)

@@ -23,14 +23,10 @@ class UserModel(Dataset):
     """A loss and constraints, and the expressions that the priors are on."""
 
     def __init__(
-        self,
-        loss: Expression,
-        expressions: list[Expression],
-        constraints: list,
-        convex: bool,
-        n_samples: float | None,
+        self, loss: Expression, expressions: list[Expression], constraints: list, convex: bool
     ) -> None:
-        self._convex, self._n_samples, self._tuned = convex, n_samples, False
+        self._convex = convex
+        self._likelihood: tuple[float, Floats | None] | None = None
         self._loss, self._expressions, self._constraints = loss, expressions, constraints
         self._roots = [loss, *expressions, *constraints]
         self._variables = _variables_of(self._roots)
@@ -42,15 +38,15 @@ class UserModel(Dataset):
     def scaled(self, standardize: bool) -> Scaled:
         parts = self._loss, self._constraints, self._variables
         loss = UserLoss(*parts, self._rescaling, self._compiled, self._convex)
-        if self._tuned and self._n_samples is not None:
-            loss.as_likelihood_of(self._n_samples)
+        if self._likelihood is not None:
+            loss.take_as_likelihood(*self._likelihood)
         return _Unscaled(loss)
 
-    def for_tuning(self) -> "UserModel":
-        """The count of observations changes nothing else, so a given prior keeps its starts."""
+    def as_likelihood(self, n_samples: float, origin: Floats | None) -> "UserModel":
+        """For tuning alone, so that the count of observations never alters a given prior's fit."""
         _ = self._rescaling  # the copy shares what is compiled, and so must share its units
         other = copy(self)
-        other._tuned = True
+        other._likelihood = n_samples, origin
         return other
 
     def check_parameters(self) -> None:

@@ -71,7 +71,9 @@ def _best_support(walk: Walk) -> Refit:
     singles out.
     """
     search, ordinary = Search(walk.refits, walk.charges), walk.refits.ordinary
-    on_path = walk.points[walk.scores.argmin()].refit
+    point = walk.points[walk.scores.argmin()]
+    # Even the emptiest fit is saturated if a weak part of a sum leaves other unknowns free.
+    on_path = walk.guide if walk.saturates(point) else point.refit
     if not ordinary.all():
         return replace(search, movable=ordinary).best_from(on_path)
     search.ends.add(walk.guide.support.tobytes())

@@ -13,6 +13,7 @@ from hal_cvx._tuning._stepwise import Stepwise
 
 MOST_TRIES = 8  # of the moves that the model finds only nearly good enough
 _OFF_A_SADDLE = 2, 6, 18  # cells that are added together
+_PROHIBITIVE = 1e100  # a charge; an infinite one would make the scores NaN
 _MODEL_ERROR = 0.5  # of a move's charges; by so much a loss that is not quadratic may differ
 
 
@@ -50,6 +51,11 @@ class Model(NamedTuple):
     def pinned(self) -> "Model":
         """With nothing to gain by dropping a cell. A model often underrates the strong ones."""
         charges = np.where(self.stepwise.sweep.kept, SAME_SCORE, self.stepwise.charges)
+        return self._replace(stepwise=replace(self.stepwise, charges=charges))
+
+    def only_dropping(self) -> "Model":
+        """With nothing to gain by adding a cell."""
+        charges = np.where(self.stepwise.sweep.kept, self.stepwise.charges, _PROHIBITIVE)
         return self._replace(stepwise=replace(self.stepwise, charges=charges))
 
     def downhill(self) -> Iterator[Proposal]:

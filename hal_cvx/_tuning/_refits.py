@@ -59,7 +59,13 @@ class Refits:
         self.cells = _disjoint(optional, len(self.loss.origin))
         self.widths = self.cells.sum(penalties.informative[self.cells.index])
         self.candidates: Mask = self.widths > 0
-        self.n_cells = penalties.count(penalties.candidates)
+        # Parts on the same entries choose among the same features, which count only once.
+        tuned = penalties.entries(penalties.tuned)
+        alike = tuned[optional.index].all()
+        self._counted = (
+            penalties.tuned if alike and self.loss.images is None else penalties.optional
+        )
+        self.n_cells = int(np.count_nonzero(penalties.candidates & self._counted))
         self.shrinks = bool(penalties.smooth.any())
         # Whether a second-order expansion gives the loss of every refit.
         self.quadratic = penalties.exact and not (
@@ -118,7 +124,12 @@ class Refits:
 
     def emptiest(self) -> Refit:
         run, _ = self._penalties.emptiest
-        return self.of(self.support(run.x), run)
+        support = self.support(run.x)
+        if self.saturates(run.x, 0.5):  # the other parts of a sum were left free
+            bare = self.of(np.zeros_like(support), run.x)
+            if bare.loss < np.inf:
+                return bare
+        return self.of(support, run)
 
     def saturates(self, x: Floats, share: float) -> bool:
         """Copies of a column share its coefficient in a convex fit, but count only once here."""
@@ -178,7 +189,7 @@ class Refits:
 
     def _selected(self, support: Mask, members: Floats) -> float:
         """``members`` marks the entries of the support."""
-        return self._penalties.count(self._penalties.support(members))
+        return int(np.count_nonzero(self._penalties.support(members) & self._counted))
 
     def _solved(self, relaxed: Posterior, x: Floats, needed: bool) -> Run:
         # Multipliers make each further digit costly.

@@ -26,7 +26,6 @@ class RowRefits(Refits):
     def __init__(self, penalties: Penalties) -> None:
         super().__init__(penalties)
         self.rows = RowSpace(self.loss.entries(self.cells.index).matrix, self.loss.unlifted.units)
-        self.n_cells = int(np.count_nonzero(penalties.candidates))
         self.independent = self.rows.independent
         self._involved = len(np.unique(self.rows.matrix.indices))  # unknowns
         self._ranks: dict[bytes, int] = {}
@@ -88,4 +87,4 @@ class RowRefits(Refits):
     def _selected(self, support: Mask, members: Floats) -> float:
         """The penalised part of the size, in which a group counts once."""
         penalised = self.size(support) - self.size(np.zeros_like(support))
-        return min(penalised, np.count_nonzero(self._penalties.support(members)))
+        return min(penalised, super()._selected(support, members))

@@ -112,9 +112,12 @@ class Search:
         if fit.df > LARGEST_SUPPORT or (model := self._model(fit, _WAITING)) is None:
             return
         yield from model.downhill()
-        for view in self.refits.views if isinstance(self.refits, RowRefits) else ():
-            if (other := self._model(fit, _WAITING, view)) is not None:
-                yield from other.downhill()
+        if isinstance(self.refits, RowRefits):
+            # A constraint on a tied row hides in its multiplier, and may forbid what was proposed.
+            yield from model.only_dropping().downhill()
+            for view in self.refits.views:
+                if (other := self._model(fit, _WAITING, view)) is not None:
+                    yield from other.downhill()
         if not self.thorough:
             return
         if not model.exact:

@@ -30,7 +30,7 @@ def minimiser_with_groups(
     systems, penalty, groups, z = model.systems, model.penalty, model.penalty.groups, model.z
     assert groups is not None
     leads, curved = np.append(True, np.diff(groups.labels) != 0), groups.weights > 0
-    multipliers = penalty.subgradient(z, multipliers)
+    multipliers = np.where(curved, penalty.subgradient(z, multipliers), multipliers)
     radial = size = groups.lengths(z)
     variances = groups.total(systems.row_errors**2) / groups.total(np.ones(len(z)))
     for _ in range(_MOST_TURNS):
