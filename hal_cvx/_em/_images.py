@@ -80,11 +80,10 @@ class LiftedLoss(Loss):
     def noise(self, state: State) -> Floats:
         return with_idle_entries(self._loss.noise(self.unlifted_state(state)), self.units)
 
-    def design_effects(self, state: State, groups: Ints) -> Floats | None:
+    def design_effects(self, state: State, groups: Ints) -> Floats:
         """An image gets the mean of those of its terms."""
         own = self._loss.design_effects(self.unlifted_state(state), groups)
-        if own is None or self.images is None:
-            return None
+        assert self.images is not None
         shares = self.images.matrix.power(2) @ sparse.diags_array(self._loss.units**2)
         return np.append(own, shares @ own / np.maximum(shares.sum(axis=1), np.finfo(float).tiny))
 

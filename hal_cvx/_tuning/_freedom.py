@@ -90,8 +90,8 @@ def _trace_through_rows(
     signs, total = np.random.default_rng(0).choice([-1.0, 1.0], len(involved)), 0.0
     for first in range(count):
         probe = np.bincount(involved[first::count], signs[first::count], rows.size)
-        total += probe @ solve(hessian @ probe, no_pull)[0]
-    return float(total)
+        total += float(probe @ solve(hessian @ probe, no_pull)[0])
+    return total
 
 
 def _estimated_trace(loss: Any, state: Any, added: Floats, chosen: Mask) -> float:

@@ -121,8 +121,9 @@ def test_small_problems_equal_plain_cvxpy(seed):
     assert_equals_cvxpy(seed, (5, 40))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@settings(max_examples=12, deadline=None, derandomize=True)
+@settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6))
 def test_sparse_problems_equal_plain_cvxpy(seed):
     assert_equals_cvxpy(seed, (110, 200))

@@ -127,8 +127,8 @@ def _faults(model: Model, signs: Floats, face: _Face, margin: float) -> tuple[Ma
 
 def _answer(model: Model, signs: Floats, face: _Face) -> Answer:
     (low, high, ridge, _), systems = model.penalty, model.systems
-    resolution = _HELD if systems.rows.independent else _IMPLIED
-    resolution *= model.size(face.step) * systems.row_errors
+    share = _HELD if systems.rows.independent else _IMPLIED
+    resolution = share * model.size(face.step) * systems.row_errors
     z = np.where((signs == 0) | (np.abs(face.z) <= resolution), 0.0, face.z)
     # Under a stiff ridge, a row's multiplier knows its value to more digits than the step does.
     stiff = (signs != 0) & (ridge * systems.row_errors**2 > _STIFF)

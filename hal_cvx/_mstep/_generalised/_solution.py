@@ -113,7 +113,7 @@ def _conjugate_gradients(
     size, goal = np.inf, 0.0
     for _ in range(_MOST_ITERATIONS):
         solved = inverse(residual)
-        before, size = size, residual @ solved
+        before, size = size, float(residual @ solved)
         goal = goal or _ACCURACY**2 * size
         if not size > goal > 0:
             break
