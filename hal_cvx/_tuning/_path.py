@@ -17,8 +17,8 @@ class Path:
     scales : ndarray of shape (n_points,)
         The prior's ``b``, ``tau`` or ``sigma`` at each point, before ``relative_scale``.
     coefs : ndarray of shape (n_points, ...)
-        The estimator's ``coef_`` or ``precision_`` at each point, in your units. For a `MAPProblem`,
-        the expression of the prior whose scale varies.
+        The estimator's ``coef_`` or ``precision_`` at each point, in your units. For a
+        `MAPProblem`, the expression of the prior whose scale varies.
     intercepts : ndarray of shape (n_points, ...)
         Its ``intercept_``, or for a graphical model the mean. It is empty for a `MAPProblem`.
     n_nonzero : ndarray of shape (n_points,)
@@ -32,7 +32,8 @@ class Path:
         The index of the chosen point.
     scale_name : str or None
         The argument of ``prior_`` that ``scales`` holds, such as "b", or "first__b" in a sum. Among
-        several priors of a `MAPProblem` it is "priors[0].b" or the like. It is None for a fit that was stored by version 0.1.0.
+        several priors of a `MAPProblem` it is "priors[0].b" or the like. It is None for a fit
+        that was stored by version 0.1.0.
     grids : dict or None
         For each further scale that a sum left out, by name, a row for each value tried: the value,
         and the best score on its path. The other attributes describe the path that won.

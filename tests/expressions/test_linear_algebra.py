@@ -49,6 +49,17 @@ def test_a_sparse_hessian_is_the_dense_one(loss):
         np.testing.assert_allclose(sparse_hessian(tape, at).toarray(), dense, atol=1e-12)
 
 
+def test_a_grid_is_solved_by_halves():
+    side, rng = 45, np.random.default_rng(0)
+    steps, eye = sparse.csr_array(np.diff(np.eye(side), axis=0)), sparse.eye_array(side)
+    matrix = sparse.vstack([sparse.kron(steps, eye), sparse.kron(eye, steps)], format="csr")
+    matrix.eliminate_zeros()
+    stiffness, force = rng.lognormal(0, 3, matrix.shape[0]), rng.standard_normal(side**2)
+    systems = Systems(RowMatrix(matrix), sparse.eye_array(side**2, format="csr"), np.ones(side**2))
+    step, _ = systems.factorised(stiffness)(force, 0 * stiffness)
+    np.testing.assert_allclose(step + matrix.T @ (stiffness * (matrix @ step)), force, atol=1e-8)
+
+
 @pytest.mark.parametrize("augmented", [False, True])
 @pytest.mark.parametrize("shape", ["dense", "band", "arrow"])
 def test_every_factorisation_solves_the_same_system(shape, augmented):

@@ -18,7 +18,13 @@ import numpy as np
 from scipy import sparse
 
 from hal_cvx._model._common import Floats, Ints, lazy
-from hal_cvx._mstep._generalised._factors import Inverse, Pattern, Singular, dense_inverse
+from hal_cvx._mstep._generalised._factors import (
+    Inverse,
+    Pattern,
+    Singular,
+    dense_inverse,
+    pairs_within,
+)
 
 Solve = Callable[[Floats, Floats], tuple[Floats, Floats]]  # from force and pull to d and v
 
@@ -39,7 +45,7 @@ class RowMatrix:
 
     def __init__(self, matrix: Any) -> None:
         self.sparse, (self.count, self.size) = matrix, matrix.shape
-        self.lengths = lengths = np.diff(matrix.indptr)
+        lengths = np.diff(matrix.indptr)
         self.owner: Ints = np.arange(self.count).repeat(lengths)
         self.full = float(lengths @ lengths.astype(float)) > max(_FULL * self.size**2, _SMALL)
         dense = self.count * self.size <= _SMALL or matrix.nnz > _FULL * self.count * self.size
@@ -54,10 +60,7 @@ class RowMatrix:
     @lazy
     def pairs(self) -> tuple[Ints, Ints, Ints, Floats]:
         """For each two entries of one row: the row, their columns, and their product."""
-        matrix, partners = self.sparse, self.lengths[self.owner]
-        first = np.arange(matrix.nnz).repeat(partners)
-        within = np.arange(len(first)) - (np.cumsum(partners) - partners)[first]
-        second = matrix.indptr[self.owner[first]] + within
+        matrix, (first, second) = self.sparse, pairs_within(self.sparse.indptr)
         columns = matrix.indices.astype(np.intp)
         products = matrix.data[first] * matrix.data[second]
         return self.owner[first], columns[first], columns[second], products
