@@ -22,6 +22,7 @@ _SURELY_CROSSED = 1e-6  # a row this far past zero is so before refinement too
 _BEYOND = 1e-12  # a multiplier that is no further out of its box is on its edge
 
 _STIFF = 1e3  # a ridge, over the loss's curvature, that magnifies the rounding of its row
+_BOLD_GUESSES = 2  # that mend every fault at once, as all may when a row has only two terms
 _MOST_REFINEMENTS = 12  # each gains a digit at the very least, or else the system is too inexact
 _LEAST_GAIN = 0.3  # of a refinement that is worth another
 
@@ -41,7 +42,7 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
     free, seen = low == high, set()
     forbidden = np.isinf(np.where(signs > 0, high, low))
     signs = np.where(free, 1.0, np.where(forbidden, 0.0, signs))
-    for _ in range(most):
+    for count in range(most):
         inside = np.minimum(np.maximum(multipliers, low), high)
         start = np.where(signs == 0, inside, np.where(signs > 0, high, low))
         face = _refined(model, signs, _Face(0 * model.centre, model.z, start, 0 * start))
@@ -54,6 +55,8 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
                 return _answer(model, signs, face)
         if model.systems.rows.independent:
             excess = _peaks(excess)
+            if count >= _BOLD_GUESSES and model.systems.rows.longest > 2 and crossed.any():
+                crossed, excess = _with_caution(signs, face.z, crossed, excess)
         else:  # other rows may hold one at zero, and relieve it
             pulled = signs * yielded * model.systems.rigid * model.systems.row_errors
             crossed |= ~free & (pulled < -_SURELY_CROSSED * model.size(face.step))
@@ -66,6 +69,17 @@ def settled(model: Model, signs: Floats, multipliers: Floats, most: int) -> Answ
 
 def _stiffness(model: Model, signs: Floats) -> Floats:
     return np.where(signs == 0, model.systems.rigid, model.penalty.ridge)
+
+
+def _with_caution(signs: Floats, z: Floats, crossed: Mask, excess: Floats) -> tuple[Mask, Floats]:
+    """Hold only the worst of neighbouring rows that crossed zero, and free none beside them.
+
+    The bends of a trend overshoot in turn, so to mend them all at once starts a cycle.
+    """
+    kept, worst = signs.nonzero()[0], np.zeros(len(signs), bool)
+    worst[kept] = _peaks(np.abs(z * crossed)[kept]) != 0
+    before, padded = np.cumsum(signs != 0), np.concatenate([[False], worst[kept], [False]])
+    return worst, np.where(padded[before] | padded[before + 1], 0.0, excess)
 
 
 def _peaks(excess: Floats) -> Floats:

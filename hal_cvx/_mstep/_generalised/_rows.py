@@ -40,6 +40,7 @@ class PenalisedRows:
         listed[others.index] = True
         if self._signs is not None:
             listed |= self._signs.nonnegative | self._signs.nonpositive
+        self._last: tuple[Floats, RowPenalty] | None = None
         self._singles = np.flatnonzero(listed)
         self.entries = np.append(self._singles, self._groups.index)
         parts, self._equality = [loss.entries(self.entries)], np.zeros(0, bool)
@@ -50,6 +51,12 @@ class PenalisedRows:
         self.matrix, self._sizes = RowMatrix(sparse.csr_array(matrix).sorted_indices()), abs(matrix)
 
     def penalty(self, weights: Floats) -> RowPenalty:
+        """The weights that judge one answer are those of the next M-step, so the last is kept."""
+        if self._last is None or not np.array_equal(self._last[0], weights):
+            self._last = weights.copy(), self._penalty(weights)
+        return self._last[1]
+
+    def _penalty(self, weights: Floats) -> RowPenalty:
         by_entry = self._layout.penalty(weights[~self._grouped], None, self._length)
         singles, (low, high, ridge) = self._singles, np.zeros((3, self.matrix.count))
         own, members = slice(len(singles)), slice(len(singles), len(self.entries))

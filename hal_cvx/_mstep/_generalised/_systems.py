@@ -46,6 +46,7 @@ class RowMatrix:
     def __init__(self, matrix: Any) -> None:
         self.sparse, (self.count, self.size) = matrix, matrix.shape
         lengths = np.diff(matrix.indptr)
+        self.longest = int(lengths.max(initial=0))
         self.owner: Ints = np.arange(self.count).repeat(lengths)
         self.full = float(lengths @ lengths.astype(float)) > max(_FULL * self.size**2, _SMALL)
         dense = self.count * self.size <= _SMALL or matrix.nnz > _FULL * self.count * self.size
@@ -172,7 +173,8 @@ class Systems:
 
         def solve(force: Floats, pull: Floats) -> tuple[Floats, Floats]:
             soft = np.where(stiff, 0.0, pull)
-            found = inverse(np.append(errors * (force + rows.transpose @ soft), to_gap * pull))
+            force = force + rows.transpose @ soft if soft.any() else force
+            found = inverse(np.concatenate([errors * force, to_gap * pull]))
             return errors * found[:size], factors * found[size:] - soft
 
         return solve
