@@ -89,11 +89,11 @@ class _Halved:
         self._owner, self._columns = np.divmod(keys, len(black))
         self._starts = np.searchsorted(self._owner, np.arange(len(red) + 1))
         self._first, self._second = pairs_within(self._starts)
-        ends = (
+        down, across = (
             np.append(own[self._own], self._columns[pair])
             for own, pair in ((rows, self._first), (columns, self._second))
         )
-        self._rest = Pattern(len(black), *ends, definite=True, ordered=True)
+        self._rest = Pattern(len(black), down, across, definite=True, ordered=True)
 
     @classmethod
     def of(cls, graph: Any, order: Ints, rows: Ints, columns: Ints) -> "_Halved | None":
