@@ -8,6 +8,8 @@ from hal_cvx._em._result import Result
 from hal_cvx._em._starts import Tempering
 from hal_cvx._estimators._classifier import HALClassifier
 from hal_cvx._estimators._graphical import GraphicalHAL
+from hal_cvx._estimators._joint import JointGraphicalHAL
+from hal_cvx._estimators._latent import LatentGraphicalHAL
 from hal_cvx._estimators._multitask import MultiTaskHAL
 from hal_cvx._estimators._regressor import HALRegressor
 from hal_cvx._likelihoods._base import Likelihood
@@ -53,7 +55,9 @@ __all__ = [
     "Huber",
     "InfeasibleError",
     "InverseGamma",
+    "JointGraphicalHAL",
     "Laplace",
+    "LatentGraphicalHAL",
     "Likelihood",
     "Logistic",
     "MAPProblem",

@@ -67,7 +67,11 @@ class CovarianceData(Dataset):
         statistics = Statistics.of(Moments.of(matrix, weight))
         return replace(self, statistics=statistics, matrix=matrix, weight=weight)
 
-    def scaled(self, standardize: bool) -> "ScaledCovariance":
+    @property
+    def variances(self) -> Floats:
+        return self.statistics.covariance.diagonal()
+
+    def scaled(self, standardize: bool | Floats) -> "ScaledCovariance":
         return ScaledCovariance(self, standardize)
 
     def total_loss(self, estimate: Estimate) -> float:
@@ -79,9 +83,12 @@ class CovarianceData(Dataset):
 
 
 class ScaledCovariance(Scaled):
-    """The loss of a precision matrix on standardised variables, and the way back."""
+    """The loss of a precision matrix on standardised variables, and the way back.
 
-    def __init__(self, data: CovarianceData, standardize: bool) -> None:
+    ``standardize`` may also give the scales to divide by.
+    """
+
+    def __init__(self, data: CovarianceData, standardize: bool | Floats) -> None:
         self._mean, covariance, n = (
             data.statistics.mean,
             data.statistics.covariance,
@@ -101,7 +108,9 @@ class ScaledCovariance(Scaled):
                 f"jeffreys='prior' needs more than p + 1 = {order + 1} rows; got {n:g}. "
                 "Use jeffreys=None or 'invariant'."
             )
-        self._scales = deviations if standardize else np.ones(order)
+        self._scales: Any = standardize
+        if isinstance(standardize, bool):
+            self._scales = deviations if standardize else np.ones(order)
         self._outer = np.outer(self._scales, self._scales)
         self._loss = PrecisionLoss(covariance / self._outer, n, factor, names)
         self.loss: Loss = self._loss
@@ -114,7 +123,11 @@ class ScaledCovariance(Scaled):
         self.zeros, self.layout.informative = np.flatnonzero(idle), ~idle[self.layout.index]
 
     def in_user_units(self, x: Floats) -> Estimate:
-        return Estimate(self.standardised(x) / self._outer, self._mean)
+        return Estimate(self.matrix(x), self._mean)
+
+    def matrix(self, x: Floats) -> Floats:
+        """In the user's units."""
+        return self.standardised(x) / self._outer
 
     def standardised(self, x: Floats) -> Floats:
         return x[self._triangle.positions]

@@ -1,4 +1,4 @@
-"""Data for a Gaussian graphical model, in rows that may have missing values."""
+"""Data for a graphical model, in rows that may have missing values or heavy tails."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +11,7 @@ from hal_cvx._data._redundant import redundant_variables
 from hal_cvx._data._values import first
 from hal_cvx._em._result import warn
 from hal_cvx._losses._gaps import IncompleteRows
+from hal_cvx._losses._heavy_tails import StudentRows
 from hal_cvx._losses._incomplete import IncompleteLoss
 from hal_cvx._model._common import Floats, Ints, lazy
 from hal_cvx._model._moments import Moments
@@ -22,25 +23,29 @@ def graph_data(
     names: Sequence[str] | None,
     jeffreys: str | None = None,
     penalize_diagonal: bool = False,
+    df: float | None = None,
 ) -> "CovarianceData | IncompleteData":
     """These rows, in which NaN is a missing value. An empty row gets the weight zero."""
     if (missing := np.isnan(matrix)).any():
         weight = np.where(missing.all(axis=1), 0.0, weight)
         if not weight.any():
             raise ValueError("X has only missing values, in all the rows that have weight.")
-        if missing[weight > 0].any():
-            return IncompleteData(matrix, weight, names, jeffreys, penalize_diagonal)
+    if df is not None or missing[weight > 0].any():
+        return IncompleteData(matrix, weight, names, jeffreys, penalize_diagonal, df)
     statistics = Statistics.of(Moments.of(matrix, weight))
     return CovarianceData(statistics, names, jeffreys, penalize_diagonal, matrix, weight)
 
 
 @dataclass(frozen=True)
 class IncompleteData(Dataset):
+    """Rows of which something is latent: their gaps, or under a t distribution their precisions."""
+
     matrix: Floats
     weight: Floats = field()  # which has no default here
     names: Sequence[str] | None
     jeffreys: str | None
     penalize_diagonal: bool
+    df: float | None = None  # None for Gaussian rows
     redundant: tuple[int, ...] = ()  # variables that get no edges
     has_gaps = is_graph = True
 
@@ -67,10 +72,16 @@ class IncompleteData(Dataset):
         self, rows: Ints, weight: Floats | None = None
     ) -> "CovarianceData | IncompleteData":
         weight = self.weight[rows] if weight is None else weight
-        options = self.names, self.jeffreys, self.penalize_diagonal
+        options = self.names, self.jeffreys, self.penalize_diagonal, self.df
         return replace(graph_data(self.matrix[rows], weight, *options), redundant=self.redundant)
 
-    def scaled(self, standardize: bool) -> "_ScaledIncomplete":
+    @property
+    def variances(self) -> Floats:
+        used = self.weight > 0
+        marginal = _column_moments(self.matrix[used], self.weight[used], self.labels)
+        return marginal.covariance.diagonal()
+
+    def scaled(self, standardize: bool | Floats) -> "_ScaledIncomplete":
         return _ScaledIncomplete(self, standardize)
 
     def total_loss(self, estimate: Estimate) -> float:
@@ -79,14 +90,19 @@ class IncompleteData(Dataset):
     def completed(self, estimate: Estimate) -> Statistics:
         """The statistics of complete rows, as an estimate expects them."""
         used = self.weight > 0
-        rows = IncompleteRows(self.matrix[used] - estimate.intercept, self.weight[used])
+        rows = self.as_rows(self.matrix[used] - estimate.intercept, self.weight[used])
         covariance = rows.covariance(rows.complete(estimate.coef))
         return Statistics(estimate.intercept, covariance, rows.n_samples)
 
     @lazy
     def _rows(self) -> IncompleteRows:
         used = self.weight > 0
-        return IncompleteRows(self.matrix[used], self.weight[used])
+        return self.as_rows(self.matrix[used], self.weight[used])
+
+    def as_rows(self, matrix: Floats, weight: Floats) -> IncompleteRows:
+        if self.df is None:
+            return IncompleteRows(matrix, weight)
+        return StudentRows(matrix, weight, self.df)
 
     def warn_of_unseen_pairs(self) -> None:
         seen = 1.0 - np.isnan(self.matrix[self.weight > 0])
@@ -104,12 +120,13 @@ class IncompleteData(Dataset):
 class _ScaledIncomplete(ScaledCovariance):
     """Each variable is standardised by the mean and variance of its observed values."""
 
-    def __init__(self, data: IncompleteData, standardize: bool) -> None:
+    def __init__(self, data: IncompleteData, standardize: bool | Floats) -> None:
         matrix, weight = data.matrix[data.weight > 0], data.weight[data.weight > 0]
         marginal = _column_moments(matrix, weight, data.labels)
         independent = CovarianceData(marginal, data.names, data.jeffreys, data.penalize_diagonal)
         super().__init__(replace(independent, redundant=data.redundant), standardize)
-        rows = IncompleteRows(*_condensed((matrix - self._mean) / self._scales, weight))
+        matrix = (matrix - self._mean) / self._scales
+        rows = data.as_rows(*(_condensed(matrix, weight) if data.df is None else (matrix, weight)))
         self.loss = self._incomplete = IncompleteLoss(rows, self._loss)
 
     def in_user_units(self, x: Floats) -> Estimate:

@@ -22,7 +22,7 @@ from hal_cvx._likelihoods._tasks import Tasks
 from hal_cvx._losses._design import Design
 from hal_cvx._losses._jeffreys import jeffreys_loss
 from hal_cvx._losses._rows import RowLoss
-from hal_cvx._losses._sum import SumLoss
+from hal_cvx._losses._sum import TasksLoss
 from hal_cvx._model._common import CVXPY_LOCK, Floats, Ints
 
 
@@ -184,7 +184,7 @@ class RegressionData(Dataset):
             means += [columns.means] * count
             scales += [columns.scales] * count
             informative += [design.informative[: len(self.owner)]] * count
-        loss = pieces[0] if len(pieces) == 1 else SumLoss(pieces)
+        loss = pieces[0] if len(pieces) == 1 else TasksLoss(pieces)
         return ScaledRegression(self, loss, *map(np.array, (means, scales, informative)))
 
     def in_memory(self, estimate: Estimate) -> tuple["RegressionData", Estimate]:

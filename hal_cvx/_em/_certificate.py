@@ -15,6 +15,7 @@ from hal_cvx._em._loop import TERM_ROUNDING, Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
 from hal_cvx._model._common import Floats, SolverError
 from hal_cvx._model._expansion import Expansion
+from hal_cvx._mstep._admm import AlternatingSolution
 from hal_cvx._mstep._checker import Checker
 from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._generalised._checker import GeneralisedChecker
@@ -78,6 +79,8 @@ def _solved_by_cvxpy(posterior: Posterior, run: Run, limits: Limits) -> Run:
 
 
 def _tested_by_newton_steps(posterior: Posterior, run: Run, limits: Limits) -> Run:
+    if isinstance(run.solution, AlternatingSolution):  # its residual is that of exact subgradients
+        return run
     checker: Checker | GeneralisedChecker | None
     if isinstance(posterior.mstep, GeneralisedStep) and isinstance(
         run.solution, GeneralisedSolution

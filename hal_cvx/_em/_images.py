@@ -98,7 +98,7 @@ class LiftedLoss(Loss):
         state = self._loss.at(x[: self._size], known and known.pieces[0])
         readable = state.majoriser is not None and self.unreadable is None
         majoriser = SumExpansion(x, [state.majoriser], self.units) if readable else None
-        return State(x, state.value, state.latents, majoriser)
+        return replace(state, x=x, majoriser=majoriser)
 
     def symbols(self, notation: Notation) -> list[Symbol]:
         return self._loss.symbols(notation)
@@ -134,10 +134,10 @@ class LiftedLoss(Loss):
         return state.value + (self._loss.value_by_cvxpy(own) - own.value)
 
     def with_fixed_scale(self, x: Floats) -> "LiftedLoss":
-        return self._around(self._loss.with_fixed_scale(x[: self._size]))
+        return self.around(self._loss.with_fixed_scale(x[: self._size]))
 
     def with_fitted(self, likelihoods: Sequence[Any]) -> "LiftedLoss":
-        return self._around(self._loss.with_fitted(likelihoods))
+        return self.around(self._loss.with_fitted(likelihoods))
 
     def check_finite(self, state: State, free: Unpenalised, failed: bool = False) -> None:
         def constraints(unknowns: Expression) -> list[Any]:
@@ -178,7 +178,7 @@ class LiftedLoss(Loss):
     def _with_images(self, unknowns: Expression) -> Expression:
         return cp.hstack([unknowns, *(_flat(each, unknowns) for each in self._images)])
 
-    def _around(self, loss: Loss) -> "LiftedLoss":
+    def around(self, loss: Loss) -> "LiftedLoss":
         other = copy(self)
         other._loss, other.convex, other.estimates_scale = loss, loss.convex, loss.estimates_scale
         return other

@@ -50,8 +50,9 @@ class Result:
         The distinct modes that the starts reached: this one, then the others from best to worst.
         A start that failed or did not converge is counted in none. See `MultiStart`.
     route : str
-        How the M-steps were solved: "newton", or "cvxpy: " and why CVXPY took some or all of them,
-        which is slower. It is "unknown" for a fit that was stored by version 0.1.0.
+        How the M-steps were solved: "newton", "admm" for joint and latent graphs, or "cvxpy: " and
+        why CVXPY took some or all of them, which is slower.
+        It is "unknown" for a fit that was stored by version 0.1.0.
     priors : list of On or None
         Those of a `MAPProblem`, with any scales that were chosen. An estimator has ``prior_``.
     path : Path or None
@@ -151,7 +152,7 @@ def report(
 
 def _route(counts: SolveCounts) -> str:
     ending = "; Newton steps finished its inexact answer" if counts.finished else ""
-    return f"cvxpy: {counts.reason}{ending}" if counts.reason else "newton"
+    return f"cvxpy: {counts.reason}{ending}" if counts.reason else counts.method
 
 
 def warn(message: str, category: type[Warning]) -> None:

@@ -34,7 +34,10 @@ def read_arguments(model: Any) -> tuple[Prior, Settings]:
     limits = Limits(model.max_iter, model.tol, bool(model.verbose))
     solver = check_solver(model.solver)
     cv = list(model.cv) if isinstance(model.cv, Iterator) else model.cv  # a fit may be repeated
-    choice = Choice(model.criterion, cv, bool(model.one_standard_error), model.n_jobs)
+    criterion: Any = (
+        getattr(model, "_default_criterion", None) if model.criterion is None else model.criterion
+    )
+    choice = Choice(criterion, cv, bool(model.one_standard_error), model.n_jobs)
     standardize = bool(model.standardize)
     settings = Settings(
         standardize, model.constraints, model.start, solver, limits, choice, _dispersion(model)
@@ -51,7 +54,7 @@ def _dispersion(model: Any) -> float | None:
     return float(value)
 
 
-def warn_of_idle_arguments(prior: Prior, choice: Choice) -> None:
+def warn_of_idle_arguments(prior: Prior, choice: Choice, names_criterion: bool) -> None:
     """Say so if an argument was set, and the others leave it nothing to do."""
     default_cv = choice.cv is None or (isinstance(choice.cv, INTEGER) and choice.cv == 5)
     if choice.criterion != "cv" and not default_cv:
@@ -60,7 +63,7 @@ def warn_of_idle_arguments(prior: Prior, choice: Choice) -> None:
             "by cross-validation, pass criterion='cv' too.",
             UserWarning,
         )
-    else:
+    elif names_criterion:
         warn_of_idle_criterion(prior, choice)
 
 

@@ -43,6 +43,8 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
     """A subclass says how to read its data, and what to call the parts of its estimate."""
 
     prior: Prior | None
+    criterion: Any
+    _fit_data = staticmethod(fit_any)
     prior_: Prior
     support_: Mask
     n_features_in_: int
@@ -59,18 +61,18 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
 
     def _fit(self, read: Callable[..., tuple[Dataset, Table]], *inputs: Any) -> Self:
         """A whole fit, from the user's data to attributes in the user's units."""
-        prior, settings = read_arguments(self)
+        prior, settings = self._arguments()
         refuse_folds(inputs[0], prior, settings)
         data, table = read(*inputs)
-        warn_of_idle_arguments(prior, settings.choice)
+        warn_of_idle_arguments(prior, settings.choice, self.criterion is not None)
         if needs_tuning(prior) and table.tally is not None:
             table.tally.warn_unless_counts()
         names = coef_labels(table.coef_names, table.labels, table.levels)
         with self._threads(data, len(names)):
-            fit = fit_any(data, prior, self._with_named_start(settings, names))
+            fit = self._fit_data(data, prior, self._with_named_start(settings, names))
             attributes = self._attributes(fit.estimate, data)
         fitted = {
-            "prior_": fit.prior,
+            **self._prior_attributes(fit.prior),
             "path_": fit.path,
             "result_": fit.result,
             "n_iter_": fit.result.n_iter,
@@ -95,6 +97,16 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
         self.__dict__ = kept | fitted
         return self
 
+    def _arguments(self) -> tuple[Prior, Settings]:
+        return read_arguments(self)
+
+    def _prior_attributes(self, prior: Prior) -> dict[str, Prior]:
+        return {"prior_": prior}
+
+    def _fitted_prior(self) -> Prior:
+        """The inverse of `_prior_attributes`."""
+        return self.prior_
+
     def _threads(self, data: Dataset, columns: int) -> AbstractContextManager[None]:
         if isinstance(data, PartitionedRegression):
             return nullcontext()  # each pass works on rows of any number
@@ -118,8 +130,10 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
 
     def set_params(self, **params: Any) -> Self:
         """Set arguments, including nested ones of the default prior such as ``prior__b``."""
-        if params.get("prior", self.prior) is None and any(n.startswith("prior__") for n in params):
-            params = {**params, "prior": HAL()}
+        for name in (each for each in self.get_params(deep=False) if each.endswith("prior")):
+            nested = any(each.startswith(f"{name}__") for each in params)
+            if nested and params.get(name, getattr(self, name)) is None:
+                params = {**params, name: HAL()}
         return super().set_params(**params)
 
     def summary(self) -> "pd.DataFrame":
@@ -197,7 +211,10 @@ class HALEstimator(ResamplingMixin, BaseEstimator, ABC):
             It follows the DPP rules. The penalty's Parameter is ``weights``.
         """
         self._check_fit_params("subproblem", X, fit_params)
-        return subproblem(self, *self._read_rows_or_covariance(X, y, **fit_params), plain)
+        return self._subproblem(*self._read_rows_or_covariance(X, y, **fit_params), plain)
+
+    def _subproblem(self, data: Dataset, table: Table, plain: bool) -> Any:
+        return subproblem(self, data, table, plain)
 
     def _read_rows_or_covariance(self, X: Any, y: Any, **fit_params: Any) -> tuple[Dataset, Table]:
         return self._read(X, y, **fit_params)

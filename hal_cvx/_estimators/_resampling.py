@@ -11,10 +11,10 @@ from scipy import sparse
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._labels import coef_labels
 from hal_cvx._data._outliers import without_outliers
-from hal_cvx._estimators._arguments import read_arguments, require_bool
+from hal_cvx._estimators._arguments import require_bool
 from hal_cvx._estimators._dask import require_rows
 from hal_cvx._estimators._summary import estimate_of, is_graphical
-from hal_cvx._fit import Settings
+from hal_cvx._fit import Fit, Settings
 from hal_cvx._inference._bootstrap import bootstrap
 from hal_cvx._inference._stability import stability_selection
 from hal_cvx._model._common import Floats, Mask
@@ -28,6 +28,9 @@ class ResamplingMixin:
     levels_: dict[int, np.ndarray]
     coef_names_: np.ndarray
     _labels_: list[str] | None
+    _arguments: Callable[[], tuple[Prior, Settings]]
+    _fitted_prior: Callable[[], Prior]
+    _fit_data: Callable[..., Fit]
     _read_again: Callable[..., Dataset]
     _with_named_start: Callable[..., Settings]
     _check_fit_params: Callable[..., None]
@@ -78,14 +81,16 @@ class ResamplingMixin:
         n_jobs : int, optional
             Resamples to fit at once, through joblib. It does not change the result.
         """
-        prior, settings = read_arguments(self)
+        prior, settings = self._arguments()
         data = self._read_rows("bootstrap", X, y, fit_params)
         require_bool(retune, "retune")
-        prior = prior if retune else self.prior_
+        prior = prior if retune else self._fitted_prior()
         names = coef_labels(list(self.coef_names_), self._labels_, self.levels_)
         settings = self._with_named_start(settings, names)
         with self._threads(data, len(names)):
-            found = bootstrap(data, prior, settings, n_resamples, level, random_state, n_jobs)
+            found = bootstrap(
+                self._fit_data, data, prior, settings, n_resamples, level, random_state, n_jobs
+            )
         self.__dict__.update(
             selection_frequency_=self._like_support(found.frequency),
             interval_=found.interval.reshape(*estimate_of(self).shape, 2),
@@ -142,7 +147,7 @@ class ResamplingMixin:
         n_jobs : int, optional
             Splits to fit at once, through joblib. It does not change the result.
         """
-        prior, settings = read_arguments(self)
+        prior, settings = self._arguments()
         settings = replace(settings, dispersion=getattr(self, "dispersion_", 1.0))
         data = without_outliers(self._read_rows("stability_selection", X, y, fit_params))
         with self._threads(data, len(self.coef_names_)):

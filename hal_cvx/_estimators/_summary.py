@@ -8,6 +8,7 @@ import numpy as np
 from hal_cvx._data._covariance import graph_layout
 from hal_cvx._data._dataset import Estimate
 from hal_cvx._data._indicators import layout_with_indicators
+from hal_cvx._data._joint import ByClass
 from hal_cvx._data._levels import owners
 from hal_cvx._model._common import Floats, Ints
 from hal_cvx._priors._blocks import Blocks
@@ -25,12 +26,14 @@ def is_graphical(model: Any) -> bool:
 
 
 def estimate_of(model: Any) -> Floats:
-    return model.precision_ if is_graphical(model) else model.coef_
+    """What the prior acts on."""
+    return getattr(model, "sparse_", model.precision_) if is_graphical(model) else model.coef_
 
 
 def as_estimate(model: Any) -> Estimate:
     if is_graphical(model):
-        return Estimate(model.precision_, model.location_)
+        hidden = [{"low_rank": model.low_rank_}] if hasattr(model, "low_rank_") else []
+        return Estimate(estimate_of(model), model.location_, variables=hidden)
     own = getattr(model, "variables_", [])
     coef, intercept = np.atleast_2d(model.coef_), np.atleast_1d(model.intercept_)
     return Estimate(coef, intercept, [], [own] if isinstance(own, dict) else own)
@@ -59,6 +62,8 @@ def blocks_of(model: Any, part: int = 0) -> Blocks:
     names = list(model.feature_names_in_) if hasattr(model, "feature_names_in_") else None
     if is_graphical(model):
         layout = graph_layout(count, names, model.penalize_diagonal)
+        if hasattr(model, "classes_"):
+            layout = ByClass(layout, count * (count + 1) // 2, model.classes_.tolist())
     else:
         index = np.arange(model.coef_.size).reshape(-1, len(model.coef_names_))
         layout = layout_with_indicators(

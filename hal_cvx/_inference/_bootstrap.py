@@ -1,5 +1,6 @@
 """The weighted bootstrap: how estimates and supports vary when the rows are reweighted."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from scipy import sparse
 from hal_cvx._data._dataset import Dataset
 from hal_cvx._data._groups import groups_by_stratum
 from hal_cvx._em._result import warn
-from hal_cvx._fit import Settings, fit_model
+from hal_cvx._fit import Fit, Settings
 from hal_cvx._inference._resampling import (
     frequencies,
     quiet,
@@ -58,6 +59,7 @@ class Bootstrap:
 
 
 def bootstrap(
+    fit: Callable[[Any, Any, Settings], Fit],
     data: Dataset,
     prior: Prior,
     settings: Settings,
@@ -83,7 +85,7 @@ def bootstrap(
             f"of them and are too short. Use at least {np.ceil(2 / (1 - level) - 1 - 1e-9):.0f}.",
             UserWarning,
         )
-    refit = partial(_estimate, prior, quiet(settings))
+    refit = partial(_estimate, fit, prior, quiet(settings))
     draw = partial(_reweighted if by_weight else _redrawn, data)
     estimates = successes(
         refit_all(refit, draw, n_resamples, random_state, n_jobs, "bootstrap"),
@@ -104,8 +106,8 @@ def _require_own_rows(data: Dataset) -> None:
         pass  # the row that was left out was needed, which says nothing of a resample
 
 
-def _estimate(prior: Prior, settings: Settings, data: Dataset) -> Any:
-    return sparse.csr_array(fit_model(data, prior, settings).estimate.coef.reshape(1, -1))
+def _estimate(fit: Callable[..., Fit], prior: Prior, settings: Settings, data: Dataset) -> Any:
+    return sparse.csr_array(fit(data, prior, settings).estimate.coef.reshape(1, -1))
 
 
 def _reweighted(data: Dataset, rng: np.random.Generator) -> list[Dataset]:

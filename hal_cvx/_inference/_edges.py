@@ -75,7 +75,7 @@ def _with_gaps(
     seen = 1.0 - np.isnan(gaps.matrix[np.ix_(gaps.weight > 0, members)])
     if len(apart := np.argwhere(seen.T @ seen == 0)):
         raise ValueError(f"No row has both of {listing([labels[end] for end in apart[0]])}.")
-    scaled = graph_data(gaps.matrix[:, members], gaps.weight, labels).scaled(True)
+    scaled = graph_data(gaps.matrix[:, members], gaps.weight, labels, df=gaps.df).scaled(True)
     upper = np.triu_indices(len(members))
     refit = Refit(scaled.loss, np.linalg.inv(correlation)[upper])
     precision, (i, j) = scaled.standardised(refit.state.x), ends

@@ -17,6 +17,8 @@ class Completion(NamedTuple):
     residuals: Floats  # the rows less the mean, with each gap at its conditional mean
     uncertainty: Floats  # the sum of the conditional covariances
     log_det: float  # the sum of log det omega[gaps, gaps]
+    trust: Floats | float = 1.0  # under heavy tails, each row's factor in the covariance
+    excess: float = 0.0  # and the loss less that of Gaussian rows with those factors
 
 
 class IncompleteRows:
@@ -61,12 +63,12 @@ class IncompleteRows:
 
     def covariance(self, completion: Completion) -> Floats:
         """The expected covariance of the complete rows, with divisor n."""
-        rooted = completion.residuals * np.sqrt(self.weight)[:, None]
+        rooted = completion.residuals * np.sqrt(self.weight * completion.trust)[:, None]
         return (rooted.T @ rooted + completion.uncertainty) / self.n_samples
 
     def total_loss(self, omega: Floats, mean: Floats) -> float:
         """The negative log-likelihood of the observed values, constants included."""
-        _, residuals, _, log_det = self.complete(omega, mean)
+        _, residuals, _, log_det, *_ = self.complete(omega, mean)
         spread = self.weight @ (residuals @ omega * residuals).sum(axis=1)
         constant = (self.n_samples * len(omega) - self.n_missing) * np.log(2 * np.pi)
         log_det -= self.n_samples * np.linalg.slogdet(omega)[1]

@@ -1,4 +1,4 @@
-"""The Gaussian likelihood of a precision matrix, from rows with missing values."""
+"""The likelihood of a precision matrix, from rows with missing values or heavy tails."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -44,13 +44,21 @@ class IncompleteLoss(Loss):
         except np.linalg.LinAlgError:  # omega is not positive definite
             return self._state(self._independent, x, np.inf)
         expected = self._independent.with_covariance(self._rows.covariance(completion))
-        # The entropy of the missing values is all that parts the loss from its majoriser.
-        return self._state(expected, x, (completion.log_det - self._rows.n_missing) / 2)
+        # The entropy of the missing values parts the loss from its majoriser.
+        entropy = (completion.log_det - self._rows.n_missing) / 2
+        return self._state(expected, x, entropy + completion.excess)
 
     def _state(self, expected: PrecisionLoss, x: Floats, offset: float) -> State:
         state = expected.at(x)
         latents = {"nS": expected.linear, "S": expected.covariance}
         return replace(state, value=state.value + offset, latents=latents)
+
+    @property
+    def matrix_terms(self) -> Any:  # type: ignore[override]
+        return self._independent.matrix_terms
+
+    def linear_part(self, state: State) -> Floats:
+        return state.latents["nS"]
 
     def mean(self, x: Floats) -> Floats:
         return self._rows.complete(x[self._positions]).mean

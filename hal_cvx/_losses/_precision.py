@@ -13,7 +13,7 @@ from hal_cvx._calculus._log_det import LogDet, triangle
 from hal_cvx._model._common import Expression, Floats, Ints, SolverError, UnboundedError, lazy
 from hal_cvx._model._expansion import Expansion, Operator
 from hal_cvx._model._forms import ConicForm, Notation, Symbol
-from hal_cvx._model._loss import Loss, State, Unpenalised
+from hal_cvx._model._loss import Loss, MatrixTerm, State, Unpenalised
 from hal_cvx._model._singular import dependent_columns
 from hal_cvx._priors._layout import listing
 
@@ -53,6 +53,14 @@ class PrecisionLoss(Loss):
         other.covariance = covariance
         other.linear = self.n_samples / 2 * shape.copies * covariance.take(shape.flat)
         return other
+
+    @lazy
+    def matrix_terms(self) -> list[MatrixTerm]:  # type: ignore[override]
+        whole = sparse.eye_array(len(self.origin), format="csr")
+        return [MatrixTerm(whole, self._deviations, self.factor / 2)]
+
+    def linear_part(self, state: State) -> Floats:
+        return self.linear
 
     def at(self, x: Floats, known: "_PrecisionExpansion | None" = None) -> State:
         majoriser = known or _PrecisionExpansion(self, x)

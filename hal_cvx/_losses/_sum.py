@@ -1,4 +1,4 @@
-"""The sum of several regressions' losses, each with its own design and its own unknowns."""
+"""The sum of several losses, each with its own data and its own unknowns."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from hal_cvx._likelihoods._tasks import MARK, by_task, numbered
@@ -23,19 +24,13 @@ class _SumState(State):
 
 
 class SumLoss(Loss):
-    """``x`` holds each piece's unknowns in turn. A piece is one task."""
+    """``x`` holds each piece's unknowns in turn."""
 
-    relative = False
-
-    def __init__(self, pieces: Sequence[RowLoss]) -> None:
+    def __init__(self, pieces: Sequence[Any]) -> None:
         self._pieces = pieces
         self._ends = np.cumsum([0, *(len(piece.origin) for piece in pieces)])
         self.origin = np.concatenate([piece.origin for piece in pieces])
         self.units = np.concatenate([piece.units for piece in pieces])
-        self.coefficients = np.vstack([p.coefficients + run.start for p, run in self._runs()])
-        self.intercepts = np.hstack([p.intercepts + run.start for p, run in self._runs()])
-        self.centre = np.array([piece.centre for piece in pieces])
-        self.task_spreads = [piece.spread for piece in pieces]
         self.n_samples = sum(piece.n_samples for piece in pieces)
         self.n_observations = len(pieces) * min(piece.n_samples for piece in pieces)
         self.convex = all(piece.convex for piece in pieces)
@@ -56,6 +51,57 @@ class SumLoss(Loss):
             None if None in majorisers else SumExpansion(x, majorisers, self.units),
             states,
         )
+
+    def _added(self, forms: Sequence[ConicForm]) -> ConicForm:
+        arrays = numbered([form.arrays for form in forms])
+        return ConicForm(
+            cp.sum(cp.hstack([form.objective for form in forms])),
+            [constraint for form in forms for constraint in form.constraints],
+            numbered([form.parameters for form in forms]),
+            arrays={name.replace(MARK, ""): array for name, array in arrays.items()},
+        )
+
+    def constraints(self, x: Expression) -> list[Any]:
+        return [each for piece, run in self._runs() for each in piece.constraints(x[run])]
+
+    def noise(self, state: Any) -> Floats:
+        return np.concatenate(
+            [piece.noise(at) for piece, at in zip(self._pieces, state.pieces, strict=True)]
+        )
+
+    def information(self, state: Any, index: Ints) -> Floats:
+        parts = zip(self._pieces, state.pieces, self._within(index), strict=True)
+        return block_diag(*(piece.information(at, own) for piece, at, own in parts if len(own)))
+
+    def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
+        points = [piece.x for piece in state.pieces]
+        for k, index in enumerate(self._within(free.index)):
+
+            def constraints(own: Expression, k: int = k) -> list[Any]:
+                return free.constraints(cp.hstack([*points[:k], own, *points[k + 1 :]]))
+
+            self._pieces[k].check_finite(state.pieces[k], Unpenalised(index, constraints), failed)
+
+    def _runs(self) -> Iterator[tuple[Any, slice]]:
+        return zip(self._pieces, (slice(*ends) for ends in pairwise(self._ends)), strict=True)
+
+    def _within(self, index: Ints) -> list[Ints]:
+        """Sorted positions in ``x``, as positions within each piece."""
+        parts = np.split(index, np.searchsorted(index, self._ends[1:-1]))
+        return [part - start for part, start in zip(parts, self._ends, strict=False)]
+
+
+class TasksLoss(SumLoss):
+    """A piece is one task's regression."""
+
+    relative = False
+
+    def __init__(self, pieces: Sequence[RowLoss]) -> None:
+        super().__init__(pieces)
+        self.coefficients = np.vstack([p.coefficients + run.start for p, run in self._runs()])
+        self.intercepts = np.hstack([p.intercepts + run.start for p, run in self._runs()])
+        self.centre = np.array([piece.centre for piece in pieces])
+        self.task_spreads = [piece.spread for piece in pieces]
 
     def symbols(self, notation: Notation) -> list[Symbol]:
         """Coefficients have a row for each piece, and the pieces' own variables are numbered."""
@@ -80,16 +126,7 @@ class SumLoss(Loss):
             piece.conic({name: value[k] for name, value in stacked.items()} | own[k], notation)
             for k, piece in enumerate(self._pieces)
         ]
-        arrays = numbered([form.arrays for form in forms])
-        return ConicForm(
-            cp.sum(cp.hstack([form.objective for form in forms])),
-            [constraint for form in forms for constraint in form.constraints],
-            numbered([form.parameters for form in forms]),
-            arrays={name.replace(MARK, ""): array for name, array in arrays.items()},
-        )
-
-    def constraints(self, x: Expression) -> list[Any]:
-        return [each for piece, run in self._runs() for each in piece.constraints(x[run])]
+        return self._added(forms)
 
     def fitted(self, x: Floats) -> tuple[list[Any], list[dict[str, Any]]]:
         found = [piece.fitted(x[run]) for piece, run in self._runs()]
@@ -99,19 +136,12 @@ class SumLoss(Loss):
         for (piece, run), own in zip(self._runs(), variables, strict=False):
             piece.placed([own], x[run])
 
-    def with_fixed_scale(self, x: Floats) -> "SumLoss":
-        return SumLoss([piece.with_fixed_scale(x[run]) for piece, run in self._runs()])
+    def with_fixed_scale(self, x: Floats) -> "TasksLoss":
+        return TasksLoss([piece.with_fixed_scale(x[run]) for piece, run in self._runs()])
 
-    def with_fitted(self, likelihoods: Sequence[Any]) -> "SumLoss":
+    def with_fitted(self, likelihoods: Sequence[Any]) -> "TasksLoss":
         pairs = zip(self._pieces, likelihoods, strict=True)
-        return SumLoss([piece.with_fitted([own]) for piece, own in pairs])
-
-    def noise(self, state: Any) -> Floats:
-        return np.concatenate(list(map(RowLoss.noise, self._pieces, state.pieces)))
-
-    def information(self, state: Any, index: Ints) -> Floats:
-        parts = zip(self._pieces, state.pieces, self._within(index), strict=True)
-        return block_diag(*(piece.information(at, own) for piece, at, own in parts if len(own)))
+        return TasksLoss([piece.with_fitted([own]) for piece, own in pairs])
 
     def design_effects(self, state: Any, groups: Ints) -> Floats:
         """The pieces' rows follow each other, unless they all share the same ones."""
@@ -119,19 +149,35 @@ class SumLoss(Loss):
         own = np.split(groups, ends[:-1]) if ends[-1] == len(groups) else [groups] * len(ends)
         return np.concatenate(list(map(RowLoss.design_effects, self._pieces, state.pieces, own)))
 
-    def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
-        points = [piece.x for piece in state.pieces]
-        for k, index in enumerate(self._within(free.index)):
 
-            def constraints(own: Expression, k: int = k) -> list[Any]:
-                return free.constraints(cp.hstack([*points[:k], own, *points[k + 1 :]]))
+class GraphsLoss(SumLoss):
+    """A piece is one class's graph."""
 
-            self._pieces[k].check_finite(state.pieces[k], Unpenalised(index, constraints), failed)
+    splits = True
 
-    def _runs(self) -> Iterator[tuple[RowLoss, slice]]:
-        return zip(self._pieces, (slice(*ends) for ends in pairwise(self._ends)), strict=True)
+    def __init__(self, pieces: Sequence[Any]) -> None:
+        super().__init__(pieces)
+        self.n_observations = sum(piece.n_observations for piece in pieces)
+        whole = sparse.eye_array(len(self.origin), format="csr")
+        self.matrix_terms = [
+            term._replace(matrix=term.matrix @ whole[run])
+            for piece, run in self._runs()
+            for term in piece.matrix_terms
+        ]
 
-    def _within(self, index: Ints) -> list[Ints]:
-        """Sorted positions in ``x``, as positions within each piece."""
-        parts = np.split(index, np.searchsorted(index, self._ends[1:-1]))
-        return [part - start for part, start in zip(parts, self._ends, strict=False)]
+    def linear_part(self, state: Any) -> Floats:
+        pairs = zip(self._pieces, state.pieces, strict=True)
+        return np.concatenate([piece.linear_part(at) for piece, at in pairs])
+
+    def symbols(self, notation: Notation) -> list[Symbol]:
+        return [
+            Symbol(f"omega_{k}", piece.symbols(notation)[0].positions + run.start)
+            for k, (piece, run) in enumerate(self._runs())
+        ]
+
+    def conic(self, values: Mapping[str, Expression], notation: Notation) -> ConicForm:
+        pairs = zip(self._pieces, values.values(), strict=True)
+        return self._added([piece.conic({"omega": omega}, notation) for piece, omega in pairs])
+
+    def maximum_likelihood(self) -> Floats:
+        return np.concatenate([piece.maximum_likelihood() for piece in self._pieces])

@@ -51,6 +51,7 @@ class ConicForm:
     restricts_x: bool = False  # whether the constraints do more than define helper variables
     unit: float = 1.0  # what the loss was divided by
     arrays: dict[str, Floats] = field(default_factory=dict)  # names for data, when it is printed
+    snapped: Callable[[Floats], Floats] | None = None  # makes exact what else the duals show
     x: Expression = None  # all the unknowns, flat
     variables: Sequence[Symbol] = ()  # each as the `own` of the part of x that it holds
 

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -33,6 +33,14 @@ class Unpenalised:
     constraints: Callable[[Expression], list[Any]]
 
 
+class MatrixTerm(NamedTuple):
+    """``-factor * log det`` of a symmetric matrix. With no factor, it need only be semidefinite."""
+
+    matrix: Any  # from x to the upper triangle
+    scales: Floats  # times their outer product, the matrix is of size one
+    factor: float
+
+
 class Loss(ABC):
     """A negative log-likelihood of a flat vector ``x``, with a convex majoriser at each point.
 
@@ -52,6 +60,8 @@ class Loss(ABC):
     estimates_scale = False
     measures_noise = True  # whether it is known to be a likelihood, so that `noise` means something
     constrained = False  # whether `constraints` has any
+    splits = False  # whether it is several `matrix_terms` and a `linear_part`, which suit ADMM
+    matrix_terms: Sequence[MatrixTerm] = ()
     separable = False  # whether `independent_parts` may find some
     identified_share = 1.0  # of the coefficients in a cell
     task_spreads: Sequence[float] = ()  # of the targets, if one prior spans several
@@ -152,6 +162,10 @@ class Loss(ABC):
     def centred(self, x: Floats) -> Floats:
         """The point to report, among those that the loss cannot tell from ``x``."""
         return x
+
+    def linear_part(self, state: Any) -> Floats:
+        """The slopes of what the majoriser has beside its `matrix_terms`."""
+        raise NotImplementedError
 
     def independent_parts(self, weights: Floats) -> list[tuple[Ints, "Loss"]] | None:
         """Problems that can be solved apart under these l1 weights, all else being zero."""

@@ -86,6 +86,7 @@ class ConicStep:
             subgradient = self._duals()
             certain, doubtful = self._classify(x, weights, pinned)
             x, zero = self._certify(x, objective, weights, certain, doubtful)
+            x = x if self.form.snapped is None else self.form.snapped(x)
         x[self.cells.index[zero]] = 0.0
         moved = np.abs((x - state.x) / self._units).max()
         return ConicSolution(x, self, subgradient, state.latents, moved)

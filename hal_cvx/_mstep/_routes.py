@@ -8,6 +8,7 @@ from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, NoRule, SolverError
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._loss import Loss, State
+from hal_cvx._mstep._admm import AlternatingStep
 from hal_cvx._mstep._conic import whole_step
 from hal_cvx._mstep._generalised._step import GeneralisedStep
 from hal_cvx._mstep._newton import NewtonStep
@@ -27,6 +28,8 @@ def suits_a_solver(n_unknowns: int, n_numbers: float) -> bool:
 
 def without_handing_back(step: MStep) -> MStep:
     """For a solve that is only a trial, and not worth the time of a conic solver."""
+    if isinstance(step, AlternatingStep):
+        return step.without_handing_back()
     return _NewtonAlone(step) if isinstance(step, NewtonStep) else step
 
 
@@ -49,6 +52,21 @@ def choose_mstep(
     loss: Loss, cells: Cells, constraints: Constraints, solver: str, counts: SolveCounts
 ) -> MStep:
     """Newton steps if they can read the model, or else CVXPY. Both reach the same answer."""
+    if solver == "auto" and loss.unlifted.splits:
+        with suppress(NoRule):
+            return AlternatingStep(
+                loss,
+                cells,
+                constraints,
+                counts,
+                partial(_by_newton_or_cvxpy, loss, cells, constraints, solver, counts),
+            )
+    return _by_newton_or_cvxpy(loss, cells, constraints, solver, counts)
+
+
+def _by_newton_or_cvxpy(
+    loss: Loss, cells: Cells, constraints: Constraints, solver: str, counts: SolveCounts
+) -> MStep:
     counts.reason = loss.unreadable if solver == "auto" else f"solver={solver!r} was named"
     if counts.reason is not None:
         return whole_step(loss, cells, constraints, solver, counts)

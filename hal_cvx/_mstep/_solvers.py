@@ -101,6 +101,7 @@ class SolveCounts:
     compiles: int = 0
     solves: int = 0
     reason: str | None = None
+    method: str = "newton"  # of the steps that CVXPY did not take
     finished: bool = False  # whether Newton steps had to carry on from its answer
 
     def add(self, other: "SolveCounts") -> None:

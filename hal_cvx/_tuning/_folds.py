@@ -125,7 +125,7 @@ def cross_validate(
         done, longest = len(walk.points), max(len(fold.totals) for fold in folds)
         padded = [np.pad(fold.totals, (0, longest - len(fold.totals)), "edge") for fold in folds]
         losses = np.array(padded) / sizes[:, None]
-        means, errors = _mean_and_error(losses, sizes)
+        means, errors = mean_and_error(losses, sizes)
         if walk.end is None and longest < done:
             walk.end = End.SATURATED
         if walk.end is not None or _is_past_best(losses, means, sizes):
@@ -134,7 +134,7 @@ def cross_validate(
             walk.step()
 
 
-def _mean_and_error(losses: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+def mean_and_error(losses: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     with np.errstate(invalid="ignore", over="ignore"):
         means = np.average(losses, axis=0, weights=sizes)
         variances = np.average((losses - means) ** 2, axis=0, weights=sizes)
@@ -147,7 +147,7 @@ def _is_past_best(losses: Floats, means: Floats, sizes: Floats) -> bool:
     best = means.argmin()
     if not np.isfinite(means[-1]):
         return True
-    excess, error = _mean_and_error(losses[:, -1:] - losses[:, [best]], sizes)
+    excess, error = mean_and_error(losses[:, -1:] - losses[:, [best]], sizes)
     return bool(len(means) - best > _FEW_POINTS and excess[0] > error[0])
 
 

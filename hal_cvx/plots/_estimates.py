@@ -67,7 +67,7 @@ def frequencies(model: Any, *, max_shown: int = 30, ax: Axes | None = None) -> A
     table = fitted(model).summary().filter(["frequency", "stability"])
     if table.columns.empty:
         raise ValueError("Run model.bootstrap(X, y) or model.stability_selection(X, y) first.")
-    if table.index.names[0] == "predictor":
+    if table.index.names[0] == "predictor" or table.index.nlevels == 3:
         table = table.set_axis([row_label(table.index, key) for key in table.index])
     elif not is_graphical(model):  # tasks and classes share their frequencies
         table = table.iloc[: len(model.coef_names_)].set_axis(model.coef_names_)
@@ -107,6 +107,8 @@ def estimate_name(model: Any) -> str:
 
 def row_label(index: Any, key: Any) -> str:
     """The label of a row of the summary."""
+    if index.nlevels == 3:  # an edge in a class
+        return f"{label(key[1:])} ({label(key[0], 14)})"
     if index.names[0] == "predictor":
         return f"{label(key[1])} ({label(key[0], 14)})"
     if index.names[0] in ("task", "class"):

@@ -35,6 +35,11 @@ def label(name: Any, longest: int = _LONGEST_NAME) -> str:
     return text.replace("$", r"\$")
 
 
+def group_look(number: int) -> tuple[str, str]:
+    """A colour and a marker. The first colours are last, since edges have them."""
+    return _COLOURS[(number + 2) % len(_COLOURS)], _MARKERS[(number + number // 8) % len(_MARKERS)]
+
+
 def largest(sizes: Floats, max_shown: Any) -> np.ndarray:
     if not isinstance(max_shown, INTEGER) or max_shown < 1:
         raise ValueError(f"max_shown must be a positive integer; got {max_shown!r}.")

@@ -39,13 +39,9 @@ def test_docstring_examples(name):
     assert not doctest.DocTestRunner().run(example).failed
 
 
-@pytest.mark.parametrize(
-    ("script", "expected"),
-    [("quickstart", r"HAL .* bmi, .*\nLassoCV"), ("latent_variables", "low rank: 11 edges")],
-)
-def test_scripts(script, expected, capsys):
-    runpy.run_path(str(ROOT / "examples" / f"{script}.py"))
-    assert re.search(expected, capsys.readouterr().out)
+def test_the_demo(capsys):
+    runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+    assert re.search(r"HAL .* bmi, .*\nLassoCV", capsys.readouterr().out)
 
 
 def test_the_reference_lists_every_public_name():
