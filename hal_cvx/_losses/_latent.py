@@ -67,17 +67,19 @@ class LatentLoss(Loss):
         return x[places], x[self._size + places]
 
     def at(self, x: Floats, known: Any = None) -> State:
-        observed = self.observed.at(x[: self._size] - x[self._size :])
-        value, weights = observed.value, np.zeros(self._size)
+        penalty, weights = 0.0, np.zeros(self._size)
         if self._prior is not None:
             sizes, vectors = np.linalg.eigh(self.parts(x)[1])
-            outside = sizes[0] < -_SOLVER_ERROR * np.abs(x).max()
-            penalty, by_eigenvalue, _ = self._prior.at(np.maximum(sizes, 0.0))
+            outside, sizes = sizes[0] < -_SOLVER_ERROR * np.abs(x).max(), np.maximum(sizes, 0.0)
+            if outside:  # as a guess along a straight line is, when the eigenvectors turn
+                nearest = (vectors * sizes) @ vectors.T
+                x = np.append(x[: self._size], nearest.take(self.triangle.flat))
+            penalty, by_eigenvalue, _ = self._prior.at(sizes)
             matrix = (vectors * by_eigenvalue) @ vectors.T
-            value += np.inf if outside else penalty
             weights = self.triangle.copies * matrix.take(self.triangle.flat)
+        observed = self.observed.at(x[: self._size] - x[self._size :])
         latents = {**observed.latents, "rank_weights": weights}
-        return _LatentState(x, value, latents, None, observed, self._rank)
+        return _LatentState(x, observed.value + penalty, latents, None, observed, self._rank)
 
     def linear_part(self, state: Any) -> Floats:
         own = self.observed.linear_part(state.observed)

@@ -224,7 +224,9 @@ class AlternatingSolution:
         return self.step.error(self.last)
 
     def residual(self, state: State, weights: Floats) -> float:
-        return self.step.iterate(self.step.subproblem(state, weights), *self.last[:2]).gap
+        """The point is as feasible as it was. A new weight moves it by its change over rho."""
+        moved = self.step.iterate(self.step.subproblem(state, weights), *self.last[:2])
+        return max(self.last.gap, moved.rho * float(np.abs(moved.residual).max()))
 
     def gradient(self, state: State) -> Floats:
         raise NotImplementedError("Paths that ADMM solves do not ask for slopes.")

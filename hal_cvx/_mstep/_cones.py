@@ -1,5 +1,6 @@
 """Constraints in CVXPY's canonical form, scaled so that their terms are of size one."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from itertools import groupby
@@ -65,7 +66,8 @@ def read_cones(constraints: Constraints, copied: Ints, units: Floats) -> Cones:
 
 def _canonical(listed: list[Any], variable: Any) -> tuple[Any, Floats, list[tuple[slice, Any]]]:
     """The matrix, with the variable's columns first; the limit; and the rows of each cone."""
-    with CVXPY_LOCK:
+    with CVXPY_LOCK, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Defaulting to the SCIPY backend")
         problem = cp.Problem(cp.Minimize(cp.sum(variable)), listed)
         try:
             data = problem.get_problem_data(cp.SCS, ignore_dpp=True)[0]

@@ -4,10 +4,20 @@ import numpy as np
 import pytest
 
 from tests.judge.bounds import bound_at
+from tests.judge.graphs import make_graph_problem
 from tests.judge.optimiser import gain
 from tests.judge.problems import make_problem
 from tests.judge.smooth import make_smooth_problem
-from tests.judge.verdicts import ALLOWED, GAVE_UP, NO_ANSWER, SOLVED, WRONG, judge, judge_smooth
+from tests.judge.verdicts import (
+    ALLOWED,
+    GAVE_UP,
+    NO_ANSWER,
+    SOLVED,
+    WRONG,
+    judge,
+    judge_graph,
+    judge_smooth,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -26,6 +36,16 @@ def test_smooth_losses_reach_a_local_minimum():
     verdicts = [(*judge_smooth(seed), seed) for seed in range(40)]
     assert not [each for each in verdicts if each[0] == WRONG]
     assert sum(each[0] == SOLVED for each in verdicts) >= 38
+
+
+def test_joint_latent_and_heavy_tailed_graphs_reach_a_mode():
+    verdicts = [(*judge_graph(seed), seed) for seed in range(30)]
+    assert not [each for each in verdicts if each[0] != SOLVED]
+
+
+def test_the_judge_of_graphs_sees_through_answers_that_are_too_small():
+    problems = [each for each in map(make_graph_problem, range(12)) if each.kind != "latent"]
+    assert min(each.gain(_shrunk(each)) for each in problems if not each.quirks) > ALLOWED
 
 
 def test_the_judge_of_smooth_losses_sees_through_answers_that_are_too_small():

@@ -11,6 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import hal_cvx as hal
 from tests.judge.bounds import bound_at, column_scales
+from tests.judge.graphs import make_graph_problem
 from tests.judge.optimiser import gain, rounding
 from tests.judge.problems import BINARY, COUNTS, make_problem
 from tests.judge.smooth import make_smooth_problem
@@ -42,7 +43,15 @@ def judge(seed):
 
 def judge_smooth(seed):
     """The same, for the seed's problem under a loss without a conic form."""
-    problem = make_smooth_problem(seed)
+    return _judge_by_gain(make_smooth_problem(seed))
+
+
+def judge_graph(seed):
+    """The same, for the seed's joint, latent or heavy-tailed graph."""
+    return _judge_by_gain(make_graph_problem(seed))
+
+
+def _judge_by_gain(problem):
     try:
         model, complaint = _fit(problem)
         if complaint:
