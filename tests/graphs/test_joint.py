@@ -52,7 +52,7 @@ def test_the_subproblem_has_the_fit_as_its_answer():
     problem = model.subproblem(X, Y, plain=True)
     problem.solve("CLARABEL", canon_backend="SCIPY", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
     assert sum(isinstance(each, cp.constraints.PSD) for each in problem.constraints) == 3
-    spreads = np.sqrt(sum(X[Y == k].var(axis=0) * np.mean(Y == k) for k in range(3)))
+    spreads = np.sqrt(sum(X[k == Y].var(axis=0) * np.mean(k == Y) for k in range(3)))
     matrices = [each.value for each in problem.variables() if each.shape == (6, 6)]
     assert_allclose(matrices, model.precision_ * np.outer(spreads, spreads), atol=1e-4)
 
@@ -91,9 +91,9 @@ def test_the_score_of_a_path_is_that_of_the_documented_refit():
     total = np.log(len(X)) * np.triu(model.support_, 1).sum()
     for k, support in enumerate(model.support_):
         omega = cp.Variable((6, 6), symmetric=True)
-        loss = cp.trace(np.corrcoef(X[Y == k].T) @ omega) - cp.log_det(omega)
+        loss = cp.trace(np.corrcoef(X[k == Y].T) @ omega) - cp.log_det(omega)
         least = cp.Problem(cp.Minimize(loss), [omega[~support & ~np.eye(6, dtype=bool)] == 0])
-        total += np.sum(Y == k) * (least.solve("CLARABEL") - 6)
+        total += np.sum(k == Y) * (least.solve("CLARABEL") - 6)
     scores = model.path_.scores
     assert model.path_.n_nonzero[0] == 0
     assert scores.min() - scores[0] == pytest.approx(total, abs=0.05)

@@ -75,7 +75,7 @@ def test_a_network_takes_positions_and_groups_by_name():
     assert_allclose(np.sort(node_positions(ax)[:, 0]), np.linspace(-1, 1, 6), atol=1e-12)
     assert {"taste", "look"} <= {text.get_text() for text in ax.get_legend().get_texts()}
     with pytest.raises(ValueError, match="proline"):
-        hal.plots.network(model, pos={name: (0, 0) for name in WINE.columns[:5]})
+        hal.plots.network(model, pos=dict.fromkeys(WINE.columns[:5], (0, 0)))
 
 
 def test_the_classes_of_a_joint_graph_share_a_layout():
