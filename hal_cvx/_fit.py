@@ -167,6 +167,8 @@ def prepare(
     function = settings.constraints and of_x(settings.constraints)
     terms = terms_of(prior, layouts)
     zeros = np.concatenate([scaled.zeros, *(term.zeros for term in terms)])
+    if loss.compiled is not None and len(zeros):  # which are compiled in, and may change
+        loss.compiled = loss.compiled.setdefault(zeros.tobytes(), {})
     constraints = Constraints(_with_zeros(function, zeros), loss.units)
     posterior = Posterior.build(loss, terms, constraints, settings.solver, counts)
     return Prepared(scaled, posterior, images)

@@ -9,6 +9,7 @@ import numpy as np
 
 from hal_cvx._em._loop import Limits, Run, run_em
 from hal_cvx._em._posterior import Posterior
+from hal_cvx._em._saddles import past_saddles
 from hal_cvx._model._cells import Cells
 from hal_cvx._model._common import Floats, SolverError, UnboundedError
 from hal_cvx._model._loss import Loss
@@ -96,7 +97,7 @@ def dense_start(posterior: Posterior, limits: Limits) -> Floats:
         with suppress(UnboundedError, SolverError):
             free = posterior.with_weights(np.zeros(cells.count))
             enough = Limits(max(limits.max_iter, 100), min(limits.tol, 1e-4))
-            return run_em(free, loss.origin, enough).x
+            return past_saddles(free, run_em(free, loss.origin, enough), enough).x
     x, held = loss.origin, posterior.with_fixed_scale(loss.origin)
     weights = noise_weights(held, x) * (posterior.weights_at_zero > 0)
     for halvings in range(1, 7):

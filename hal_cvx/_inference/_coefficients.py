@@ -230,6 +230,8 @@ class Task:
             variance, df = self.sandwich.variance(slopes, len(refit.free))
         elif least_squares:  # with the unbiased estimate of the noise, the t interval is exact
             variance, df = variance * 2 * majoriser.value / spare, spare
+        if variance < 0:
+            raise ValueError("Its refit ends where the loss bends downwards, which is no minimum.")
         return Wald(float(contrast @ state.x), float(variance) ** 0.5, df)
 
     def _row_slopes(self, loss: Any, state: State, direction: Floats) -> Any:

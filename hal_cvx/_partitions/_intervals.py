@@ -11,6 +11,7 @@ from hal_cvx._inference._intervals import Request, as_columns, first_selection
 from hal_cvx._inference._wald import Wald
 from hal_cvx._likelihoods._overrides import declares
 from hal_cvx._model._common import Floats, Ints, Mask, SolverError
+from hal_cvx._model._singular import unit_diagonal
 from hal_cvx._partitions._model import Model
 from hal_cvx._partitions._passes import Passes
 from hal_cvx._partitions._reading import PartitionedRegression, refuse
@@ -90,7 +91,7 @@ class _Task(Task):
         x = model.point.copy()
         x[index[:, ~kept]] = 0.0
         x -= inverse @ (model.terms.gradient + hessian @ (x - model.point))
-        sizes = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))[used]
+        sizes = unit_diagonal(hessian)[1][used]
         for k, j in ((k, j) for k in range(predictors) for j in targets):
             contrast = np.zeros(len(x))
             contrast[index[:, j]] = self.contrast(k) / model.passes.scales[j]

@@ -44,7 +44,7 @@ class Prior(BaseEstimator, ABC):
         Whether a group's magnitude is its Euclidean norm, or the sum over its members. With "sum"
         and no groups, all coefficients form one block.
     relative_scale : mapping or None
-        Factors for the scale of the named blocks.
+        Factors for the scale of the named blocks. A factor of 0 holds its block at zero.
     """
 
     hyperparameters: tuple[str, ...] = ()
@@ -108,7 +108,10 @@ class Prior(BaseEstimator, ABC):
     def penalty(self, x: ArrayLike) -> Any:
         """The penalty of the coefficients along the last axis of ``x``."""
         applied, magnitudes = self._at(x)
-        return applied.penalty_at(magnitudes)
+        penalty = applied.penalty_at(magnitudes)
+        if not len(applied.zeros):
+            return penalty
+        return np.where(np.asarray(x)[..., applied.zeros].any(axis=-1), np.inf, penalty)[()]
 
     def weights(self, x: ArrayLike) -> Floats:
         """EM's weight for each block, given the coefficients along the last axis of ``x``."""
@@ -240,5 +243,9 @@ def implied_layout(prior: Prior, n_features: int | None, values: list[Any] | Non
 def _require_density(applied: AppliedPrior) -> None:
     if applied.cells.overlap:
         raise ValueError("A prior on overlapping groups has no normalised density.")
+    if len(applied.zeros):
+        raise ValueError(
+            "A prior with a known zero has no density or draws. Leave that column out."
+        )
     if not isinstance(applied.penalised, slice):
         raise ValueError("A prior with an infinite scale is improper: it has no density or draws.")

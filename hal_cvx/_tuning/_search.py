@@ -53,7 +53,10 @@ class Search:
         # A model that is made at a sparse fit shows the dense end well only if that is near.
         best = self.descend(fit, look_far=dense is None or self.refits.widths.sum() <= _SMALL)
         starts = self._best_pairs(fit) if dense is None else [dense]
-        return min([best, *map(self.descend, starts)], key=self.score)
+        best = min([best, *map(self.descend, starts)], key=self.score)
+        if dense is None or not self.refits.loss.indefinite:
+            return best
+        return self.descend(min([best, *self._with_one_more(best, dense)], key=self.score))
 
     def shaken(self, fit: Refit) -> Refit:
         """Let in the cells that are worth half their charge, and then drop again.
@@ -83,6 +86,14 @@ class Search:
                 break
             fit = better
         return fit
+
+    def _with_one_more(self, fit: Refit, dense: Refit) -> Iterator[Refit]:
+        """Each with one cell of the dense fit, from there. No model foresees another basin."""
+        for cell in np.flatnonzero(dense.support & ~fit.support):
+            support, start = fit.support.copy(), dense.x.copy()
+            support[cell] = True
+            start[self.refits.cells.subset(~support).index] = 0.0
+            yield self.refits.of(support, start)
 
     def _off_a_saddle(self, fit: Refit) -> Refit | None:
         """A better support, from adding cells that bend the loss downwards and then pruning."""

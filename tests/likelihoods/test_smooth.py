@@ -336,3 +336,10 @@ class NoSize(Scaled):
 def test_a_newcomers_slips_get_a_cure(likelihood, words):
     with pytest.raises((TypeError, ValueError), match=words):
         regressor(likelihood).fit(X, NOISY)
+
+
+def test_a_product_of_two_vectors_leaves_its_saddle_at_zero():
+    target = np.outer([3.0, 0.0, -4.0], [5.0, 2.0, 0.0])
+    u, v, prior = cp.Variable((3, 1)), cp.Variable((1, 3)), hal.HAL(1, 1.0)
+    hal.MAPProblem(cp.sum_squares(u @ v - target), [prior.on(u), prior.on(v)], convex=False).solve()
+    assert_allclose(u.value @ v.value, target, atol=0.2)
