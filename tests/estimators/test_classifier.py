@@ -22,6 +22,7 @@ def test_the_lasso_equals_scikit_learn(solver):
     assert_allclose(model.predict_proba(X)[:, 1], expit(expected.decision_function(X)), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("labels", [LABELS, X[:, 0] > 0], ids=["overlapping", "separated"])
 @pytest.mark.parametrize("solver", ["auto", "CLARABEL"])
 @pytest.mark.filterwarnings("ignore:Step-halving")  # the peer, once rounding error stops it
@@ -35,6 +36,7 @@ def test_firth_equals_firthmodels(labels, solver):
     assert_allclose(model.intercept_, expected.intercept_, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_invariant_fits_descend_to_a_stationary_point_or_say_why_not():
     model = hal.HALClassifier(
         hal.HAL(2, 0.65), jeffreys="invariant", fit_intercept=False, standardize=False

@@ -114,6 +114,7 @@ def test_a_parameter_that_changes_size(sizes, solver):
         assert x.value == pytest.approx(target.value - [1e-8, -1e-8], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_solver_that_struggles_finds_the_same_mode_or_says_so():
     def objective(solver):
         likelihood = hal.Quantile(0.5, scale=1.0)
@@ -180,6 +181,7 @@ def test_a_tuned_fit_keeps_to_max_iter(max_iter, solver):
 ESTIMATORS = (hal.HALRegressor, hal.HALClassifier, hal.MultiTaskHAL, hal.GraphicalHAL)
 
 
+@pytest.mark.slow
 @parametrize_with_checks([estimator(hal.HAL(1, 1.0)) for estimator in ESTIMATORS])
 def test_estimator_checks_with_a_given_prior(estimator, check):
     check(estimator)

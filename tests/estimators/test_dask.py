@@ -218,6 +218,7 @@ def test_what_needs_rows_is_refused(estimator, y):
         estimator(criterion="cv").fit(lazy(X), y)
 
 
+@pytest.mark.slow
 @each_model
 def test_fit_on_a_cluster(client, estimator, y):
     expected = estimator(PRIOR).fit(X, y)
@@ -241,6 +242,7 @@ def everything_parallel(n_jobs):
     return model.path_.scores, model.interval_, model.stability_, paper
 
 
+@pytest.mark.slow
 def test_folds_resamples_and_replications_spread_over_a_cluster(client):
     with joblib.parallel_config("dask"), get_task_stream(client) as stream:
         spread = everything_parallel(-1)
@@ -249,6 +251,7 @@ def test_folds_resamples_and_replications_spread_over_a_cluster(client):
         assert_array_equal(found, expected)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_changes_nothing(client, tmp_path):
     def read(block, block_id=None):
         """The first block's third reading, which is in the third pass, ends its own worker."""

@@ -184,6 +184,7 @@ def test_missing_value(model, X, y, bad, no_solve):
             fitted(model, X, target.squeeze())
 
 
+@pytest.mark.slow
 @each(ALL)
 @pytest.mark.parametrize("criterion", ["ebic", "cv"])
 def test_rows_of_weight_zero_change_nothing(model, X, y, criterion):

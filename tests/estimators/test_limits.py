@@ -58,6 +58,7 @@ def test_change_points_take_memory_in_proportion(prior, solver):
     assert solver == "auto" or result.n_compiles == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["CLARABEL", "OSQP"])
 def test_the_forms_for_many_cells_are_the_same_problem(solver, monkeypatch, compilations):
     expected = change_points(40, hal.HAL(1, 0.1)).solve(solver=solver).estimates[0]

@@ -95,6 +95,7 @@ def test_what_each_release_stored_still_opens():
         assert_whole(file.read_bytes())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", sorted(STORED.glob("*.pickle")), ids=lambda file: file.stem)
 def test_what_each_release_stored_refits(file):
     for model, design, y, score in pickle.loads(file.read_bytes()):

@@ -46,6 +46,7 @@ def test_a_graphical_row_is_the_papers_algorithm(row):
     assert (positives, negatives) == (np.sum(kept & ~real), np.sum(real & ~kept))
 
 
+@pytest.mark.slow
 def test_the_default_start_escapes_the_logistic_trap():
     (row,) = (row for row in extra_rows() if row.start == "auto")
     assert run([row], 200, progress=False)[0, :, 1].mean() >= 90

@@ -33,6 +33,7 @@ def test_many_degrees_of_freedom_give_the_gaussian_fit():
     assert_allclose(nearly.precision_, hal.GraphicalHAL(PRIOR).fit(X).precision_, atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wildest", [1.0, 1e3])
 def test_wild_rows_invent_no_edges(wildest):
     rows = X * np.where(np.arange(800), 1, wildest)[:, None]

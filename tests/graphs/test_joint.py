@@ -79,6 +79,7 @@ def test_tuning_finds_the_one_pair_that_differs():
     assert list(pair[:2]) == ["x0", "x1"] and pair[2] == pair[3] > 0 > pair[4]
 
 
+@pytest.mark.slow
 def test_a_small_class_borrows_the_edges_of_the_others():
     rows, labels, truth = classes(1, p=12, sizes=(40, 400, 400))
     together = hal.JointGraphicalHAL(coupling="fused").fit(rows, labels).support_[0]

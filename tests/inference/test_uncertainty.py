@@ -24,6 +24,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 def test_unpenalised_intervals_are_the_sandwich_ones():
     model = hal.HALRegressor(hal.Laplace(np.inf), fit_intercept=False).fit(X, Y)
     model.bootstrap(X, Y, n_resamples=799, level=0.8, random_state=0)

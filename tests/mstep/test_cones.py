@@ -60,6 +60,7 @@ def assert_as_scs(model, name, *data):
     assert_same(getattr(fast, name), getattr(whole, name), atol=1e-5)
 
 
+@pytest.mark.slow
 @settings(max_examples=20, phases=[Phase.generate])
 @given(st.lists(st.sampled_from(sorted(ON_GRAPHS)), min_size=1, max_size=3), PRIORS, SEEDS)
 def test_random_constraints_on_a_graph(names, prior, seed):
@@ -67,6 +68,7 @@ def test_random_constraints_on_a_graph(names, prior, seed):
     assert_as_scs(model, "precision_", blocks(seed))
 
 
+@pytest.mark.slow
 @settings(max_examples=20, phases=[Phase.generate])
 @given(st.lists(st.sampled_from(sorted(ON_COEFFICIENTS)), min_size=1, max_size=3), PRIORS, SEEDS)
 def test_random_constraints_on_coefficients(names, prior, seed):

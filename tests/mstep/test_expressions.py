@@ -49,6 +49,7 @@ def assert_routes_agree(model, X, y, weight=None):
     return fast, whole
 
 
+@pytest.mark.slow
 @settings(max_examples=30, phases=[Phase.generate])
 @given(st.lists(st.sampled_from(TERMS), min_size=1, max_size=3), st.sampled_from(PRIORS), SEEDS)
 def test_random_likelihoods(terms, prior, seed):

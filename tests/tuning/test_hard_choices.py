@@ -38,6 +38,7 @@ def test_effects_that_show_only_together_are_found(kind):
     assert kept(model.fit(X, y)) == [0, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [hal.HAL(), hal.Laplace()], ids=repr)
 @pytest.mark.parametrize("kind", ["linear", "logistic", "cox"])
 def test_folds_find_them_too(kind, prior):
