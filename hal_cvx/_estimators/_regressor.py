@@ -176,7 +176,7 @@ class HALRegressor(RegressorMixin, LinearEstimator):
         """The likelihood's inverse link of the linear predictor, or that itself for a function."""
         if is_dask(X):
             return self._lazily("predict", X, offset)
-        eta, _ = self._eta(X, offset)  # which first checks that the model is fitted
+        eta = self._eta(X, offset)[0]  # which first checks that the model is fitted
         return predicted(self.likelihood_, eta, self.variables_)
 
     def predict_survival(

@@ -17,7 +17,6 @@ from hal_cvx._likelihoods._overrides import (
     follows_loss,
     has_derivatives,
     overrides,
-    total_loss,
     true_latents,
     true_null_fit,
     true_objective,
@@ -34,11 +33,11 @@ from hal_cvx._losses._null_fit import first_guesses, null_fit, require_finite_ro
 from hal_cvx._losses._outside_rows import naming_outside_rows
 from hal_cvx._losses._row_expansion import RowExpansion, linear_predictor
 from hal_cvx._losses._row_form import regression_form
+from hal_cvx._losses._row_limits import require_finite_estimate
 from hal_cvx._losses._row_probes import Probe, moved_latents
 from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser, RowTape
-from hal_cvx._losses._runaway import refuse_runaway
-from hal_cvx._losses._smoothness import FALLS_WITHOUT_END, require_smooth, unreadable
-from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule, UnboundedError
+from hal_cvx._losses._smoothness import require_smooth, unreadable
+from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
 from hal_cvx._model._convexity import has_perspective, require_convex_constraints
 from hal_cvx._model._feasibility import discrepancy, implied_by, satisfies
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
@@ -46,11 +45,6 @@ from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._model._numeric import value_or_nan
 from hal_cvx._model._variables import attribute_constraints, positions_of, write_values
 
-_WELL_ON_ITS_WAY = 2.5  # a fit that runs away has moved eta by more spreads than this
-_NOT_NEEDED = (
-    "Here they grow{where}. The data may not need that predictor, as when a model of excess zeros "
-    "meets none."
-)
 _NUDGE = 1e-4  # in standard errors, for differences in the likelihood's variables
 
 
@@ -109,7 +103,7 @@ class RowLoss(Loss):
 
     def at(self, x: Floats, known: RowExpansion | None = None) -> State:
         likelihood = self.likelihood
-        linear = self._linear(x) if known is None else known.linear
+        linear = self.without_offset(x) if known is None else known.linear
         majoriser: RowExpansion | None = None
         if known and self._has_fixed_latents and known.terms.majoriser.likelihood is likelihood:
             latents, majoriser = known.terms.majoriser.latents, known
@@ -167,11 +161,14 @@ class RowLoss(Loss):
         values = value_or_nan(written.loss, leaves_at(x)).ravel()
         theirs = self._weight @ values if self.by_row else values.sum()
         theirs /= self.dispersion
-        ours = self._terms(dict(state.latents), self._linear(x), x[self._size :], None)
+        ours = self._terms(dict(state.latents), self.without_offset(x), x[self._size :], None)
         return state.value + discrepancy(ours.value, theirs, ours.magnitude)
 
     def eta(self, x: Floats) -> Floats:
-        return self._linear(x) + self._offset
+        return self.without_offset(x) + self._offset
+
+    def without_offset(self, x: Floats) -> Floats:
+        return linear_predictor(self.design, x, self._predictors)
 
     def variables(self, x: Floats) -> dict[str, Any]:
         return {name: np.asarray(x[places]) for name, places in self._positions.items()}
@@ -240,7 +237,7 @@ class RowLoss(Loss):
         terms = state.majoriser.terms
         if terms.curvature is None or (self._declared and not self.by_row):
             return None
-        slopes = self._row_sums(terms.slopes * self._linear(direction))
+        slopes = self._row_sums(terms.slopes * self.without_offset(direction))
         if length := np.abs(direction * state.majoriser.noise)[self._size :].sum():
             change = np.where(
                 np.arange(len(direction)) < self._size, 0.0, _NUDGE / length * direction
@@ -264,47 +261,7 @@ class RowLoss(Loss):
         return Probe(self._majoriser(latents), self.eta(x), self.variables(x), self.dispersion)
 
     def check_finite(self, state: Any, free: Unpenalised, failed: bool = False) -> None:
-        majoriser = state.majoriser
-        if majoriser and majoriser.escaped:
-            raise UnboundedError(FALLS_WITHOUT_END.format(where=self._farthest(majoriser.linear)))
-        if isinstance(majoriser, AnchoredExpansion):
-            free = Unpenalised(free.index[majoriser.is_loose[free.index]], free.constraints)
-        if not len(free.index) or (majoriser and majoriser.exact):
-            return
-        if not (failed or self._has_gone_far(state, free.index)):
-            return
-        held = self.likelihood.fixed(**state.latents)
-
-        def value(x: Floats) -> float:
-            total = total_loss(held, self.eta(x), self._y, self._weight, **self.variables(x))
-            return total / self.dispersion
-
-        def constraints(x: Expression) -> list[Any]:
-            return [*free.constraints(x), *self.constraints(x)]
-
-        try:
-            refuse_runaway(self, state, Unpenalised(free.index, constraints), value, failed)
-        except UnboundedError as error:
-            if not (where := self._farthest(self._linear(state.x))):
-                raise
-            raise UnboundedError(f"{error} {_NOT_NEEDED.format(where=where)}") from None
-
-    def _farthest(self, linear: Floats) -> str:
-        if not self._predictors or self.relative or self.task_spreads:
-            return ""
-        moved = np.abs(linear / self.spread).max(axis=0)
-        return f" in the predictor {list(self.likelihood.predictors or ())[moved.argmax()]!r}"
-
-    def _has_gone_far(self, state: Any, free: Ints) -> bool:
-        """A free column may carry off a few rows, and an intercept alone must carry them all."""
-        if len(free) <= len(self.intercepts) and not self._is_column[free].any():
-            moved = np.abs(state.x[free] / self.units[free])
-        elif self._is_column[free].any():
-            linear = state.majoriser.linear if state.majoriser else self._linear(state.x)
-            moved = np.abs(linear) / self.spread
-        else:
-            return False
-        return bool(moved.max() > _WELL_ON_ITS_WAY)
+        require_finite_estimate(self, self._y, state, free, failed)
 
     def _lay_out(self) -> None:
         """Where each unknown stands in ``x``, with its first value and its unit."""
@@ -321,8 +278,8 @@ class RowLoss(Loss):
         self.origin, self.units = np.zeros(total), np.ones(total)
         write_values(self._declared.values(), positions, self.origin)
         self._set_units()
-        self._is_column = np.zeros(total, bool)
-        self._is_column[self.coefficients] = True
+        self.is_column = np.zeros(total, bool)
+        self.is_column[self.coefficients] = True
 
     def _set_units(self) -> None:
         by_column = np.sqrt(self.design.n_samples) / self.design.norms
@@ -373,13 +330,13 @@ class RowLoss(Loss):
         if self.indefinite:
             self._move_to_null_fit(chain([self.origin], guesses), intercepts)
         elif self.convex and not (tape.kinked or has_guess):
-            self.origin = null_fit(self.at(self.origin).majoriser, self._is_column, self.origin)
+            self.origin = null_fit(self.at(self.origin).majoriser, self.is_column, self.origin)
 
     def _move_to_null_fit(self, guesses: Iterable[Floats], intercepts: Ints | None) -> None:
         """Its intercepts become the centre, and its curvature gives each predictor's spread."""
         assert self._tape is not None
         expansions = (self.at(x).majoriser for x in guesses)
-        self.origin, spread, levelled = local_start(expansions, self._is_column, intercepts)
+        self.origin, spread, levelled = local_start(expansions, self.is_column, intercepts)
         if intercepts is not None:
             shift = self.origin[self.intercepts].reshape(self._predictors)
             self.centre, self._offset = self.centre + shift, self._offset + shift
@@ -393,7 +350,7 @@ class RowLoss(Loss):
             )
 
     def _is_finite(self, x: Floats) -> bool:
-        terms = self._terms(self._first_latents, self._linear(x), x[self._size :], None)
+        terms = self._terms(self._first_latents, self.without_offset(x), x[self._size :], None)
         return (
             np.isfinite(terms.value)
             and np.isfinite(np.append(terms.slopes, terms.variable_slopes)).all()
@@ -404,9 +361,6 @@ class RowLoss(Loss):
 
     def _row_sums(self, values: Floats) -> Floats:
         return values.sum(axis=1) if self._predictors else values
-
-    def _linear(self, x: Floats) -> Floats:
-        return linear_predictor(self.design, x, self._predictors)
 
     def _latents(self, likelihood: Likelihood, eta: Floats, x: Floats) -> dict[str, Any]:
         return true_latents(likelihood, eta, self._y, self._weight, **self.variables(x))

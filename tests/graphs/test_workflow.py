@@ -1,3 +1,6 @@
+import io
+import pickle
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from sklearn.datasets import load_iris, load_wine
 from sklearn.utils import estimator_checks
 
 import hal_cvx as hal
+from tests.estimators.test_pickles import OnlyPublicClasses
 
 WINE = load_wine(as_frame=True).data.iloc[:, [0, 1, 5, 6, 9, 12]]
 PRIOR, LASSO = hal.HAL(1, 0.1), hal.Laplace(0.1)
@@ -84,3 +88,17 @@ def test_the_classes_of_a_joint_graph_share_a_layout():
     panels = hal.plots.network(model.fit(iris.data, iris.target_names[iris.target]))
     assert [ax.get_title() for ax in panels] == list(iris.target_names)
     assert_allclose(node_positions(panels[0]), node_positions(panels[2]))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        hal.JointGraphicalHAL(hal.HAL(), "fused", LASSO),
+        hal.LatentGraphicalHAL(LASSO, LASSO),
+        hal.GraphicalHAL(PRIOR, likelihood=hal.StudentT(4)),
+    ],
+)
+def test_a_pickle_holds_only_arrays_and_public_classes(model):
+    rows, labels = WINE.to_numpy(), np.arange(len(WINE)) % 2
+    copy = OnlyPublicClasses(io.BytesIO(pickle.dumps(model.fit(rows, labels)))).load()
+    assert copy.score(rows, labels) == model.score(rows, labels)
