@@ -15,7 +15,7 @@ _MEASURABLE = (cp.constraints.Inequality, cp.constraints.Equality, cp.PSD)
 _OPAQUE = (cp.perspective, SuppFuncAtom, cp.quantum_rel_entr)
 _MADE_SYMMETRIC = (cp.MatrixFrac, cp.von_neumann_entr)  # by a solver, though not by their domains
 _SIDES_ERROR = 1e-6  # of a constraint's sides; a hundred times what the solvers are held to
-_POINT_ERROR = 1e-4  # of an entry's size: the square root of a solver's error in the objective
+_POINT_ERROR = 2e-5  # of an entry's size. A solver's error is 1e-4, and a probe moves every entry
 _SAME_VALUE = 1e-9  # of the size of its terms; two formulas for one value differ by far less
 _PROBES = 3  # directions in which a constraint's rate of change is sampled
 
