@@ -35,6 +35,7 @@ def certified(posterior: Posterior, run: Run, limits: Limits) -> Run:
         return replace(run, converged=False)
     tested = _tested_by_newton_steps(posterior, run, limits)
     upheld = _objective_by_cvxpy(posterior, tested) == tested.objective
+    upheld = upheld and not _stalled_at_an_apex(posterior, tested)
     if upheld and not _lost_ground(posterior, run, tested, limits):
         return tested
     # A solver's answer gives way only to one that is feasible and better.
@@ -53,6 +54,11 @@ def _objective_by_cvxpy(posterior: Posterior, run: Run) -> float:
         return np.inf
     state = run.end.loss
     return run.objective + (posterior.loss.value_by_cvxpy(state) - state.value)
+
+
+def _stalled_at_an_apex(posterior: Posterior, run: Run) -> bool:
+    loss = posterior.loss.unlifted
+    return run.solution.majoriser is not None and loss.is_at_an_apex(run.x[: len(loss.origin)])
 
 
 def _lost_ground(posterior: Posterior, run: Run, tested: Run, limits: Limits) -> bool:

@@ -39,7 +39,7 @@ from hal_cvx._losses._row_terms import FromExpression, HandWritten, RowMajoriser
 from hal_cvx._losses._smoothness import require_smooth, unreadable
 from hal_cvx._model._common import CVXPY_LOCK, Expression, Floats, Ints, NoRule
 from hal_cvx._model._convexity import has_perspective, require_convex_constraints
-from hal_cvx._model._feasibility import discrepancy, implied_by, satisfies
+from hal_cvx._model._feasibility import discrepancy, implied_by, is_at_an_apex, satisfies
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
 from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._model._numeric import value_or_nan
@@ -150,12 +150,7 @@ class RowLoss(Loss):
         if self._tape is None:  # derivatives are then by hand, and audited, or there are none
             return state.value
         written, x = self._written, state.x
-        latents = {each.id: state.latents[name] for name, each in written.parameters.items()}
-
-        def leaves_at(x: Floats) -> dict[int, Any]:
-            values = zip(written.inputs, [self.eta(x), *self.variables(x).values()], strict=True)
-            return latents | {variable.id: value for variable, value in values}
-
+        leaves_at = partial(self._leaves_at, state.latents)
         if not satisfies(implied_by([written.loss, *written.inputs]), leaves_at, x, self.units):
             return np.inf
         values = value_or_nan(written.loss, leaves_at(x)).ravel()
@@ -163,6 +158,10 @@ class RowLoss(Loss):
         theirs /= self.dispersion
         ours = self._terms(dict(state.latents), self.without_offset(x), x[self._size :], None)
         return state.value + discrepancy(ours.value, theirs, ours.magnitude)
+
+    def is_at_an_apex(self, x: Floats) -> bool:
+        leaves_at = partial(self._leaves_at, self._first_latents)
+        return bool(self._tape) and is_at_an_apex(self._written.loss, leaves_at, x, self.units)
 
     def eta(self, x: Floats) -> Floats:
         return self.without_offset(x) + self._offset
@@ -355,6 +354,11 @@ class RowLoss(Loss):
             np.isfinite(terms.value)
             and np.isfinite(np.append(terms.slopes, terms.variable_slopes)).all()
         )
+
+    def _leaves_at(self, latents: Mapping[str, Any], x: Floats) -> dict[int, Any]:
+        values = zip(self._written.inputs, [self.eta(x), *self.variables(x).values()], strict=True)
+        leaves = {each.id: latents[name] for name, each in self._written.parameters.items()}
+        return leaves | {variable.id: value for variable, value in values}
 
     def _by_predictor(self, values: Any) -> Any:
         return np.full(self._predictors, values, float) if self._predictors else values

@@ -22,7 +22,13 @@ from hal_cvx._model._common import (
 )
 from hal_cvx._model._constraints import Constraints
 from hal_cvx._model._convexity import has_conic_form, has_perspective
-from hal_cvx._model._feasibility import discrepancy, implied_by, is_measurable, satisfies
+from hal_cvx._model._feasibility import (
+    discrepancy,
+    implied_by,
+    is_at_an_apex,
+    is_measurable,
+    satisfies,
+)
 from hal_cvx._model._forms import ConicForm, Notation, Symbol, arranged
 from hal_cvx._model._loss import Loss, State, Unpenalised
 from hal_cvx._model._memory import conic_size
@@ -124,10 +130,7 @@ class UserLoss(Loss):
         return own + [substituted(each, stand_ins) for each in self._constraints]
 
     def value_by_cvxpy(self, state: State) -> float:
-        def leaves_at(x: Floats) -> dict[int, Floats]:
-            pairs = zip(self._variables, self.positions, strict=True)
-            return {variable.id: x[places] for variable, places in pairs}
-
+        leaves_at = self._leaves_at
         listed = list(filter(is_measurable, self._constraints))
         sides = [arg for each in listed for arg in each.args]
         implied = implied_by([self._loss, *sides, *self._variables])
@@ -139,6 +142,13 @@ class UserLoss(Loss):
             return state.value
         theirs = value_or_nan(self._loss, leaves_at(state.x)).item()
         return state.value + discrepancy(state.value, theirs, state.majoriser.magnitude)
+
+    def is_at_an_apex(self, x: Floats) -> bool:
+        return is_at_an_apex(self._loss, self._leaves_at, x, self.units)
+
+    def _leaves_at(self, x: Floats) -> dict[int, Floats]:
+        pairs = zip(self._variables, self.positions, strict=True)
+        return {variable.id: x[places] for variable, places in pairs}
 
     def maximum_likelihood(self) -> Floats | None:
         x = closed_form(self._tape) if self.unreadable is None else None

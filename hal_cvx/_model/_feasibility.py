@@ -17,6 +17,8 @@ _MADE_SYMMETRIC = (cp.MatrixFrac, cp.von_neumann_entr)  # by a solver, though no
 _SIDES_ERROR = 1e-6  # of a constraint's sides; a hundred times what the solvers are held to
 _POINT_ERROR = 2e-5  # of an entry's size. A solver's error is 1e-4, and a probe moves every entry
 _SAME_VALUE = 1e-9  # of the size of its terms; two formulas for one value differ by far less
+_RATIOS = (cp.quad_over_lin, cp.rel_entr, cp.kl_div)
+_NEARLY_ROUNDING, _ROUNDING = 1e-9, 1e-13  # of an entry, and of its unit
 _PROBES = 3  # directions in which a constraint's rate of change is sampled
 
 
@@ -63,6 +65,8 @@ def satisfies(
     leaves = leaves_at(x)
     for constraint in constraints:
         inside, size = room(constraint, leaves)
+        if np.isneginf(inside).any():  # at a pole
+            return False
         broken = np.isfinite(inside) & (inside < -_SIDES_ERROR * size)
         if not broken.any():
             continue
@@ -74,6 +78,19 @@ def satisfies(
         if (inside + reach < 0)[broken].any():
             return False
     return True
+
+
+def is_at_an_apex(
+    expression: Expression, leaves_at: Callable[[Floats], Leaves], x: Floats, units: Floats
+) -> bool:
+    """Whether a ratio has come to 0 / 0. It has a kink there, at which smooth steps stall."""
+    moved = x + (_NEARLY_ROUNDING * np.abs(x) + _ROUNDING * units) * generic(len(x))
+    for node in walk(expression):
+        if isinstance(node, _RATIOS) and all(arg.variables() for arg in node.args):
+            here, there = (value_or_nan(node.args[1], leaves_at(each)) for each in (x, moved))
+            if (np.abs(here) < np.abs(there - here)).any():
+                return True
+    return False
 
 
 def discrepancy(ours: float, theirs: float, magnitude: float) -> float:

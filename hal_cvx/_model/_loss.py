@@ -129,6 +129,10 @@ class Loss(ABC):
         """The state's value by CVXPY's account of a user's expressions: infinite outside them."""
         return state.value
 
+    def is_at_an_apex(self, x: Floats) -> bool:
+        """Whether a ratio in a user's expression is 0 / 0, where Newton steps prove nothing."""
+        return False
+
     def noise(self, state: Any) -> Floats:
         """Roughly, the standard deviation of each entry of the gradient."""
         return state.majoriser.noise

@@ -46,6 +46,8 @@ def _numeric(node: Expression, values: list[Any], leaves: Leaves) -> Any:
         entries = _dense(values[0])
         largest = np.abs(entries).max(initial=0.0) or 1.0
         return largest * node.numeric([entries / largest])
+    if isinstance(node, cp.Power):  # one over a zero must not take that zero's sign
+        return node.numeric([_dense(values[0]) + 0.0])
     if isinstance(node, _OF_A_SYMMETRIC_MATRIX):
         matrix = _dense(values[-1])
         return node.numeric([*values[:-1], (matrix + matrix.conj().swapaxes(-1, -2)) / 2])

@@ -27,6 +27,11 @@ def test_a_slice_is_clean():
     assert counts[verdicts.RIGHT] > 10 * (counts[verdicts.REFUSED] + counts[verdicts.WARNED])
 
 
+@pytest.mark.parametrize("seed", [403088, 411643, 413102], ids=["norm", "apex", "pole"])
+def test_an_answer_at_an_edge_is_right_or_warned_of(seed):
+    assert {each[1] for each in verdicts.judge(seed)} <= {verdicts.RIGHT, verdicts.WARNED}
+
+
 def test_an_abort_is_caught_and_named():
     rows = list(children.run([7, 8], child=("-c", "import os; os._exit(134)")))
     assert [(row[0], row[2]) for row in rows] == [(7, verdicts.ABORT), (8, verdicts.ABORT)]
