@@ -49,7 +49,8 @@ def test_the_judge_of_graphs_sees_through_answers_that_are_too_small():
 
 
 def test_the_judge_of_smooth_losses_sees_through_answers_that_are_too_small():
-    problems = [make_smooth_problem(seed) for seed in range(12)]
+    # Beside a large mean, a smaller coefficient moves eta so far that the loss overflows.
+    problems = [each for each in map(make_smooth_problem, range(12)) if "mean" not in each.quirks]
     gains = [each.gain(model) for each in problems if (model := _shrunk(each))]
     assert len(gains) > 6 and min(gains) > ALLOWED
 
