@@ -34,5 +34,5 @@ def test_pages_fit_a_phone_and_need_no_network(phone):
 
 def test_search_finds_an_inherited_method(phone):
     phone.goto(f"{(SITE / 'search.html').as_uri()}?q=stability_selection")
-    found = phone.get_by_role("link", name=re.compile("GraphicalHAL.stability_selection"))
+    found = phone.get_by_role("link", name=re.compile("hal_cvx.GraphicalHAL.stability_selection"))
     expect(found).to_be_visible(timeout=30_000)
