@@ -91,7 +91,7 @@ class Rescaling:
             return type(node)(*(cp.multiply(factors, arg) for arg in args))
         if (degree := _degree(node)) is not None:
             # CVXPY gives the argument a variable of its own, which should be of size one too.
-            size = float(self.units(node.args[0]).max())
+            size = float(self.units(node.args[0]).max(initial=0.0)) or 1.0  # it may be empty
             return size**degree * with_args(node, [args[0] / size, *args[1:]])
         return with_args(node, args)
 

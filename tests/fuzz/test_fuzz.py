@@ -27,7 +27,9 @@ def test_a_slice_is_clean():
     assert counts[verdicts.RIGHT] > 10 * (counts[verdicts.REFUSED] + counts[verdicts.WARNED])
 
 
-@pytest.mark.parametrize("seed", [403088, 411643, 413102], ids=["norm", "apex", "pole"])
+@pytest.mark.parametrize(
+    "seed", [403088, 411643, 413102, 420330], ids=["norm", "apex", "pole", "empty"]
+)
 def test_an_answer_at_an_edge_is_right_or_warned_of(seed):
     assert {each[1] for each in verdicts.judge(seed)} <= {verdicts.RIGHT, verdicts.WARNED}
 
